@@ -1,0 +1,32 @@
+"""l4, l6, l8... distances and nearest neighbours for wide data.
+
+The modules `theory`, `baselines`, `plot` and `distributed` load on first use.
+"""
+
+from importlib import import_module
+from types import ModuleType
+
+from lpsketch._neighbors.classifier import SketchKNeighborsClassifier
+from lpsketch._neighbors.regressor import SketchKNeighborsRegressor
+from lpsketch._neighbors.unsupervised import SketchKNeighborsTransformer, SketchNearestNeighbors
+from lpsketch._search.exact import lp_distances
+from lpsketch._sketch.metric import SketchedLpMetric
+from lpsketch._sketch.transformer import LpSketchTransformer
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "LpSketchTransformer",
+    "SketchKNeighborsClassifier",
+    "SketchKNeighborsRegressor",
+    "SketchKNeighborsTransformer",
+    "SketchNearestNeighbors",
+    "SketchedLpMetric",
+    "lp_distances",
+]
+
+
+def __getattr__(name: str) -> ModuleType:
+    if name in ("baselines", "distributed", "plot", "theory"):
+        return import_module(f"lpsketch.{name}")
+    raise AttributeError(f"module 'lpsketch' has no attribute {name!r}")

@@ -1,0 +1,1 @@
+"""The lowest layer: rows, powers, projections, threads, checks and storage."""

@@ -1,0 +1,128 @@
+"""Checks on arguments and input, with errors that name the remedy."""
+
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from importlib import import_module
+from numbers import Integral, Real
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+from sklearn.utils import check_array, check_random_state
+from sklearn.utils.validation import validate_data
+
+from lpsketch._core.rows import canonical
+from lpsketch._core.types import Matrix
+
+# COO and CSC are let through so that `canonical` is the one to sum repeated entries.
+SPARSE_FORMATS = ("csr", "csc", "coo")
+
+
+class ArgumentError(ValueError, TypeError):
+    """A bad argument. It is both kinds of error, as in scikit-learn."""
+
+
+def require(condition: object, name: str, value: object, wanted: str) -> None:
+    if not condition:
+        raise ArgumentError(f"The {name!r} parameter must be {wanted}. Got {value!r} instead.")
+
+
+def is_auto(value: object) -> bool:
+    return isinstance(value, str) and value == "auto"
+
+
+def is_count(value: Any) -> bool:
+    return isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= 1
+
+
+def is_even(p: Any) -> bool:
+    return isinstance(p, Real) and 2 <= float(p) < np.inf and float(p) % 2 == 0
+
+
+def check_option(name: str, value: object, options: Collection[str]) -> None:
+    wanted = "one of " + ", ".join(map(repr, options))
+    require(isinstance(value, str) and value in options, name, value, wanted)
+
+
+def check_count(name: str, value: Any, *, auto: bool = False) -> None:
+    wanted = "an integer of at least 1" + (', or "auto"' if auto else "")
+    require(is_count(value) or (auto and is_auto(value)), name, value, wanted)
+
+
+def check_flag(name: str, value: object) -> None:
+    require(isinstance(value, bool | np.bool_), name, value, "True or False")
+
+
+def check_share(name: str, value: Any, *, one: bool = False) -> None:
+    valid = isinstance(value, Real) and (0 < float(value) < 1 or (one and value == 1))
+    require(valid, name, value, "a number above 0 and " + ("at most 1" if one else "below 1"))
+
+
+def check_even(p: Any) -> int:
+    wanted = "an even integer (2, 4, 6, ...), as only then does |x - y|^p expand into products"
+    require(is_even(p), "p", p, wanted)
+    return int(p)
+
+
+def check_n_jobs(n_jobs: Any) -> None:
+    valid = n_jobs is None or (isinstance(n_jobs, Integral) and n_jobs != 0)
+    require(valid, "n_jobs", n_jobs, "None or an integer other than 0")
+
+
+def check_seed(random_state: Any) -> None:
+    valid = random_state is None or isinstance(random_state, np.random.RandomState)
+    valid = valid or (isinstance(random_state, Integral) and 0 <= int(random_state) < 2**32)
+    require(valid, "random_state", random_state, "None, a RandomState or an integer in [0, 2**32)")
+
+
+def resolve_seed(random_state: Any) -> int:
+    """An integer seed as it is, or one drawn from any other `random_state`."""
+    check_seed(random_state)
+    if isinstance(random_state, Integral):
+        return int(random_state)
+    return int(check_random_state(random_state).randint(0, 2**32, dtype=np.int64))
+
+
+def check_rows(X: Any, name: str = "X", **options: Any) -> Matrix:
+    """Finite, numeric rows, for functions that have no fitted state."""
+    return canonical(check_array(X, accept_sparse=SPARSE_FORMATS, input_name=name, **options))
+
+
+def validate_rows(estimator: Any, X: Any, *, reset: bool, **options: Any) -> Matrix:
+    """`validate_data`, giving canonical rows and naming any columns that are out of order."""
+    try:
+        return canonical(
+            validate_data(estimator, X, reset=reset, accept_sparse=SPARSE_FORMATS, **options)
+        )
+    except ValueError as error:
+        fitted = list(getattr(estimator, "feature_names_in_", ()))
+        given = list(getattr(X, "columns", ()))
+        if given == fitted or len(given) != len(fitted) or set(given) != set(fitted):
+            raise
+        moved = [name for name, expected in zip(given, fitted, strict=True) if name != expected]
+        raise ValueError(
+            f"{error}These columns are out of place: {moved[:10]}. "
+            "Select them in the order of feature_names_in_."
+        ) from None
+
+
+@contextmanager
+def unchanged_on_error(estimator: object) -> Iterator[None]:
+    """Undo a failed fit. Fitting replaces attributes, and never alters one in place."""
+    before = dict(vars(estimator))
+    try:
+        yield
+    except BaseException:
+        vars(estimator).clear()
+        vars(estimator).update(before)
+        raise
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"This needs {module}, from lpsketch's {extra!r} extra. "
+            f'Install it with pip install ".[{extra}]" in a checkout of lpsketch.'
+        ) from error

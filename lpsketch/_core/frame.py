@@ -1,0 +1,64 @@
+"""A change of origin and unit that keeps powers within range, and their expansion accurate."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import DTypeLike
+from scipy import sparse
+
+from lpsketch._core.rows import Rows, as_float, largest_magnitudes, with_values
+from lpsketch._core.threads import BLOCK_BYTES
+from lpsketch._core.types import Array, Matrix
+
+# Any frame gives right answers, so a rough one from a few rows will do.
+SAMPLE_ROWS = 63
+
+
+def power_of_two_below(value: float) -> float:
+    """The power of two to divide by, which rounds nothing. Zero and infinity give one."""
+    return 2.0 ** max(int(np.frexp(value)[1]) - 1, -1000) if 0 < value < np.inf else 1.0
+
+
+def typical(values: Array) -> float:
+    """The middle one of the positive, finite values, or zero."""
+    values = np.sort(values[(values > 0) & (values < np.inf)])
+    return float(values[len(values) // 2]) if len(values) else 0.0
+
+
+def frame_sample(rows: Rows) -> Matrix:
+    count = int(np.clip(BLOCK_BYTES / (8 * rows.values_per_row), 3, SAMPLE_ROWS))
+    return as_float(rows.spread(count))
+
+
+class Frame(NamedTuple):
+    """Maps x to (x - origin) / unit, which divides every distance by `unit`."""
+
+    origin: Array | None  # None for sparse rows, which a shift would fill
+    unit: float
+
+    @classmethod
+    def of(cls, rows: Rows) -> "Frame":
+        """Medians, so that a few wild rows do not spoil the frame for the rest."""
+        sample, origin = frame_sample(rows), None
+        if not rows.is_sparse:
+            origin = np.sort(sample, axis=0)[len(sample) // 2].copy()
+            with np.errstate(over="ignore"):
+                sample = sample - origin
+        unit = power_of_two_below(typical(largest_magnitudes(sample)))
+        if origin is not None and 1e-30 < unit < 1e30:
+            with np.errstate(over="ignore"):
+                narrow = origin.astype(np.float32)
+            # Then uint8 and float32 rows never pass through float64.
+            origin = narrow if np.array_equal(narrow, origin) else origin
+        return cls(origin, unit)
+
+    def apply(self, X: Matrix, dtype: DTypeLike) -> Matrix:
+        """A new matrix of `dtype`. It is rounded after the shift, not before."""
+        if sparse.issparse(X):
+            return with_values(X, (X.data.astype(np.float64) / self.unit).astype(dtype))
+        assert self.origin is not None
+        wide = np.result_type(X.dtype, self.origin.dtype, dtype) != np.float32
+        shifted = X.astype(np.float64 if wide else np.float32, order="C")
+        shifted -= self.origin
+        shifted *= 1 / self.unit
+        return shifted.astype(dtype, copy=False)

@@ -1,0 +1,96 @@
+"""Powers of rows, their sums, and the binomial expansion of |x - y|^p."""
+
+from collections.abc import Iterator
+from functools import cache
+from math import comb
+
+import numpy as np
+from scipy import sparse
+
+from lpsketch._core.rows import reduce_rows, with_values
+from lpsketch._core.types import Array, Matrix
+
+
+@cache
+def cross_coefficients(p: int) -> Array:
+    """c_a in (x - y)^p = x^p + y^p + sum of c_a x^a y^(p-a), for a = 1..p-1."""
+    coefficients = np.array([float((-1) ** a * comb(p, a)) for a in range(1, p)])
+    coefficients.flags.writeable = False
+    return coefficients
+
+
+def powers(X: Matrix, highest: int) -> Iterator[Matrix]:
+    """X, X^2, ..., X^highest, entry by entry."""
+    power = X
+    yield power
+    for _ in range(highest - 1):
+        power = with_values(X, power.data * X.data) if sparse.issparse(X) else power * X
+        yield power
+
+
+def row_dots(A: Matrix, B: Matrix) -> Array:
+    """The inner product of each row of `A` with that of `B`. Sparse ones share a pattern."""
+    if sparse.issparse(A):
+        return reduce_rows(np.add, A.data * B.data, A.indptr)
+    return np.einsum("ij,ij->i", A, B)
+
+
+def power_sums(X: Matrix, p: int, *, overwrite: bool = False) -> Array:
+    """The sum of x^p over each row, for even p."""
+    values = X.data if sparse.issparse(X) else X
+    half = values
+    # Binary powering: NumPy's own `**` calls pow for each entry, which is far slower.
+    for digit in bin(p // 2)[3:]:
+        reuse = half is not values or (overwrite and not p & (p - 1))
+        half = np.multiply(half, half, out=half if reuse else None)
+        if digit == "1":
+            half *= values
+    if sparse.issparse(X):
+        return reduce_rows(np.add, half * half, X.indptr)
+    return row_dots(half, half)
+
+
+def margins(row_powers: list[Matrix]) -> Array:
+    """The sums of x^2 ... x^(2p-2), given x ... x^(p-1)."""
+    orders = range(2, 2 * len(row_powers) + 1)
+    return np.column_stack(
+        [row_dots(row_powers[a // 2 - 1], row_powers[a - a // 2 - 1]) for a in orders]
+    )
+
+
+def lift(X: Matrix, p: int, *, partner: bool = False, spare: int = 0) -> Matrix:
+    """[x | x^2 | ... | x^(p-1)] for each row.
+
+    With `partner`, the row whose product with a lifted y is the sum of all cross terms:
+    the blocks come in reverse, times their coefficients. Dense rows get `spare` further
+    columns, for the caller to fill.
+    """
+    coefficients = cross_coefficients(p).tolist()
+    if sparse.issparse(X):
+        blocks = list(powers(X, p - 1))
+        if partner:
+            blocks = [block * c for block, c in zip(blocks[::-1], coefficients, strict=True)]
+        return sparse.hstack(blocks, format="csr")
+    width = X.shape[1]
+    lifted = np.empty((len(X), (p - 1) * width + spare), X.dtype)
+    blocks = [lifted[:, a * width : (a + 1) * width] for a in range(p - 1)]
+    if partner:
+        blocks.reverse()
+    blocks[0][:] = X
+    for a in range(1, p - 1):
+        np.multiply(blocks[a - 1], X, out=blocks[a])
+    if partner:
+        for block, coefficient in zip(blocks, coefficients, strict=True):
+            block *= coefficient
+    return lifted
+
+
+def root(sums: Array, p: int) -> Array:
+    """The p-th root, with negative sums clipped at zero."""
+    roots = np.maximum(sums, 0.0) ** (1 / p)
+    if p & (p - 1):
+        # 1/p is rounded. One Newton step puts 729^(1/6) at 3, not just inside a radius of 3.
+        with np.errstate(all="ignore"):
+            step = roots * (sums / roots**p - 1) / p
+        roots += np.where(np.isfinite(step), step, 0.0)
+    return roots

@@ -1,0 +1,173 @@
+"""Dense and sparse rows behind one interface, kept in the dtype that they came in."""
+
+import mmap
+from collections.abc import Iterator, Sequence
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+from scipy import sparse
+
+from lpsketch._core.types import Array, Matrix
+
+
+def canonical(X: Matrix) -> Matrix:
+    """Dense rows as they are; sparse rows as CSR with sorted, distinct columns."""
+    if not sparse.issparse(X):
+        return X
+    if X.format == "csr":
+        # A new wrapper, so that the flags SciPy caches do not land on the user's object.
+        X = sparse.csr_array((X.data, X.indices, X.indptr), shape=X.shape)
+        if X.has_canonical_format:
+            return X
+    # Repeated entries must not wrap around in a small integer type. Booleans add as "or".
+    X = X.copy()
+    if X.dtype != bool:
+        X.data = X.data.astype(np.float64)
+    X = sparse.csr_array(X)
+    X.sum_duplicates()
+    return X
+
+
+def with_values(X: Matrix, values: Array) -> Matrix:
+    """The CSR array that has the pattern of `X` and these values."""
+    return sparse.csr_array((values, X.indices, X.indptr), shape=X.shape)
+
+
+def as_float(X: Matrix, dtype: DTypeLike = np.float64) -> Matrix:
+    if sparse.issparse(X):
+        return with_values(X, X.data.astype(dtype, copy=False))
+    return np.ascontiguousarray(X, dtype=dtype)
+
+
+def as_dense(X: Matrix) -> Array:
+    return X.toarray() if sparse.issparse(X) else X
+
+
+def reduce_rows(operation: np.ufunc, values: Array, indptr: Array) -> Array:
+    """Reduce the values of each CSR row. An empty row gives zero."""
+    result = np.zeros(len(indptr) - 1, values.dtype)
+    filled = np.flatnonzero(np.diff(indptr))
+    result[filled] = operation.reduceat(values[: indptr[-1]], indptr[filled])
+    return result
+
+
+def clear_rows(X: Matrix, which: Array) -> None:
+    """Set the rows that the mask `which` marks to zero, in place."""
+    if sparse.issparse(X):
+        X.data[np.repeat(which, np.diff(X.indptr))] = 0
+    else:
+        X[which] = 0
+
+
+def largest_magnitudes(X: Matrix) -> Array:
+    """The largest absolute value in each row of a float matrix."""
+    if sparse.issparse(X):
+        return reduce_rows(np.maximum, np.abs(X.data), X.indptr)
+    return np.abs(X).max(axis=1, initial=0)
+
+
+def values_per_row(X: Matrix) -> float:
+    return max(1, X.nnz / max(1, X.shape[0])) if sparse.issparse(X) else X.shape[1]
+
+
+def is_mapped(X: Any) -> bool:
+    """Whether the values of `X` live in a memory-mapped file."""
+    owner = X.data if sparse.issparse(X) else X
+    while isinstance(owner, np.ndarray):
+        owner = owner.base
+    return isinstance(owner, mmap.mmap)
+
+
+def stack(parts: Sequence[Matrix]) -> Matrix:
+    if len(parts) == 1:
+        return parts[0]
+    if sparse.issparse(parts[0]):
+        return sparse.vstack(parts, format="csr")
+    return np.concatenate(parts)
+
+
+def mirror_upper_triangle(square: Array) -> Array:
+    """Make a matrix of distances exactly symmetric, in place."""
+    for row in range(1, len(square)):
+        square[row, :row] = square[:row, row]
+    return square
+
+
+class Rows:
+    """An immutable sequence of rows that grows in amortised time.
+
+    The rows sit in a few parts of falling size. Appending merges the small ones, so a row
+    is copied O(log n) times, and a memory-mapped part never.
+    """
+
+    def __init__(self, *parts: Matrix) -> None:
+        self.parts = parts
+        self.starts = list(accumulate((part.shape[0] for part in parts), initial=0))
+        self.is_sparse = sparse.issparse(parts[0])
+
+    def __len__(self) -> int:
+        return self.starts[-1]
+
+    @property
+    def width(self) -> int:
+        return self.parts[0].shape[1]
+
+    @property
+    def values_per_row(self) -> float:
+        return sum(values_per_row(part) * part.shape[0] for part in self.parts) / len(self)
+
+    def __getitem__(self, span: slice) -> Matrix:
+        return stack(self._pieces(span))
+
+    def section(self, span: slice) -> "Rows":
+        return Rows(*self._pieces(span))
+
+    def take(self, indices: Array) -> Matrix:
+        if len(self.parts) == 1 or not len(indices):
+            return self.parts[0][indices]
+        found = [(where, part[local]) for part, where, local in self.locate(indices)]
+        order = np.argsort(np.concatenate([where for where, _ in found]))
+        return stack([piece for _, piece in found])[order]
+
+    def locate(self, indices: Array) -> Iterator[tuple[Matrix, Any, Array]]:
+        """For each part: itself, where in `indices` it is named, and its own row numbers."""
+        if len(self.parts) == 1:
+            yield self.parts[0], slice(None), indices
+            return
+        for part, start in zip(self.parts, self.starts, strict=False):
+            where = np.flatnonzero((indices >= start) & (indices < start + part.shape[0]))
+            if len(where):
+                yield part, where, indices[where] - start
+
+    def spread(self, count: int) -> Matrix:
+        """Up to `count` rows, evenly spaced."""
+        count = min(count, len(self))
+        return self.take(np.arange(count) * len(self) // count)
+
+    def conform(self, X: Matrix) -> Matrix:
+        """`X`, dense or sparse as these rows are."""
+        if self.is_sparse and not sparse.issparse(X):
+            return sparse.csr_array(as_float(X))
+        return X if self.is_sparse else as_dense(X)
+
+    def append(self, X: Matrix) -> "Rows":
+        parts = [*self.parts, self.conform(X)]
+        while (
+            len(parts) > 1
+            and parts[-2].shape[0] < 2 * parts[-1].shape[0]
+            and not any(map(is_mapped, parts[-2:]))
+        ):
+            parts[-2:] = [stack(parts[-2:])]
+        return Rows(*parts)
+
+    def _pieces(self, span: slice) -> list[Matrix]:
+        first, last, _ = span.indices(len(self))
+        pieces = []
+        for part, start, stop in zip(self.parts, self.starts, self.starts[1:], strict=False):
+            if first <= start and stop <= last:
+                pieces.append(part)
+            elif first < stop and start < last:
+                pieces.append(part[max(first - start, 0) : last - start])
+        return pieces

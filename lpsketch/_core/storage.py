@@ -1,0 +1,62 @@
+"""What pickle and joblib store: plain arrays and values, under a format version."""
+
+from typing import Any, TypeVar
+
+from scipy import sparse
+
+from lpsketch._core.rows import Rows
+from lpsketch._core.types import State
+
+T = TypeVar("T")
+
+FORMAT_VERSION = 1
+
+
+def public(item: T) -> T:
+    """Name a class or function by the package, so that no pickle holds a private path."""
+    item.__module__ = "lpsketch"
+    return item
+
+
+def pack(value: Any) -> Any:
+    """Replace rows and sparse matrices, at any depth of dicts, by dicts of arrays."""
+    if isinstance(value, Rows):
+        return {"stored_as": "rows", "parts": [pack(part) for part in value.parts]}
+    if sparse.issparse(value):
+        arrays = [value.data, value.indices, value.indptr]
+        return {"stored_as": "csr", "arrays": arrays, "shape": tuple(map(int, value.shape))}
+    if type(value) is dict:
+        return {key: pack(item) for key, item in value.items()}
+    return value
+
+
+def unpack(value: Any) -> Any:
+    if type(value) is not dict:
+        return value
+    if value.get("stored_as") == "rows":
+        return Rows(*map(unpack, value["parts"]))
+    if value.get("stored_as") == "csr":
+        return sparse.csr_array(tuple(value["arrays"]), shape=value["shape"])
+    return {key: unpack(item) for key, item in value.items()}
+
+
+class Stored:
+    """Mixin that stamps an object's state with the format, and refuses a newer one."""
+
+    def __getstate__(self) -> State:
+        return {"format_version": FORMAT_VERSION, "attributes": pack(self._stored_attributes())}
+
+    def __setstate__(self, state: State) -> None:
+        version = state["format_version"]
+        if version > FORMAT_VERSION:
+            raise ValueError(
+                f"This {type(self).__name__} was stored in format {version}, and this lpsketch "
+                f"reads formats up to {FORMAT_VERSION}. Upgrade lpsketch to load it."
+            )
+        self._restore_attributes(unpack(state["attributes"]))
+
+    def _stored_attributes(self) -> State:
+        return dict(vars(self))
+
+    def _restore_attributes(self, attributes: State) -> None:
+        vars(self).update(attributes)

@@ -1,0 +1,1 @@
+"""Encoders give rows the one shape that the scan knows: left(x) . right(y) + two biases."""

@@ -1,0 +1,99 @@
+"""The random encoder: rows through an `LpSketchTransformer`, then as any sketches."""
+
+from typing import Self
+
+import numpy as np
+from scipy import sparse
+
+from lpsketch._core.frame import frame_sample, power_of_two_below, typical
+from lpsketch._core.rows import Rows, as_float, largest_magnitudes
+from lpsketch._core.threads import Runner
+from lpsketch._core.types import Array, Matrix, State
+from lpsketch._encoders.encoded import Queries, shortlist_codes, shortlist_queries
+from lpsketch._encoders.estimate import EstimateEncoder
+from lpsketch._sketch.products import prepare
+from lpsketch._sketch.projector import Projector
+from lpsketch._sketch.transformer import LpSketchTransformer
+
+# Rows are rescaled only if their highest margin would be beyond this power of ten, either
+# way. Otherwise the exposed transformer applies to the user's rows as they are.
+SAFE_DECADES = 200
+
+
+class Sketcher:
+    """A fitted transformer, and the unit that brings rows within its range."""
+
+    def __init__(self, transformer: LpSketchTransformer, unit: float) -> None:
+        self.transformer, self.unit = transformer, unit
+        self.projector = Projector(transformer)
+        self.layout = self.projector.layout
+
+    @classmethod
+    def of(cls, rows: Rows, transformer: LpSketchTransformer, runner: Runner) -> Self:
+        """Fit `transformer`, reading `rows` a block at a time."""
+        unit = power_of_two_below(typical(largest_magnitudes(frame_sample(rows))))
+        if abs(np.log10(unit)) * (2 * transformer.p - 2) < SAFE_DECADES:
+            unit = 1.0
+        if not transformer.center:
+            return cls(transformer.fit(sparse.csr_array((1, rows.width))), unit)
+        shares = runner.map(
+            lambda span: (as_float(rows[span]) / (unit * len(rows))).sum(axis=0, keepdims=True),
+            len(rows),
+            max(1, 2**20 // rows.width),
+        )
+        return cls(transformer.fit(sum(shares)), unit)
+
+    def state(self) -> State:
+        return dict(transformer=self.transformer, unit=self.unit)
+
+    def __call__(self, X: Matrix) -> Array:
+        with np.errstate(over="ignore"):
+            return self.projector.sketch(X if self.unit == 1 else as_float(X) * (1 / self.unit))
+
+    def finite(self, X: Matrix) -> tuple[Array, Array]:
+        """The sketches of `X`, with zeros for the rows that overflowed, and which those are."""
+        sketches = self(X)
+        overflowed = ~self.projector.fits(sketches)
+        sketches[overflowed] = 0
+        return sketches, overflowed
+
+    def checked(self, X: Matrix) -> Array:
+        """For sketches that are the only record of their rows: refuses overflow."""
+        return self.projector.check_range(self(X), underflow=False)
+
+
+class RandomEncoder:
+    """Makes shortlists by a one-product estimator."""
+
+    def __init__(self, sketcher: Sketcher, inner: EstimateEncoder) -> None:
+        self.sketcher, self.estimator, self.inner = sketcher, inner.estimator, inner
+        self.width = inner.width
+        self.n_components = sketcher.layout.k
+
+    @classmethod
+    def of(cls, rows: Rows, sketcher: Sketcher, estimator: str) -> Self:
+        sample = prepare(sketcher.finite(frame_sample(rows))[0], sketcher.layout, estimator)
+        return cls(sketcher, EstimateEncoder.of(sample, sketcher.layout, estimator))
+
+    def state(self) -> State:
+        return dict(kind="random", sketcher=self.sketcher.state(), inner=self.inner.state())
+
+    @classmethod
+    def from_state(cls, state: State) -> Self:
+        return cls(Sketcher(**state["sketcher"]), EstimateEncoder(**state["inner"]))
+
+    def block_rows(self, rows: Rows, runner: Runner) -> int:
+        return self.sketcher.projector.block_rows(rows.values_per_row, runner)
+
+    def left(self, X: Matrix) -> Queries:
+        features, _, size = self._encode(X, 0)
+        return shortlist_queries(features, size)
+
+    def codes(self, X: Matrix) -> Array:
+        return shortlist_codes(*self._encode(X, 1))
+
+    def _encode(self, X: Matrix, side: int) -> tuple[Array, Array, Array]:
+        sketches, overflowed = self.sketcher.finite(X)
+        sketches = prepare(sketches, self.sketcher.layout, self.estimator)
+        features, bias, size = self.inner.encode(sketches, np.float32, side)
+        return features, bias, np.where(overflowed, np.inf, size)

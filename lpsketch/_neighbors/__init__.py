@@ -1,0 +1,1 @@
+"""The estimators: validation, voting and graphs, over the one search."""

@@ -1,0 +1,151 @@
+"""Checking an estimator's arguments, and deciding which kind of search they ask for."""
+
+import warnings
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from lpsketch._core import checks
+from lpsketch._core.projections import PROJECTIONS
+from lpsketch._search.settings import Route, Settings
+from lpsketch._sketch.layout import ESTIMATORS, resolve_estimator
+from lpsketch._sketch.metric import SketchedLpMetric
+
+DEFAULT_P = 4
+# What to tune for when n_neighbors is None, as it may be for radius queries.
+DEFAULT_NEIGHBORS = 5
+ALGORITHMS = ("auto", "ball_tree", "kd_tree", "brute")
+SKETCH_ARGUMENTS = ("n_components", "projection", "estimator")
+NAMED_NORMS = {1: "manhattan", 2: "euclidean", np.inf: "chebyshev"}
+
+
+def is_named(metric: object, name: str) -> bool:
+    return isinstance(metric, str) and metric == name
+
+
+def read_settings(model: Any, extra_neighbors: int = 0) -> Settings:
+    _check_each(model)
+    options = _metric_options(model)
+    if "p" in (model.metric_params or {}) and model.p is not None:
+        warnings.warn(
+            "Parameter p is found in metric_params. The corresponding parameter from __init__ "
+            "is ignored. Set p=None to silence this.",
+            SyntaxWarning,
+            stacklevel=4,
+        )
+    route = _route(model, options)
+    p, estimator, matrices = options.get("p"), _chosen(model.estimator), "shared"
+    if route == "sketches":
+        p, matrices = model.metric.p, model.metric.matrices
+        estimator = resolve_estimator(p, model.metric.estimator, matrices)
+    delegate = {}
+    if route == "delegated":
+        names = "n_neighbors", "algorithm", "leaf_size", "metric", "n_jobs"
+        delegate = {name: getattr(model, name) for name in names} | {"metric_params": options}
+    n_components, n_candidates = _chosen(model.n_components), _chosen(model.n_candidates)
+    return Settings(
+        route=route,
+        p=0 if route == "delegated" else checks.check_even(p),
+        n_neighbors=int(model.n_neighbors or DEFAULT_NEIGHBORS) + extra_neighbors,
+        n_components=n_components and int(n_components),
+        projection=_chosen(model.projection),
+        estimator=estimator,
+        matrices=matrices,
+        n_candidates=n_candidates and int(n_candidates),
+        target_recall=float(model.target_recall),
+        every_pair=_asks_for_exact(model),
+        seed=checks.resolve_seed(model.random_state),
+        delegate=delegate,
+    )
+
+
+def effective_metric(model: Any) -> tuple[Any, dict[str, Any]]:
+    """`effective_metric_` and `effective_metric_params_`, as scikit-learn sets them."""
+    options = _metric_options(model)
+    if not is_named(model.metric, "minkowski"):
+        return model.metric, options
+    p, weights = options.pop("p"), options.pop("w", None)
+    if weights is None and p in NAMED_NORMS:
+        return NAMED_NORMS[p], options
+    return "minkowski", options | {"p": p, "w": weights}
+
+
+def _chosen(value: Any) -> Any:
+    return None if checks.is_auto(value) else value
+
+
+def _asks_for_exact(model: Any) -> bool:
+    return model.target_recall == 1 or model.algorithm != "auto"
+
+
+def _check_p(p: Any) -> None:
+    checks.require(isinstance(p, Real) and float(p) > 0, "p", p, "a number above 0")
+
+
+def _check_each(model: Any) -> None:
+    if model.n_neighbors is not None:
+        checks.check_count("n_neighbors", model.n_neighbors)
+    if model.p is not None:
+        _check_p(model.p)
+    checks.check_option("algorithm", model.algorithm, ALGORITHMS)
+    checks.check_count("leaf_size", model.leaf_size)
+    options, verbose = model.metric_params, model.verbose
+    checks.require(isinstance(options, dict | None), "metric_params", options, "a dict or None")
+    checks.check_n_jobs(model.n_jobs)
+    checks.check_count("n_components", model.n_components, auto=True)
+    checks.check_option("projection", model.projection, ("auto", "learned", *PROJECTIONS))
+    checks.check_option("estimator", model.estimator, ESTIMATORS)
+    checks.check_flag("rerank", model.rerank)
+    checks.check_count("n_candidates", model.n_candidates, auto=True)
+    checks.check_share("target_recall", model.target_recall, one=True)
+    valid = isinstance(verbose, Integral) and int(verbose) >= 0
+    checks.require(valid, "verbose", verbose, "an integer of at least 0")
+    instance = model.metric is not SketchedLpMetric
+    checks.require(instance, "metric", model.metric, "an instance, as in SketchedLpMetric()")
+
+
+def _metric_options(model: Any) -> dict[str, Any]:
+    options = dict(model.metric_params or {})
+    if is_named(model.metric, "minkowski"):
+        _check_p(options.setdefault("p", model.p))
+    return options
+
+
+def _conflict(first: str, second: str, remedy: str) -> ValueError:
+    return ValueError(f"{first} conflicts with {second}. {remedy}.")
+
+
+def _route(model: Any, options: dict[str, Any]) -> Route:
+    """The table of docs/usage.md: the first row that applies decides."""
+    chosen = [name for name in SKETCH_ARGUMENTS if not checks.is_auto(getattr(model, name))]
+    if isinstance(model.metric, SketchedLpMetric):
+        given = "metric=SketchedLpMetric(...), whose input is sketches already,"
+        if chosen:
+            remedy = "Set n_components and projection on the transformer, estimator on the metric"
+            raise _conflict(given, f"{chosen[0]}={getattr(model, chosen[0])!r}", remedy)
+        if model.p not in (None, DEFAULT_P, model.metric.p):
+            raise _conflict(given, f"p={model.p}", "Set p on the transformer and on the metric")
+        if options:
+            raise _conflict(given, "metric_params", "Pass them to SketchedLpMetric itself")
+        return "sketches"
+    unweighted = options.get("w") is None and options.keys() <= {"p", "w"}
+    if not (is_named(model.metric, "minkowski") and unweighted and checks.is_even(options["p"])):
+        if not model.rerank:
+            remedy = 'Sketches need metric="minkowski", an even p and no feature weights'
+            raise _conflict("rerank=False", f"metric={model.metric!r} with {options}", remedy)
+        return "delegated"
+    if not model.rerank:
+        if model.projection == "learned":
+            remedy = "A learned projection only makes shortlists: choose a random one, or rerank"
+            raise _conflict("rerank=False", 'projection="learned"', remedy)
+        if _asks_for_exact(model):
+            other = "target_recall=1.0" if model.target_recall == 1 else f"algorithm={model.algorithm!r}"
+            raise _conflict("rerank=False", other, "Exact search needs the rows: set rerank=True")
+        return "estimates"
+    if _asks_for_exact(model):
+        return "exact"
+    if model.projection == "learned" and "estimator" in chosen:
+        remedy = "The estimators are for random projections: leave one of the two at 'auto'"
+        raise _conflict('projection="learned"', f"estimator={model.estimator!r}", remedy)
+    return "shortlist" if chosen or not checks.is_auto(model.n_candidates) else "cheapest"

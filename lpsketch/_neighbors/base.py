@@ -1,0 +1,164 @@
+"""What the four estimators share: fitting, `kneighbors`, and storage."""
+
+import warnings
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+from sklearn.base import BaseEstimator
+from sklearn.neighbors import sort_graph_by_row_values
+from sklearn.utils import Tags, check_array
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from lpsketch._core import checks
+from lpsketch._core.rows import Rows, as_dense, is_mapped
+from lpsketch._core.storage import Stored
+from lpsketch._core.threads import Runner
+from lpsketch._core.types import Array, Matrix, State
+from lpsketch._neighbors.arguments import effective_metric, is_named, read_settings
+from lpsketch._neighbors.graphs import MODES, graph
+from lpsketch._search.index import Index
+from lpsketch._search.pairs import Neighbours, without_self
+from lpsketch._search.settings import Settings
+from lpsketch._sketch.recognition import ROWS_CHECKED, check_layout, read_layout, recognise
+
+
+class NeighborsBase(Stored, BaseEstimator):
+    """Subclasses spell out their signatures, which is where scikit-learn reads the arguments."""
+
+    n_neighbors: int | None
+    metric: Any
+    n_jobs: int | None
+    verbose: int
+    _index: Index
+
+    def _set_arguments(self, arguments: dict[str, Any]) -> None:
+        vars(self).update({name: value for name, value in arguments.items() if name != "self"})
+
+    def kneighbors(
+        self,
+        X: ArrayLike | None = None,
+        n_neighbors: int | None = None,
+        return_distance: bool = True,
+    ) -> Any:
+        """The nearest training rows to each row of `X`, nearest first.
+
+        With ``X=None``, those of each training row, leaving that row out. Returns
+        ``(distances, indices)``, each of shape (n_queries, n_neighbors), or only the indices.
+        """
+        distances, indices = self._kneighbors(self._queries(X), n_neighbors)
+        return (distances, indices) if return_distance else indices
+
+    def kneighbors_graph(
+        self, X: ArrayLike | None = None, n_neighbors: int | None = None, mode: str = "connectivity"
+    ) -> Matrix:
+        """`kneighbors` as a CSR graph of ones or, with ``mode="distance"``, of distances."""
+        checks.check_option("mode", mode, MODES)
+        distances, indices = self.kneighbors(X, n_neighbors)
+        counts = np.full(len(indices), indices.shape[1])
+        return graph(distances, indices, counts, self.n_samples_fit_, mode)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return "_index" in vars(self)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        tags.input_tags.pairwise = is_named(self.metric, "precomputed")
+        tags.input_tags.positive_only = tags.input_tags.pairwise
+        tags.input_tags.allow_nan = is_named(self.metric, "nan_euclidean")
+        return tags
+
+    def _settings(self) -> Settings:
+        return read_settings(self)
+
+    def _take_targets(self, y: Any, n_rows: int, *, first: bool, classes: Any) -> None:
+        """Check and keep the targets of new rows. Unsupervised estimators have none."""
+
+    def _fit(self, X: Any, y: Any, *, partial: bool, classes: Any = None) -> Self:
+        first = not (partial and self.__sklearn_is_fitted__())
+        with checks.unchanged_on_error(self):
+            settings = self._settings() if first else self._index.settings
+            if first:
+                self.effective_metric_, self.effective_metric_params_ = effective_metric(self)
+            rows = self._validate(X, settings, reset=first)
+            self._take_targets(y, rows.shape[0], first=first, classes=classes)
+            if not is_mapped(rows):
+                # As in scikit-learn, `fit` keeps dense rows without a copy. A stream of
+                # batches often comes in one buffer, so `partial_fit` cannot.
+                rows = rows if sparse.issparse(rows) else np.ascontiguousarray(rows)
+                rows = rows.copy() if partial or sparse.issparse(rows) else rows
+            if first:
+                _warn_if_sketches(rows, settings)
+                self._index = Index.build(Rows(rows), settings, self._runner())
+            else:
+                self._index = self._index.extended(rows, self._runner())
+            self.n_samples_fit_ = len(self._index.search.stored)
+            vars(self).update(self._index.search.report()._asdict())
+        return self
+
+    def _validate(self, X: Any, settings: Settings, *, reset: bool) -> Matrix:
+        if is_named(self.effective_metric_, "precomputed"):
+            return self._validate_precomputed(X, reset=reset)
+        finite = "allow-nan" if is_named(self.effective_metric_, "nan_euclidean") else True
+        rows = checks.validate_rows(self, X, reset=reset, ensure_all_finite=finite)
+        if settings.route == "sketches":
+            few = as_dense(Rows(rows).spread(ROWS_CHECKED))
+            check_layout(few, read_layout(few, settings.p, settings.matrices))
+        return rows
+
+    def _validate_precomputed(self, X: Any, *, reset: bool) -> Matrix:
+        """A graph's order and explicit zeros mean something, so it is not made canonical."""
+        if sparse.issparse(X):
+            X = sparse.csr_array(sort_graph_by_row_values(X, copy=True))
+        options = dict(accept_sparse="csr", ensure_non_negative=True)
+        # As in scikit-learn, a query's columns are matched to the training rows by place alone.
+        return validate_data(self, X, **options) if reset else check_array(X, **options)
+
+    def _queries(self, X: Any) -> Matrix:
+        if not self.__sklearn_is_fitted__():
+            check_is_fitted(self)
+        return None if X is None else self._validate(X, self._index.settings, reset=False)
+
+    def _kneighbors(self, X: Matrix, n_neighbors: Any) -> Neighbours:
+        count = self.n_neighbors if n_neighbors is None else n_neighbors
+        checks.check_count("n_neighbors", count)
+        assert count is not None
+        n_rows, own = self.n_samples_fit_, X is None
+        if count + own > n_rows:
+            raise ValueError(
+                f"Expected n_neighbors {'<' if own else '<='} n_samples_fit, but n_neighbors = "
+                f"{count}, n_samples_fit = {n_rows}, n_samples = {n_rows if own else X.shape[0]}. "
+                "Ask for fewer neighbours, or fit more rows."
+            )
+        found = self._index.search.kneighbors(X, int(count) + own, self._runner())
+        return without_self(found, np.arange(n_rows)) if own else found
+
+    def _runner(self) -> Runner:
+        checks.check_n_jobs(self.n_jobs)
+        return Runner(self.n_jobs, self.verbose)
+
+    def _stored_attributes(self) -> State:
+        attributes = super()._stored_attributes()
+        if "_index" in attributes:
+            attributes["_index"] = self._index.state()
+        return attributes
+
+    def _restore_attributes(self, attributes: State) -> None:
+        super()._restore_attributes(attributes)
+        if "_index" in attributes:
+            self._index = Index.from_state(attributes["_index"])
+
+
+def _warn_if_sketches(rows: Array, settings: Settings) -> None:
+    metric = settings.delegate.get("metric")
+    if settings.route == "sketches" or sparse.issparse(rows) or callable(metric):
+        return
+    if layout := recognise(rows):
+        matrices = "" if layout.matrices == "shared" else f", matrices={layout.matrices!r}"
+        warnings.warn(
+            "X looks like the output of LpSketchTransformer, and distances between sketches "
+            f"taken as raw rows mean nothing. Pass metric=SketchedLpMetric(p={layout.p}{matrices}).",
+            stacklevel=4,
+        )

@@ -1,0 +1,143 @@
+"""SketchKNeighborsClassifier."""
+
+import warnings
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import ClassifierMixin
+from sklearn.exceptions import DataConversionWarning
+from sklearn.utils import Tags
+from sklearn.utils.multiclass import check_classification_targets
+
+from lpsketch._core.storage import public
+from lpsketch._core.types import Array
+from lpsketch._neighbors.docs import with_shared_docs
+from lpsketch._neighbors.supervised import SupervisedBase
+
+
+@public
+@with_shared_docs
+class SketchKNeighborsClassifier(ClassifierMixin, SupervisedBase):
+    """scikit-learn's `KNeighborsClassifier`, at matrix-product speed for even p.
+
+    It scans sketches for a shortlist and ranks that by true distance, or searches exactly
+    where that is as cheap. Equal distances go to the lower index, tied votes to the lower label.
+
+    Parameters
+    ----------
+    $weights
+    $parameters
+
+    Attributes
+    ----------
+    classes_ : array, or a list of arrays for several outputs
+        The labels, sorted.
+    outputs_2d_ : bool
+        Whether there are several outputs.
+    $attributes
+
+    Examples
+    --------
+    >>> from lpsketch import SketchKNeighborsClassifier
+    >>> model = SketchKNeighborsClassifier(3).fit([[0], [1], [2], [3]], [0, 0, 1, 1])
+    >>> model.predict([[1.1]])
+    array([0])
+    """
+
+    classes_: Any
+
+    def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
+        """Keep the rows of `X`, dense or sparse, with their labels, and tune the search."""
+        return self._fit(X, y, partial=False)
+
+    def partial_fit(self, X: ArrayLike, y: ArrayLike, classes: Any = None) -> Self:
+        """Add rows and labels. If it fails, the model stays as it was.
+
+        The first call needs `classes`: all labels, or a list of them for each output.
+        """
+        if classes is None and not self.__sklearn_is_fitted__():
+            raise ValueError("classes must be passed on the first call to partial_fit.")
+        return self._fit(X, y, partial=True, classes=classes)
+
+    def predict(self, X: ArrayLike | None) -> Array:
+        """The label that most neighbours have. ``X=None`` leaves each training row out."""
+        return winners(self._votes(X), self.classes_)
+
+    def predict_proba(self, X: ArrayLike | None) -> Any:
+        """Each class's share of the votes, or a list of such arrays for several outputs."""
+        return shares(self._votes(X))
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_label = True
+        return tags
+
+    def _votes(self, X: Any) -> list[Array]:
+        return count_votes(*self._neighbour_targets(X), self.classes_)
+
+    def _take_targets(self, y: Any, n_rows: int, *, first: bool, classes: Any) -> None:
+        y = self._check_targets(y, n_rows)
+        if y.shape[1:] == (1,):
+            warnings.warn(
+                "A column-vector y was passed when a 1d array was expected. Use y.ravel().",
+                DataConversionWarning,
+                stacklevel=4,
+            )
+        columns = list(y.reshape(n_rows, -1).T)
+        if classes is not None:
+            known = [np.unique(labels) for labels in (classes if len(columns) > 1 else [classes])]
+            if not first and not all(map(np.array_equal, known, each_output(self.classes_))):
+                raise ValueError(
+                    f"classes={classes!r} is not the same as on the first call, {self.classes_!r}. "
+                    "Leave it out, or start again with fit."
+                )
+        elif first:
+            check_classification_targets(y if len(columns) > 1 else columns[0])
+            known = [np.unique(column) for column in columns]
+        if first:
+            self.outputs_2d_ = len(columns) > 1
+            self.classes_ = known if self.outputs_2d_ else known[0]
+        self._keep_targets(encode_labels(columns, self.classes_), first=first)
+
+
+def each_output(classes: Any) -> list[Array]:
+    return classes if isinstance(classes, list) else [classes]
+
+
+def encode_labels(columns: list[Array], classes: Any) -> Array:
+    """Each label's place among its output's classes. Shape (rows, outputs)."""
+    known = each_output(classes)
+    if len(columns) != len(known):
+        raise ValueError(f"y has {len(columns)} outputs, but there are classes for {len(known)}.")
+    for column, labels in zip(columns, known, strict=True):
+        unknown = set(np.unique(column).tolist()) - set(labels.tolist())
+        if unknown:
+            raise ValueError(
+                f"y has labels that are not among the classes {labels}: {sorted(unknown)[:10]}. "
+                "Give all classes on the first call to partial_fit."
+            )
+    return np.column_stack(list(map(np.searchsorted, known, columns)))
+
+
+def count_votes(labels: Array, weights: Array | None, classes: Any) -> list[Array]:
+    """For each output, the votes of shape (queries, classes). `labels` is encoded."""
+    votes = []
+    for output, known in enumerate(each_output(classes)):
+        cells = labels[:, :, output] + len(known) * np.arange(len(labels))[:, None]
+        counts = np.bincount(
+            cells.ravel(), None if weights is None else weights.ravel(), len(labels) * len(known)
+        )
+        votes.append(counts.reshape(len(labels), -1))
+    return votes
+
+
+def winners(votes: list[Array], classes: Any) -> Array:
+    pairs = zip(each_output(classes), votes, strict=True)
+    labels = [known[counts.argmax(axis=1)] for known, counts in pairs]
+    return np.column_stack(labels) if len(labels) > 1 else labels[0]
+
+
+def shares(votes: list[Array]) -> Any:
+    result = [counts / counts.sum(axis=1, keepdims=True) for counts in votes]
+    return result if len(result) > 1 else result[0]

@@ -1,0 +1,65 @@
+"""The parts of their docstrings that the estimators share."""
+
+from textwrap import indent
+from typing import TypeVar
+
+T = TypeVar("T")
+
+SHARED = {
+    "weights": """\
+weights : {"uniform", "distance"}, callable or None, default="uniform"
+    How neighbours count. A callable maps an array of distances to one of weights.""",
+    "parameters": """\
+n_neighbors : int, default=5
+    The number of neighbours, m.
+algorithm : {"auto", "ball_tree", "kd_tree", "brute"}, default="auto"
+    Anything but "auto" asks for exact search. Trees are built only for other metrics.
+leaf_size : int, default=30
+    For those trees.
+p : float, default=4
+    The order of the Minkowski distance. Any but an even one is left to scikit-learn.
+metric : str, callable or SketchedLpMetric, default="minkowski"
+    Any of scikit-learn's. With a `SketchedLpMetric`, the input is sketches.
+metric_params : dict or None, default=None
+    Further arguments of the metric.
+n_jobs : int or None, default=None
+    Threads. None takes as many as BLAS may use.
+n_components : int or "auto", default="auto"
+    k. A sketch has (p - 1) * k floats for each row.
+projection : str, default="auto"
+    "learned", or one of `LpSketchTransformer`'s. "auto" is "learned" where that is allowed.
+estimator : str, default="auto"
+    One of `SketchedLpMetric`'s, for a random projection. "auto" tries the fast ones.
+rerank : bool, default=True
+    Rank the shortlist by true distance. False keeps no rows, and returns estimates.
+n_candidates : int or "auto", default="auto"
+    The length of the shortlist. "auto" tunes it to `target_recall`.
+target_recall : float, default=0.99
+    The share of true neighbours to find, for queries like the training rows. 1.0 is exact.
+random_state : int, RandomState or None, default=0
+    Decides the tuning sample and the projection.
+verbose : int, default=0
+    1 prints what `fit` chose and why, and the progress of long calls.""",
+    "attributes": """\
+search_ : {"sketch", "exact"}
+    What `fit` chose.
+projection_, n_components_, n_candidates_ : str, int and int, or None
+    The projection, k and shortlist in use, where there is one.
+recall_ : float or None
+    Recall on the tuning sample. 1.0 for exact search, None if the input is sketches.
+transformer_, metric_ : LpSketchTransformer and SketchedLpMetric, or None
+    What does the work for a random projection.
+effective_metric_, effective_metric_params_, n_samples_fit_, n_features_in_, feature_names_in_
+    As in scikit-learn.""",
+}
+
+
+def with_shared_docs(cls: T) -> T:
+    """Fill in `$name` in a class's docstring."""
+    doc = cls.__doc__ or ""
+    # Python 3.13 strips a docstring's indentation, and earlier ones do not.
+    margin = "    " if "\n    Parameters" in doc else ""
+    for name, text in SHARED.items():
+        doc = doc.replace(f"${name}", indent(text, margin).lstrip())
+    cls.__doc__ = doc
+    return cls

@@ -1,0 +1,20 @@
+"""Neighbours as sparse graphs that scikit-learn accepts as precomputed."""
+
+import numpy as np
+from scipy import sparse
+from sklearn import get_config
+
+from lpsketch._core.types import Array, Matrix
+
+MODES = ("connectivity", "distance")
+
+
+def graph(distances: Array, indices: Array, counts: Array, n_columns: int, mode: str) -> Matrix:
+    """Rows stay sorted by distance, and zero distances stay as explicit entries."""
+    values = distances.ravel() if mode == "distance" else np.ones(indices.size)
+    # SciPy's graph routines take only 32-bit indices.
+    index = np.int32 if max(indices.size, n_columns) < 2**31 else np.int64
+    indptr = np.concatenate([[0], np.cumsum(counts)]).astype(index)
+    as_array = get_config().get("sparse_interface") == "sparray"
+    kind = sparse.csr_array if as_array else sparse.csr_matrix
+    return kind((values, indices.ravel().astype(index), indptr), shape=(len(counts), n_columns))

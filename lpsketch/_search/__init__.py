@@ -1,0 +1,1 @@
+"""The one search: planning and tuning, the scan, selection and re-ranking."""

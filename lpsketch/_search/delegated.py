@@ -1,0 +1,116 @@
+"""scikit-learn's exact search, for every metric that does not expand into products."""
+
+import warnings
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from scipy import sparse
+from sklearn.metrics import DistanceMetric
+from sklearn.neighbors import VALID_METRICS_SPARSE, NearestNeighbors
+
+from lpsketch._core.columns import compact
+from lpsketch._core.rows import Rows, as_float, stack
+from lpsketch._core.threads import Runner
+from lpsketch._core.types import Array, Matrix, State
+from lpsketch._search.base import Report, Search
+from lpsketch._search.pairs import Neighbours, Pairs
+
+# These ignore a column of zeros, so sparse rows too wide for scikit-learn can be narrowed.
+WIDTH_FREE_METRICS = (
+    *("minkowski", "euclidean", "l2", "manhattan", "cityblock", "l1", "chebyshev"),
+    *("cosine", "canberra", "braycurtis"),
+)
+WIDEST_UNNARROWED = 2**24
+
+
+class DelegatedSearch(Search):
+    """`arguments` go to `NearestNeighbors`, with any p among the `metric_params`."""
+
+    def __init__(self, stored: Rows, arguments: dict[str, Any]) -> None:
+        self.stored, self.arguments = stored, arguments
+        self._precomputed = isinstance(arguments["metric"], str) and (
+            arguments["metric"] == "precomputed"
+        )
+
+    def checked(self) -> Self:
+        """Fit now, so that scikit-learn's errors and warnings come from `fit`."""
+        if self._is_wide():
+            self._fit(compact(self.stored.spread(2))[1])
+        else:
+            self._model = self._fit(self.stored[:])
+        return self
+
+    def kneighbors(self, X: Matrix, count: int, runner: Runner) -> Neighbours:
+        model, X = self._model_for(X)
+        return model.kneighbors(X, count)
+
+    def radius_neighbors(self, X: Matrix, radii: Array, runner: Runner) -> Pairs:
+        model, X = self._model_for(X)
+        distances, indices = model.radius_neighbors(X, float(radii.max()))
+        queries = np.repeat(np.arange(len(indices)), [len(row) for row in indices])
+        pairs = Pairs(queries, np.concatenate(indices), np.concatenate(distances))
+        # scikit-learn compares powers, so its distances can round to just over its radius.
+        limits = np.where(radii < radii.max(), radii, np.inf)
+        return pairs.where(pairs.values <= limits[queries]).in_order()
+
+    def extended(self, X: Matrix, runner: Runner) -> Self:
+        if self._precomputed:
+            raise ValueError('partial_fit cannot extend metric="precomputed". Call fit instead.')
+        return type(self)(self.stored.append(X), self.arguments)
+
+    def report(self) -> Report:
+        return Report("exact", recall_=1.0)
+
+    def state(self) -> State:
+        return dict(stored=self.stored, arguments=self.arguments)
+
+    @cached_property
+    def _model(self) -> NearestNeighbors:
+        return self._refit(self.stored[:])
+
+    def _is_wide(self) -> bool:
+        return (
+            self.stored.is_sparse
+            and self.stored.width > WIDEST_UNNARROWED
+            and self.arguments["metric"] in WIDTH_FREE_METRICS
+            and self.arguments["metric_params"].get("w") is None
+        )
+
+    def _model_for(self, X: Matrix) -> tuple[NearestNeighbors, Matrix]:
+        if self._precomputed:
+            return self._model, self.stored[:] if X is None else X
+        X = self.stored[:] if X is None else self.stored.conform(X)
+        if not self._is_wide():
+            return self._model, _readable(X)
+        both = compact(stack([self.stored[:], X]))[1]
+        return self._refit(both[: len(self.stored)]), _readable(both[len(self.stored) :])
+
+    def _refit(self, X: Matrix) -> NearestNeighbors:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)  # `fit` has given them already
+            return self._fit(X)
+
+    def _fit(self, X: Matrix) -> NearestNeighbors:
+        arguments = dict(self.arguments, p=None)
+        metric, options = arguments["metric"], arguments["metric_params"]
+        if self._precomputed:
+            return NearestNeighbors(**arguments).fit(X)
+        if sparse.issparse(X) and isinstance(metric, str):
+            plain_norm = options.get("p") in (1, 2) and options.get("w") is None
+            if not (metric in VALID_METRICS_SPARSE["brute"] or plain_norm):
+                # By name, scikit-learn refuses these for sparse rows. As objects it takes them.
+                metric = DistanceMetric.get_metric(metric, **options)
+                arguments.update(metric=metric, metric_params=None, algorithm="brute")
+        return NearestNeighbors(**arguments).fit(_readable(X))
+
+
+def _readable(X: Matrix) -> Matrix:
+    """Sparse rows as scikit-learn's compiled search needs them: float64, int32, not empty."""
+    if not sparse.issparse(X) or X.shape[1] >= 2**31:
+        return X
+    X, shape = as_float(X), (X.shape[0], max(X.shape[1], 1))
+    if not X.nnz:
+        X = sparse.csr_array(([0.0], ([0], [0])), shape=shape)
+    arrays = X.data, X.indices.astype(np.int32), X.indptr.astype(np.int32)
+    return sparse.csr_array(arrays, shape=shape)

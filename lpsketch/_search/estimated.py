@@ -1,0 +1,191 @@
+"""Search over sketches alone, by estimated distance."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from lpsketch._core.frame import frame_sample
+from lpsketch._core.powers import root
+from lpsketch._core.rows import Rows, as_dense, as_float
+from lpsketch._core.threads import Runner, spans
+from lpsketch._core.types import Array, Matrix, State
+from lpsketch._encoders.estimate import EstimateEncoder
+from lpsketch._encoders.random import Sketcher
+from lpsketch._search.base import BlockSearch, Report
+from lpsketch._search.bounded import BoundedScan
+from lpsketch._search.pairs import Neighbours, Pairs
+from lpsketch._sketch import estimates
+from lpsketch._sketch.layout import Layout
+from lpsketch._sketch.metric import SketchedLpMetric
+from lpsketch._sketch.products import prepare
+
+# The one-product estimators whose shortlists a per-pair estimator re-scores. "calibrated"
+# collapses far from the origin and "difference" is weak on text, so "adaptive" takes both.
+PROXIES = {"margin": ("rescaled",), "adaptive": ("calibrated", "difference")}
+# An automatic shortlist for re-scoring: this many rows a neighbour, and at least the second.
+RESCORED_A_NEIGHBOUR, FEWEST_RESCORED = 10, 100
+EVERY_PAIR_TILE = 512
+
+
+def signed_root(sums: Array, p: int) -> Array:
+    return np.copysign(root(np.abs(sums), p), sums)
+
+
+def estimated_distances(
+    stored: Rows, rows: Array, S: Array, queries: Array, layout: Layout, estimator: str
+) -> Array:
+    """The signed distance from `S[queries[i]]` to `stored[rows[i]]`, for each i."""
+    sums = np.empty(len(rows))
+    for span in estimates.pair_spans(len(rows), layout):
+        A, B = S[queries[span]], as_float(stored.take(rows[span]))
+        sums[span] = estimates.paired(A, B, layout, estimator)
+    return signed_root(sums, layout.p)
+
+
+class _ProductScan(BoundedScan):
+    """The nearest prepared sketches under a one-product estimator."""
+
+    def __init__(self, stored: Rows, layout: Layout, estimator: str) -> None:
+        self.stored, self.layout, self.estimator, self.p = stored, layout, estimator, layout.p
+
+    @cached_property
+    def encoder(self) -> EstimateEncoder:
+        return EstimateEncoder.of(frame_sample(self.stored), self.layout, self.estimator)
+
+    def measure(self, X: Array, queries: Array, rows: Array) -> Array:
+        return estimated_distances(self.stored, rows, X, queries, self.layout, self.estimator)
+
+
+class EstimatedSearch(BlockSearch):
+    """Keeps sketches and no rows. Without a `sketcher`, its input is sketches already.
+
+    `stored` has been through `prepare`. `n_candidates` is the shortlist that a per-pair
+    estimator re-scores: a number, "auto", or None for every pair.
+    """
+
+    def __init__(
+        self,
+        stored: Rows,
+        layout: Layout,
+        estimator: str,
+        n_candidates: int | str | None,
+        n_neighbors: int,
+        sketcher: Sketcher | None = None,
+        recall: float | None = None,
+    ) -> None:
+        self.stored, self.layout, self.estimator = stored, Layout(*layout), estimator
+        self.n_candidates, self.n_neighbors = n_candidates, n_neighbors
+        self.sketcher, self.recall = sketcher, recall
+        self._unit = sketcher.unit if sketcher else 1.0
+        self._scans: dict[str, BoundedScan] = {}
+
+    def adapt(self, X: Matrix) -> Array:
+        S = self.sketcher.checked(X) if self.sketcher else as_float(as_dense(X))
+        return prepare(S, self.layout, self.estimator)
+
+    def extended(self, X: Matrix, runner: Runner) -> Self:
+        source, sketches = Rows(X), X
+        if self.sketcher or self.estimator == "calibrated" or source.is_sparse:
+            sketches = np.empty((len(source), self.layout.width))
+
+            def fill(span: slice) -> None:
+                sketches[span] = self.adapt(source[span])
+
+            runner.map(fill, len(source), self._adapted_rows(source, runner), "sketching")
+        stored = self.stored.append(sketches) if len(self.stored) else Rows(sketches)
+        return self.from_state(self.state() | {"stored": stored})
+
+    def report(self) -> Report:
+        metric = SketchedLpMetric(
+            self.layout.p, estimator=self.estimator, matrices=self.layout.matrices
+        )
+        transformer = self.sketcher.transformer if self.sketcher else None
+        size = self._rescored(self.n_neighbors) if self.estimator in PROXIES else None
+        projection = transformer.projection if transformer else None
+        return Report("sketch", projection, self.layout.k, size, self.recall, transformer, metric)
+
+    def state(self) -> State:
+        return dict(
+            stored=self.stored,
+            layout=tuple(self.layout),
+            estimator=self.estimator,
+            n_candidates=self.n_candidates,
+            n_neighbors=self.n_neighbors,
+            sketcher=self.sketcher.state() if self.sketcher else None,
+            recall=self.recall,
+        )
+
+    @classmethod
+    def from_state(cls, state: State) -> Self:
+        return cls(**state | {"sketcher": state["sketcher"] and Sketcher(**state["sketcher"])})
+
+    def start(self, queries: Rows, count: int, runner: Runner) -> int:
+        size = self._adapted_rows(queries, runner)
+        if self.estimator not in PROXIES:
+            return min(size, self._scan(self.estimator).start(self.stored, count, runner))
+        size = min(size, runner.rows_within(200 * (EVERY_PAIR_TILE + count)))
+        rescored = self._rescored(count)
+        if rescored < len(self.stored):
+            for proxy in PROXIES[self.estimator]:
+                size = min(size, self._scan(proxy).start(self.stored, rescored, runner))
+        return size
+
+    def nearest(self, X: Array, count: int, runner: Runner) -> Neighbours:
+        if self.estimator not in PROXIES:
+            distances, indices = self._scan(self.estimator).nearest(X, count, runner)
+        else:
+            best = Pairs.none()
+            for batch in self._scored(X, self._rescored(count), runner):
+                best = Pairs.joined([best, batch]).best(count)
+            distances, indices = best.table(count)
+        return distances * self._unit, indices
+
+    def within(self, X: Array, radii: Array, runner: Runner) -> Pairs:
+        radii = radii / self._unit
+        if self.estimator not in PROXIES:
+            pairs = self._scan(self.estimator).within(X, radii, runner)
+        else:
+            batches = self._scored(X, len(self.stored), runner)
+            pairs = Pairs.joined([b.where(b.values <= radii[b.queries]) for b in batches])
+        return pairs._replace(values=pairs.values * self._unit)
+
+    def _adapted_rows(self, source: Rows, runner: Runner) -> int:
+        if self.sketcher:
+            return self.sketcher.projector.block_rows(source.values_per_row, runner)
+        return runner.rows_within(32 * self.layout.width)
+
+    def _rescored(self, count: int) -> int:
+        size = self.n_candidates or len(self.stored)
+        if isinstance(size, str):
+            size = max(RESCORED_A_NEIGHBOUR * count, FEWEST_RESCORED)
+        return min(max(size, count), len(self.stored))
+
+    def _scan(self, estimator: str) -> BoundedScan:
+        if estimator not in self._scans:
+            stored = self.stored
+            if estimator not in (self.estimator, "difference"):
+                parts = (as_float(stored[span]) for span in spans(len(stored), EVERY_PAIR_TILE))
+                stored = Rows(np.vstack([prepare(S, self.layout, estimator) for S in parts]))
+            self._scans[estimator] = _ProductScan(stored, self.layout, estimator)
+        return self._scans[estimator]
+
+    def _scored(self, X: Array, size: int, runner: Runner) -> Iterator[Pairs]:
+        """Pairs with their per-pair estimates: the proxies' shortlists of `size`, or all."""
+        if size >= len(self.stored):
+            for span in spans(len(self.stored), EVERY_PAIR_TILE):
+                tile = as_float(self.stored[span])
+                sums = estimates.pairwise(X, tile, self.layout, self.estimator)
+                rows = np.broadcast_to(np.arange(span.start, span.stop), sums.shape)
+                yield Pairs.of_table(signed_root(sums, self.layout.p), rows)
+            return
+        lists = [
+            self._scan(proxy).nearest(prepare(X, self.layout, proxy), size, runner)[1]
+            for proxy in PROXIES[self.estimator]
+        ]
+        merged = np.sort(np.hstack(lists), axis=1)
+        queries, places = np.nonzero(np.diff(merged, axis=1, prepend=-1))
+        rows = merged[queries, places]
+        values = estimated_distances(self.stored, rows, X, queries, self.layout, self.estimator)
+        yield Pairs(queries, rows, values)

@@ -1,0 +1,100 @@
+"""A search together with its settings: what an estimator holds, grows and stores."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lpsketch._core.rows import Rows
+from lpsketch._core.threads import Runner
+from lpsketch._core.types import Array, Matrix, State
+from lpsketch._search import costs, recall
+from lpsketch._search.base import Search
+from lpsketch._search.delegated import DelegatedSearch
+from lpsketch._search.estimated import EstimatedSearch
+from lpsketch._search.exact import ExactSearch
+from lpsketch._search.planning import plan, sample_size
+from lpsketch._search.settings import Settings
+from lpsketch._search.shortlist import ShortlistSearch
+
+KINDS: dict[str, type[Search]] = {
+    "exact": ExactSearch,
+    "shortlist": ShortlistSearch,
+    "estimated": EstimatedSearch,
+    "delegated": DelegatedSearch,
+}
+# Tuning starts afresh when the rows have grown, or a query's cost has risen, by this factor.
+RETUNE_FACTOR = 2
+# An audit takes its neighbours from a shortlist this many times as long, not from an exact
+# search. It trusts them if they all but fit in the first half of it.
+AUDIT_LENGTH = 6
+
+
+@dataclass(frozen=True)
+class Index:
+    settings: Settings
+    search: Search
+    planned_rows: int
+
+    @classmethod
+    def build(cls, rows: Rows, settings: Settings, runner: Runner) -> "Index":
+        return cls(settings, plan(rows, settings, runner), len(rows))
+
+    def extended(self, X: Matrix, runner: Runner) -> "Index":
+        """An index that has `X` too, and whose shortlists suit the new rows as well as the old."""
+        before = self.search
+        if self.settings.route not in ("cheapest", "shortlist"):
+            return replace(self, search=before.extended(X, runner))
+        covered = len(before.codes if isinstance(before, ShortlistSearch) else before.stored)
+        if len(before.stored) + X.shape[0] < RETUNE_FACTOR * self.planned_rows:
+            grown = replace(self, search=before.extended(X, runner))._audited(covered, runner)
+            if grown._cost(runner) <= RETUNE_FACTOR * grown._cost(runner, stretched=False):
+                return grown
+        runner.say("tuning afresh, as the rows have doubled or drifted")
+        return Index.build(before.stored.append(X), self.settings, runner)._audited(covered, runner)
+
+    def state(self) -> State:
+        kind = next(name for name, cls in KINDS.items() if type(self.search) is cls)
+        settings = dict(vars(self.settings))
+        search = self.search.state()
+        return dict(settings=settings, kind=kind, search=search, planned_rows=self.planned_rows)
+
+    @classmethod
+    def from_state(cls, state: State) -> "Index":
+        search = KINDS[state["kind"]].from_state(state["search"])
+        return cls(Settings(**state["settings"]), search, state["planned_rows"])
+
+    def _cost(self, runner: Runner, *, stretched: bool = True) -> float:
+        search = self.search
+        if not isinstance(search, ShortlistSearch):
+            return 0.0
+        size = search.size(search.n_neighbors, runner) / (1 if stretched else search.stretch)
+        return costs.shortlist_query(search.stored, search.p, search.encoder.width, int(size))
+
+    def _audited(self, first_new: int, runner: Runner) -> "Index":
+        """Lengthen the shortlists, if newly sketched rows or the tuning rows now need it."""
+        search, count = self.search, self.settings.n_neighbors
+        if not isinstance(search, ShortlistSearch) or len(search.codes) == first_new:
+            return self
+        n_rows, size = len(search.codes), search.size(count, runner)
+        if search.is_exact_at(size):
+            return self
+        drawn = np.random.RandomState(self.settings.seed).permutation(n_rows - first_new)
+        groups = [first_new + np.sort(drawn[: sample_size(n_rows, self.settings)])]
+        groups += [search.sample] if n_rows > self.planned_rows else []
+        audits = [_audit(search, indices, size, runner) for indices in groups]
+        needed = max(recall.needed_size(r, count, search.target_recall, n_rows) for r in audits)
+        tuned = recall.needed_size(search.ranks, count, search.target_recall, n_rows)
+        search = replace(search, stretch=max(search.stretch, needed / tuned))
+        share = min(recall.recall_at(ranks, count, search.size(count, runner)) for ranks in audits)
+        return replace(self, search=replace(search, measured_recall=share))
+
+
+def _audit(search: ShortlistSearch, indices: Array, size: int, runner: Runner) -> Array:
+    """The ranks of the true neighbours of these rows."""
+    count, length = search.n_neighbors, AUDIT_LENGTH * size
+    depth = 2 * max(count, recall.FEWEST_JUDGED)
+    longer = replace(search, n_candidates=length, rescorer=None)
+    ranks = search.ranks_of(recall.Sample.of(longer, indices, depth, runner), runner)
+    if recall.recall_at(ranks, count, length // 2) >= search.target_recall:
+        return ranks
+    return search.ranks_of(recall.Sample.of(search.exact, indices, depth, runner), runner)

@@ -1,0 +1,60 @@
+"""Lists of (query, stored row, value), the form in which the stages of a search talk."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from lpsketch._core.types import Array
+
+Neighbours = tuple[Array, Array]  # distances and indices, each of shape (queries, m)
+
+
+class Pairs(NamedTuple):
+    queries: Array
+    rows: Array
+    values: Array
+
+    @classmethod
+    def none(cls) -> "Pairs":
+        return cls(np.empty(0, np.intp), np.empty(0, np.intp), np.empty(0, np.float32))
+
+    @classmethod
+    def of_table(cls, values: Array, rows: Array) -> "Pairs":
+        queries = np.repeat(np.arange(len(rows)), rows.shape[1])
+        return cls(queries, rows.ravel(), values.ravel())
+
+    @classmethod
+    def joined(cls, lists: Sequence["Pairs"]) -> "Pairs":
+        return lists[0] if len(lists) == 1 else cls(*map(np.concatenate, zip(*lists, strict=True)))
+
+    def where(self, which: Array) -> "Pairs":
+        return Pairs(self.queries[which], self.rows[which], self.values[which])
+
+    def in_order(self) -> "Pairs":
+        """By query, then by value, with equal values going to the lower row."""
+        # NumPy sorts small integer types by radix.
+        queries = self.queries.astype(np.min_scalar_type(self.queries.max(initial=0)))
+        return self.where(np.lexsort((self.rows, self.values, queries)))
+
+    def best(self, count: int) -> "Pairs":
+        """The first `count` of each query, in order."""
+        pairs = self.in_order()
+        return pairs.where(places_in_runs(np.bincount(pairs.queries)) < count)
+
+    def table(self, count: int) -> Neighbours:
+        """Values and rows, for pairs in order that have `count` of each query."""
+        return self.values.reshape(-1, count), self.rows.reshape(-1, count)
+
+
+def places_in_runs(lengths: Array) -> Array:
+    """0, 1, 2, ... within each of consecutive runs of these lengths."""
+    return np.arange(lengths.sum()) - np.repeat(np.cumsum(lengths) - lengths, lengths)
+
+
+def without_self(neighbours: Neighbours, own: Array) -> Neighbours:
+    """Drop each query's `own` index or, where equal rows crowded it out, its last neighbour."""
+    distances, indices = neighbours
+    keep = indices != own[:, None]
+    keep[keep.all(axis=1), -1] = False
+    return distances[keep].reshape(len(own), -1), indices[keep].reshape(len(own), -1)

@@ -1,0 +1,153 @@
+"""From settings and rows to a tuned search."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from lpsketch._core.rows import Rows
+from lpsketch._core.threads import Runner
+from lpsketch._core.types import Array
+from lpsketch._encoders.random import Sketcher
+from lpsketch._search import choices, compiled, costs, recall
+from lpsketch._search.base import Search
+from lpsketch._search.delegated import DelegatedSearch
+from lpsketch._search.estimated import EstimatedSearch
+from lpsketch._search.exact import ExactSearch
+from lpsketch._search.settings import Settings
+from lpsketch._search.shortlist import ShortlistSearch
+from lpsketch._sketch.estimates import PER_PAIR
+from lpsketch._sketch.layout import Layout
+from lpsketch._sketch.recognition import read_layout
+
+DEFAULT_COMPONENTS = 256
+# The tuning sample is sized so that the target allows it about this many misses.
+MISSES_ALLOWED = 50
+FEWEST_SAMPLED, MOST_SAMPLED = 256, 2048
+# `fit` cannot know how many queries will come. Sketches must repay their tuning within
+# this many for each stored row, as in a usual split for testing.
+QUERIES_A_ROW = 0.25
+# The share of exact search's cost that a sketch must beat, since the model is rough.
+WORTHWHILE = 0.6
+
+
+def plan(rows: Rows, settings: Settings, runner: Runner) -> Search:
+    if settings.route == "delegated":
+        runner.say("exact search by scikit-learn: the metric is not an unweighted, even p")
+        return DelegatedSearch(rows, settings.delegate).checked()
+    if settings.route == "sketches":
+        layout = read_layout(rows.spread(8), settings.p, settings.matrices)
+        runner.say(f"the input is sketches with {layout.k} components")
+        return _estimated(rows, settings, layout, str(settings.estimator), None, runner)
+    if settings.route == "exact":
+        runner.say("exact search, as target_recall or algorithm asks")
+        return ExactSearch(rows, settings.p)
+    exact = ExactSearch(rows, settings.p, may_cache=False)
+    if settings.route == "cheapest" and not _worth_tuning(exact, settings):
+        runner.say("exact search: it is cheap here, and sketches would not repay their tuning")
+        return ExactSearch(rows, settings.p)
+
+    compiled.kernels(QUERIES_A_ROW * len(rows) * 4 * settings.n_neighbors * rows.values_per_row)
+    rng = np.random.RandomState(settings.seed)
+    indices = np.sort(rng.permutation(len(rows))[: sample_size(len(rows), settings)])
+    runner.say(f"tuning on the exact neighbours of {len(indices)} of {len(rows)} rows")
+    depth = recall.depth_for(settings.n_neighbors)
+    sample = recall.Sample.of(exact, indices, depth, runner) if len(indices) else None
+    trial = choices.Trial(rows, settings, sample, rng, runner)
+    if settings.route == "estimates":
+        return _sketches_only(trial, sample)
+    return _shortlist(trial, exact, indices, sample)
+
+
+def sample_size(n_rows: int, settings: Settings) -> int:
+    judged = max(settings.n_neighbors, recall.FEWEST_JUDGED)
+    wanted = MISSES_ALLOWED / (judged * (1 - settings.target_recall))
+    # Small sets settle for fewer rows, and so for a wider safety margin.
+    size = max(min(wanted, MOST_SAMPLED, n_rows / 32), FEWEST_SAMPLED)
+    return min(round(size), n_rows // 2)
+
+
+def _worth_tuning(exact: ExactSearch, settings: Settings) -> bool:
+    rows, count = exact.stored, settings.n_neighbors
+    if 8 * count > len(rows) or not exact.encoder.expands:
+        return False
+    exact_cost = costs.exact_query(rows, exact.encoder, count)
+    hoped = costs.shortlist_query(rows, settings.p, choices.LEARNED_WIDTHS[1], 4 * count)
+    tuning = sample_size(len(rows), settings) * exact_cost + choices.learning_cost(rows, settings)
+    return hoped < WORTHWHILE * exact_cost and tuning < QUERIES_A_ROW * len(rows) * exact_cost
+
+
+def _estimated(
+    rows: Rows,
+    settings: Settings,
+    layout: Layout,
+    estimator: str,
+    sketcher: Sketcher | None,
+    runner: Runner,
+) -> EstimatedSearch:
+    size = None if settings.every_pair else settings.n_candidates or "auto"
+    empty = Rows(np.empty((0, layout.width)))
+    search = EstimatedSearch(empty, layout, estimator, size, settings.n_neighbors, sketcher)
+    return search.extended(rows[:], runner)
+
+
+def _sketches_only(trial: choices.Trial, sample: recall.Sample | None) -> Search:
+    rows, settings, runner = trial.rows, trial.settings, trial.runner
+    k, estimator = settings.n_components or DEFAULT_COMPONENTS, settings.estimator
+    if estimator:
+        sketcher = choices.fit_sketcher(rows, settings, k, False, runner)
+    else:
+        best = trial.best_ranking(k)
+        sketcher, estimator = best.sketcher, best.estimator
+    search = _estimated(rows, settings, sketcher.layout, estimator, sketcher, runner)
+    share = 1.0
+    if sample is not None:
+        share = sample.recall_of(search, settings.n_neighbors, runner)
+    search.recall = share
+    runner.say(
+        f"sketches only, as rerank=False asks: {k} {sketcher.transformer.projection} components, "
+        f"estimator {estimator!r}, center={sketcher.transformer.center}, recall {share:.3f}"
+    )
+    return search
+
+
+def _shortlist(
+    trial: choices.Trial, exact: ExactSearch, indices: Array, sample: recall.Sample | None
+) -> Search:
+    rows, settings, runner, count = trial.rows, trial.settings, trial.runner, trial.settings.n_neighbors
+    learned = settings.projection in (None, "learned") and settings.estimator is None
+    encoder = trial.best_learned() if learned else trial.best_random()
+    rescorer = settings.estimator if settings.estimator in PER_PAIR else None
+    most = None
+    if settings.route == "cheapest":
+        budget = WORTHWHILE * costs.exact_query(rows, exact.encoder, count)
+        scan = costs.shortlist_query(rows, settings.p, encoder.width, 0)
+        most = max(1, int((budget - scan) / costs.measuring(rows)))
+    search = ShortlistSearch(
+        stored=rows,
+        p=settings.p,
+        encoder=encoder,
+        n_neighbors=count,
+        target_recall=settings.target_recall,
+        n_candidates=settings.n_candidates,
+        most_candidates=most,
+        rescorer=rescorer,
+        sample=indices,
+        ranks=np.empty((0, 0), np.int64),
+        **ShortlistSearch.encode(rows, encoder, rescorer, runner),
+    )
+    if sample is not None:
+        search = replace(search, ranks=search.ranks_of(sample, runner))
+    size = search.size(count, runner)
+    if most and search.is_exact_at(size):
+        runner.say(f"exact search: it is as cheap as re-ranking the {size} rows that sketches need")
+        return ExactSearch(rows, settings.p)
+    if sample is not None and not search.is_exact_at(size):
+        share = recall.recall_at(search.ranks, count, size)
+        search = replace(search, measured_recall=sample.recall_of(search, count, runner) if rescorer else share)
+    report = search.report()
+    runner.say(
+        f"sketch search, {'as it is cheapest' if most else 'as the arguments ask'}: "
+        f"{report.n_components_} {report.projection_} components, {size} candidates, "
+        f"recall {report.recall_:.4f} for a target of {settings.target_recall}"
+    )
+    return search

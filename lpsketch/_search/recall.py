@@ -1,0 +1,110 @@
+"""Measuring how long a shortlist must be, on stored rows that stand in for queries."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lpsketch._core.rows import Rows
+from lpsketch._core.threads import Runner, spans
+from lpsketch._core.types import Array, Matrix
+from lpsketch._search.base import Search
+from lpsketch._search.pairs import without_self
+
+# Nearer neighbours are easier to find, so judging a small m by this many is on the safe
+# side, and gives a small sample enough pairs.
+FEWEST_JUDGED = 5
+# Standard errors between the sample's recall and the target.
+SAFETY = 3.0
+# Real queries are often a little harder than training rows.
+HEADROOM = 1.15
+SIZE_STEP = 1.06
+RANK_TILE_ROWS = 2**16
+
+
+def depth_for(count: int) -> int:
+    """How many true neighbours to find, to judge `count`. See `needed_size` for why more."""
+    return max(32, 1 << (2 * count - 1).bit_length())
+
+
+class Sample(NamedTuple):
+    """Some stored rows, and their true neighbours among the others."""
+
+    indices: Array
+    queries: Matrix
+    distances: Array
+    neighbours: Array
+
+    @classmethod
+    def of(cls, search: Search, indices: Array, depth: int, runner: Runner) -> "Sample":
+        queries = search.stored.take(indices)
+        found = search.kneighbors(queries, min(depth + 1, len(search.stored)), runner)
+        return cls(indices, queries, *without_self(found, indices))
+
+    def first(self, depth: int) -> "Sample":
+        return self._replace(
+            distances=self.distances[:, :depth], neighbours=self.neighbours[:, :depth]
+        )
+
+    def recall_of(self, search: Search, count: int, runner: Runner) -> float:
+        """The share of the true `count` nearest that `search` returns."""
+        truth = self.neighbours[:, :count]
+        found = search.kneighbors(self.queries, truth.shape[1] + 1, runner)
+        indices = without_self(found, self.indices)[1]
+        return float(np.mean([np.isin(*pair) for pair in zip(truth, indices, strict=True)]))
+
+
+def neighbour_ranks(
+    sample: Sample, left: Array, codes: Rows, places: Array, runner: Runner, among: Rows | None = None
+) -> Array:
+    """How many rows score no worse than each true neighbour, whose codes are at `places`.
+
+    A neighbour that equals its query gets 0: those are looked up, not scanned for. `among`
+    gives the codes to count, if not all.
+    """
+    among = codes if among is None else among
+
+    def count(span: slice) -> Array:
+        own = codes.take(places[span].ravel()).reshape(*places[span].shape, -1)
+        terms = own * left[span, None]
+        # Scores within rounding of a neighbour's could land on either side of it.
+        targets = terms.sum(axis=2) + 4 * np.finfo(np.float32).eps * np.abs(terms).sum(axis=2)
+        ranks = np.zeros(targets.shape, np.int64)
+        for tile in spans(len(among), RANK_TILE_ROWS):
+            for rank, row, target in zip(ranks, left[span] @ among[tile].T, targets, strict=True):
+                rank += np.searchsorted(np.sort(row[row <= target.max()]), target, side="right")
+        return ranks
+
+    row_bytes = 4 * min(len(among), RANK_TILE_ROWS) + 12 * places.shape[1] * codes.width
+    ranks = np.concatenate(runner.map(count, len(left), runner.rows_within(row_bytes)))
+    return np.where(sample.distances > 0, np.maximum(ranks, 1), 0)
+
+
+def needed_size(ranks: Array, count: int, target: float, n_rows: int) -> int:
+    """The shortlist that holds `target` of the `count` nearest, with a safety margin.
+
+    Stored rows may have near copies, which new queries lack and which are easy to find. So
+    the shortlist is never less than its share of what the sample's full depth needs.
+    """
+    depth = ranks.shape[1]
+    judged = min(max(count, FEWEST_JUDGED), depth)
+    size = max(_size(ranks, judged, target), _size(ranks, depth, target) * judged / depth)
+    return int(min(max(np.ceil(HEADROOM * size), 2 * count), n_rows))
+
+
+def _size(ranks: Array, count: int, target: float) -> float:
+    ranks = np.where(np.cumsum(ranks > 0, axis=1) <= count, ranks, 0)
+    allowed = (1 - target) * np.count_nonzero(ranks)
+    if allowed <= SAFETY:
+        # Too few pairs to show the target even with no miss. Take misses to fall as 1 / size.
+        return ranks.max() * SAFETY / allowed if allowed else np.inf
+    size = max(1.0, np.quantile(ranks[ranks > 0], target))
+    while True:
+        # Misses come in clumps, so the error is taken over queries, not over pairs.
+        misses = np.count_nonzero(ranks > size, axis=1)
+        if misses.sum() + SAFETY * np.sqrt(misses @ misses + 1) <= allowed:
+            return size
+        size *= SIZE_STEP
+
+
+def recall_at(ranks: Array, count: int, size: int) -> float:
+    return float(np.mean(ranks[:, :count] <= size))

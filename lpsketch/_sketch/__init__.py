@@ -1,0 +1,1 @@
+"""Sketches: making them, and estimating distances from them."""

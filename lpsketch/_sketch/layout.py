@@ -1,0 +1,104 @@
+"""Which columns of a sketch hold what."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lpsketch._core.checks import check_even, check_option
+from lpsketch._core.types import Array
+
+MATRICES = ("shared", "independent")
+ESTIMATORS = ("auto", "plain", "difference", "calibrated", "margin", "adaptive")
+
+
+def resolve_estimator(p: int, estimator: str, matrices: str) -> str:
+    """Check that the three settings go together, and say what "auto" stands for."""
+    check_even(p)
+    check_option("estimator", estimator, ESTIMATORS)
+    check_option("matrices", matrices, MATRICES)
+    if estimator == "auto":
+        return "difference" if matrices == "shared" else "plain"
+    if matrices == "independent" and estimator not in ("plain", "margin"):
+        raise ValueError(
+            f"estimator={estimator!r} compares all powers under one matrix, so it needs "
+            'matrices="shared". With independent matrices use "plain" or "margin".'
+        )
+    return estimator
+
+
+class Layout(NamedTuple):
+    """Blocks of k projections, then the margins of orders 2 to 2p - 2.
+
+    Cross term a is the sum of x^a y^(p-a). The first p - 1 blocks serve a row as x. With
+    independent matrices, each term but the middle one has a second block for the row as y.
+    """
+
+    p: int
+    k: int
+    matrices: str
+
+    @classmethod
+    def fitting(cls, width: int, p: int, matrices: str) -> "Layout | None":
+        """The layout of this width, if there is one."""
+        unit = cls(p, 1, matrices)
+        k, left_over = divmod(width - unit.n_margins, len(unit.contents))
+        return cls(p, k, matrices) if k >= 1 and not left_over else None
+
+    @property
+    def contents(self) -> list[tuple[int, int]]:
+        """The matrix (from 0) and the power in each block."""
+        terms = range(1, self.p)
+        if self.matrices == "shared":
+            return [(0, a) for a in terms]
+        return [(a - 1, a) for a in terms] + [(a - 1, self.p - a) for a in terms if 2 * a != self.p]
+
+    @property
+    def n_matrices(self) -> int:
+        return 1 if self.matrices == "shared" else self.p - 1
+
+    @property
+    def n_margins(self) -> int:
+        return 2 * self.p - 3
+
+    @property
+    def width(self) -> int:
+        return len(self.contents) * self.k + self.n_margins
+
+    def names(self) -> list[str]:
+        blocks = [
+            f"{'u' if block < self.p - 1 else 'v'}{power}_{j}"
+            for block, (_, power) in enumerate(self.contents)
+            for j in range(self.k)
+        ]
+        return blocks + [f"margin{order}" for order in range(2, 2 * self.p - 1)]
+
+    def blocks(self, S: Array) -> Array:
+        """All projections, of shape (rows, blocks, k)."""
+        return S[:, : -self.n_margins].reshape(len(S), len(self.contents), self.k)
+
+    def as_x(self, S: Array) -> Array:
+        """For each cross term a, the projection of x^a. Shape (rows, p - 1, k)."""
+        return self.blocks(S)[:, : self.p - 1]
+
+    def as_y(self, S: Array) -> Array:
+        """For each cross term a, the projection of y^(p-a). Shape (rows, p - 1, k)."""
+        if self.matrices == "shared":
+            return self.blocks(S)[:, ::-1]
+        places = [self.contents.index((a - 1, self.p - a)) for a in range(1, self.p)]
+        return self.blocks(S)[:, places]
+
+    def margin(self, S: Array, order: int | Array) -> Array:
+        """The sum of x^order for each row."""
+        return S[:, order - 2 - self.n_margins]
+
+    def exact_norms(self, S: Array) -> Array:
+        """For each block, the squared norm that it estimates."""
+        return self.margin(S, np.array([2 * power for _, power in self.contents]))
+
+    def gram(self, S: Array) -> Array:
+        """The exact Gram matrix of each row's powers. Shape (rows, p - 1, p - 1)."""
+        orders = np.arange(1, self.p)
+        return self.margin(S, orders[:, None] + orders)
+
+    def with_blocks(self, S: Array, blocks: Array) -> Array:
+        return np.hstack([blocks.reshape(len(S), -1), S[:, -self.n_margins :]])

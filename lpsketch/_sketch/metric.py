@@ -1,0 +1,154 @@
+"""SketchedLpMetric."""
+
+import warnings
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
+from sklearn.utils import check_array
+
+from lpsketch._core import checks, powers
+from lpsketch._core.rows import mirror_upper_triangle
+from lpsketch._core.storage import Stored, public
+from lpsketch._core.threads import Runner, spans
+from lpsketch._core.types import Array
+from lpsketch._sketch import estimates
+from lpsketch._sketch.adaptive import adaptive, half_width, trusted_components
+from lpsketch._sketch.layout import Layout, resolve_estimator
+from lpsketch._sketch.products import prepare, same_rows
+from lpsketch._sketch.recognition import check_layout, read_layout
+
+# Rows of B for each product in `pairwise`: enough for BLAS to run at full speed.
+PAIRWISE_TILE = 1024
+
+
+@public
+class SketchedLpMetric(Stored, BaseEstimator):
+    """Estimate l_p distances from the output of `LpSketchTransformer`.
+
+    It holds no state, and reads k from the width of the sketches. Both sketches of a pair
+    must come from the same matrix.
+
+    Parameters
+    ----------
+    p : int, default=4
+        The transformer's `p`.
+    estimator : {"auto", "plain", "difference", "calibrated", "margin", "adaptive"}, default="auto"
+        How to estimate. "auto" is "difference", or "plain" for independent matrices, which
+        allow only that and "margin".
+    matrices : {"shared", "independent"}, default="shared"
+        The transformer's `matrices`.
+
+    Examples
+    --------
+    >>> from lpsketch import LpSketchTransformer, SketchedLpMetric
+    >>> S = LpSketchTransformer(random_state=0).fit_transform([[0, 0], [3, 0]])
+    >>> SketchedLpMetric(estimator="adaptive").pairwise(S).round(2)
+    array([[0., 3.],
+           [3., 0.]])
+    """
+
+    def __init__(self, p: int = 4, *, estimator: str = "auto", matrices: str = "shared") -> None:
+        self.p = p
+        self.estimator = estimator
+        self.matrices = matrices
+
+    @classmethod
+    def from_transformer(cls, transformer: Any, *, estimator: str = "auto") -> Self:
+        """The metric for the sketches that `transformer` makes."""
+        resolve_estimator(transformer.p, estimator, transformer.matrices)
+        return cls(transformer.p, estimator=estimator, matrices=transformer.matrices)
+
+    def __call__(self, a: ArrayLike, b: ArrayLike) -> float:
+        """The distance between two sketches, as scikit-learn's callable metrics give it."""
+        first, second = np.asarray(a, dtype=np.float64), np.asarray(b, dtype=np.float64)
+        if first.ndim != 1 or first.shape != second.shape:
+            raise ValueError(
+                f"Expected two single sketches of one length, got shapes {first.shape} and "
+                f"{second.shape}. For arrays of sketches use pairwise or paired."
+            )
+        both = np.array([first, second])
+        if not np.isfinite(both).all():
+            raise ValueError("A sketch contains NaN or infinity. Pass the transformer's output.")
+        estimator = resolve_estimator(self.p, self.estimator, self.matrices)
+        layout = read_layout(both, int(self.p), self.matrices)
+        both = prepare(both, layout, estimator)
+        sums = estimates.paired(both[:1], both[1:], layout, estimator)
+        return float(powers.root(sums, layout.p)[0])
+
+    def pairwise(self, A: ArrayLike, B: ArrayLike | None = None, *, root: bool = True) -> Array:
+        """Distances from each row of `A` to each of `B`, or of `A`. Shape (len(A), len(B)).
+
+        With ``root=False``, the raw estimates of ``sum(|x - y|**p)``, which may be negative.
+        """
+        first, second, layout, estimator = self._read(A, A if B is None else B)
+        first = prepare(first, layout, estimator)
+        second = first if B is None else prepare(second, layout, estimator)
+        symmetric = B is None and layout.matrices == "shared"
+        result = np.empty((len(first), len(second)))
+
+        def fill(rows: slice) -> None:
+            for tile in spans(len(second), PAIRWISE_TILE):
+                if not (symmetric and tile.stop <= rows.start):
+                    sums = estimates.pairwise(first[rows], second[tile], layout, estimator)
+                    result[rows, tile] = powers.root(sums, layout.p) if root else sums
+
+        runner = Runner()
+        runner.map(fill, len(first), runner.rows_within(32 * PAIRWISE_TILE))
+        return mirror_upper_triangle(result) if symmetric else result
+
+    def paired(self, A: ArrayLike, B: ArrayLike, *, root: bool = True) -> Array:
+        """The distance from each row of `A` to the same row of `B`. `root` is as in `pairwise`."""
+        first, second, layout, estimator = self._read(A, B, paired=True)
+        sums = np.empty(len(first))
+        for span in estimates.pair_spans(len(sums), layout):
+            x, y = (prepare(S[span], layout, estimator) for S in (first, second))
+            sums[span] = estimates.paired(x, y, layout, estimator)
+        return powers.root(sums, layout.p) if root else sums
+
+    def interval(
+        self, A: ArrayLike, B: ArrayLike, confidence: float = 0.95
+    ) -> tuple[Array, Array, Array]:
+        """``(estimate, low, high)`` distances for paired rows, by the adaptive estimator.
+
+        The stated confidence holds for "gaussian" and "achlioptas" projections. It warns
+        where `n_components` is too small for that.
+        """
+        checks.check_share("confidence", confidence)
+        if self.matrices == "independent":
+            raise ValueError('interval needs sketches made with matrices="shared".')
+        first, second, layout, _ = self._read(A, B, paired=True)
+        if layout.k < trusted_components(layout.p):
+            warnings.warn(
+                f"With {layout.k} components, intervals may miss more often than stated. At "
+                f"p={layout.p}, sketch with n_components={trusted_components(layout.p)} or more.",
+                stacklevel=2,
+            )
+        sums, errors = np.empty((2, len(first)))
+        for span in estimates.pair_spans(len(sums), layout):
+            x, y = first[span], second[span]
+            sums[span], errors[span] = np.where(same_rows(x, y, layout), 0, adaptive(x, y, layout))
+        errors *= half_width(confidence, layout)
+        estimate, low, high = powers.root(np.array([sums, sums - errors, sums + errors]), layout.p)
+        return estimate, low, high
+
+    def _read(self, A: Any, B: Any, *, paired: bool = False) -> tuple[Array, Array, Layout, str]:
+        estimator = resolve_estimator(self.p, self.estimator, self.matrices)
+        first = check_array(A, dtype=np.float64, order="C", input_name="A")
+        second = first if B is A else check_array(B, dtype=np.float64, order="C", input_name="B")
+        if first.shape[1] != second.shape[1]:
+            raise ValueError(
+                f"A has {first.shape[1]} columns and B has {second.shape[1]}. "
+                "Make both with the same transformer."
+            )
+        if paired and len(first) != len(second):
+            raise ValueError(
+                f"A has {len(first)} rows and B has {len(second)}. "
+                "Give as many of each, or use pairwise."
+            )
+        layout = read_layout(first, int(self.p), self.matrices)
+        check_layout(first, layout)
+        if second is not first:
+            check_layout(second, layout)
+        return first, second, layout, estimator

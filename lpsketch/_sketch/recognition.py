@@ -1,0 +1,97 @@
+"""Telling from a few rows what kind of sketch an array is, if it is one.
+
+A sketch carries no label, and two layouts can share a width. But its margins must form a
+Gram matrix, and each block's squared norm estimates one of them.
+"""
+
+import numpy as np
+
+from lpsketch._core.types import Array
+from lpsketch._sketch.layout import MATRICES, Layout
+from lpsketch._sketch.products import block_dots
+from lpsketch._sketch.whitening import unit_diagonal
+
+ROWS_CHECKED = 8
+USUAL_P = (2, 4, 6, 8, 10, 12)
+# Lets through sketches that were stored as float32.
+GRAM_TOLERANCE = 1e-4
+# By Markov's inequality, no projection inflates a squared norm this much but once in so often.
+IMPOSSIBLE_INFLATION = 1e8
+
+
+def _few_rows(S: Array) -> Array:
+    rows = np.asarray(S[:: max(1, len(S) // ROWS_CHECKED)][:ROWS_CHECKED], dtype=np.float64)
+    return rows[rows.any(axis=1)]
+
+
+def _misfit(rows: Array, layout: Layout) -> float:
+    """The typical |log| of a squared block norm over its margin. Infinite if impossible."""
+    with np.errstate(all="ignore"):
+        gram, exact = layout.gram(rows), layout.exact_norms(rows)
+        correlations, _ = unit_diagonal(gram)
+        if (exact <= 0).any() or not np.isfinite(correlations).all():
+            return np.inf
+        blocks = layout.blocks(rows)
+        inflation = block_dots(blocks, blocks) / exact
+    if (
+        np.linalg.eigvalsh(correlations).min() < -GRAM_TOLERANCE
+        or inflation.max(axis=1).min() > IMPOSSIBLE_INFLATION
+    ):
+        return np.inf
+    # A very sparse matrix can miss a row altogether, which is poor luck, not proof.
+    return float(np.median(np.abs(np.log(np.clip(inflation, 1e-9, 1e9))).mean(axis=1)))
+
+
+def _plausible_layouts(rows: Array) -> list[tuple[float, Layout]]:
+    """The layouts whose misfit is what chance would give, best first."""
+    layouts = [Layout.fitting(rows.shape[1], p, kind) for p in USUAL_P for kind in MATRICES]
+    misfits = [(_misfit(rows, layout), layout) for layout in layouts if layout]
+    plausible = [pair for pair in misfits if pair[0] < 0.25 + 3 * np.sqrt(2 / pair[1].k)]
+    # More margins that all agree are stronger evidence, so the highest p comes first.
+    return sorted(plausible, key=lambda pair: (-pair[1].p, pair[0]))
+
+
+def recognise(X: Array) -> Layout | None:
+    """The layout of `X` if it is plainly a sketch."""
+    rows = _few_rows(X)
+    # Rows of ones pass every other test. Projections have both signs.
+    if len(rows) < 3 or rows.min() >= 0:
+        return None
+    layouts = [layout for _, layout in _plausible_layouts(rows)]
+    return next((layout for layout in layouts if layout.p > 2 and layout.k >= 4), None)
+
+
+def read_layout(S: Array, p: int, matrices: str) -> Layout:
+    """The layout that the width of `S` implies."""
+    layout = Layout.fitting(S.shape[1], p, matrices)
+    if layout is None:
+        unit = Layout(p, 1, matrices)
+        cause = f"they have {len(unit.contents)}k + {unit.n_margins} columns, not {S.shape[1]}"
+        raise _mismatch(unit, cause, recognise(S))
+    return layout
+
+
+def check_layout(S: Array, layout: Layout) -> None:
+    """Refuse rows that plainly were not sketched with `layout`."""
+    rows = _few_rows(S)
+    if not len(rows):
+        return
+    misfit = _misfit(rows, layout)
+    cause = "the block norms of these rows disagree with their margins"
+    for other_misfit, other in _plausible_layouts(rows):
+        # The margins of a high p end in valid margins for a lower one, so a lower p that
+        # fits better may do so by chance, and the same p must fit far better.
+        lead = 0.0 if other.p > layout.p else 1.0 if other.p == layout.p else np.inf
+        if misfit == np.inf or misfit > other_misfit + lead:
+            raise _mismatch(layout, cause, other)
+    if misfit == np.inf:
+        raise _mismatch(layout, cause, None)
+
+
+def _mismatch(wanted: Layout, cause: str, found: Layout | None) -> ValueError:
+    hint = f"They look like sketches for p={found.p}, matrices={found.matrices!r}. " if found else ""
+    return ValueError(
+        f"Expected sketches for p={wanted.p}, matrices={wanted.matrices!r}, but {cause}. {hint}"
+        "Pass the unaltered output of LpSketchTransformer, and give the metric the same p and "
+        "matrices, for instance with SketchedLpMetric.from_transformer."
+    )

@@ -1,0 +1,153 @@
+"""LpSketchTransformer."""
+
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+
+from lpsketch._core import checks
+from lpsketch._core.projections import PROJECTIONS, draw_matrices, resolve_density
+from lpsketch._core.rows import values_per_row
+from lpsketch._core.storage import Stored, public
+from lpsketch._core.threads import Runner
+from lpsketch._core.types import Array
+from lpsketch._sketch.layout import MATRICES, Layout
+from lpsketch._sketch.projector import Projector
+
+
+def check_projection(projection: str, density: float | str) -> None:
+    checks.check_option("projection", projection, PROJECTIONS)
+    if not checks.is_auto(density):
+        checks.check_share("density", density, one=True)
+
+
+@public
+class LpSketchTransformer(Stored, TransformerMixin, BaseEstimator):
+    """Turn rows into sketches from which l_p distances can be estimated.
+
+    A sketch is ``[u_1 | ... | u_(p-1) | sum(x**2) ... sum(x**(2p-2))]``, where ``u_a`` is
+    ``X**a @ components_.T``. Sketches made apart with one integer seed are comparable, and
+    without centring the sketches of a row's column blocks add up to the row's.
+
+    Parameters
+    ----------
+    n_components : int, default=256
+        k, the number of projections of each power.
+    p : int, default=4
+        The order of the distance. It must be even.
+    projection : {"gaussian", "achlioptas", "sparse", "hashed"}, default="gaussian"
+        The kind of random matrix. "hashed" stores none, and takes up to 2**62 columns.
+    matrices : {"shared", "independent"}, default="shared"
+        One matrix for all powers, or one for each cross term, which takes 2p - 3 blocks.
+    density : float or "auto", default="auto"
+        The share of non-zeros in a "sparse" matrix. "auto" is ``1 / sqrt(n_features)``.
+    center : bool, default=False
+        Subtract the training means first. It changes variances, not distances, and needs
+        dense training rows.
+    random_state : int, RandomState or None, default=None
+        Decides the matrix. An integer gives the same one in every release.
+    n_jobs : int or None, default=None
+        Threads. None takes as many as BLAS may use.
+
+    Attributes
+    ----------
+    components_ : array or sparse array of shape (n_components, n_features)
+        The matrix. Independent ones are stacked. Absent for "hashed".
+    mean_ : array of shape (n_features,)
+        The training means, if `center` is set.
+    n_components_ : int
+        The k that was fitted.
+    seed_ : int
+        The integer seed that gives this matrix.
+    n_features_in_ : int
+        The number of columns seen by `fit`.
+    feature_names_in_ : array of str
+        Their names, if they had any.
+
+    Examples
+    --------
+    >>> from lpsketch import LpSketchTransformer
+    >>> LpSketchTransformer(16, random_state=0).fit_transform([[1, 2, 0], [2, 2, 1]]).shape
+    (2, 53)
+    """
+
+    def __init__(
+        self,
+        n_components: int = 256,
+        *,
+        p: int = 4,
+        projection: str = "gaussian",
+        matrices: str = "shared",
+        density: float | str = "auto",
+        center: bool = False,
+        random_state: int | np.random.RandomState | None = None,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.n_components = n_components
+        self.p = p
+        self.projection = projection
+        self.matrices = matrices
+        self.density = density
+        self.center = center
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+
+    def fit(self, X: ArrayLike, y: object = None) -> Self:
+        """Draw the matrix for the width of `X`, and learn the means if `center` is set."""
+        checks.check_count("n_components", self.n_components)
+        checks.check_option("matrices", self.matrices, MATRICES)
+        checks.check_flag("center", self.center)
+        checks.check_n_jobs(self.n_jobs)
+        check_projection(self.projection, self.density)
+        layout = Layout(checks.check_even(self.p), int(self.n_components), self.matrices)
+        with checks.unchanged_on_error(self):
+            rows = checks.validate_rows(self, X, reset=True)
+            vars(self).pop("components_", None)
+            vars(self).pop("mean_", None)
+            if self.center:
+                if sparse.issparse(rows):
+                    raise ValueError(
+                        "center=True would make sparse rows dense. "
+                        "Set center=False, or pass a dense array."
+                    )
+                self.mean_ = rows.mean(axis=0, dtype=np.float64)
+            self.seed_ = checks.resolve_seed(self.random_state)
+            if self.projection != "hashed":
+                width, rng = rows.shape[1], np.random.RandomState(self.seed_)
+                density = resolve_density(self.density, width)
+                self.components_ = draw_matrices(
+                    self.projection, layout.n_matrices, layout.k, width, density, rng
+                )
+            self.n_components_ = layout.k
+            self._layout = tuple(layout)
+        return self
+
+    def transform(self, X: ArrayLike) -> Array:
+        """Sketch `X`, dense or sparse. Returns float64 rows, 3k + 5 wide at p = 4."""
+        check_is_fitted(self)
+        rows = checks.validate_rows(self, X, reset=False)
+        projector, runner = Projector(self), Runner(self.n_jobs)
+        sketches = np.empty((rows.shape[0], projector.layout.width))
+
+        def fill(span: slice) -> None:
+            sketches[span] = projector.check_range(projector.sketch(rows[span]))
+
+        runner.map(fill, len(sketches), projector.block_rows(values_per_row(rows), runner))
+        return sketches
+
+    def get_feature_names_out(self, input_features: ArrayLike | None = None) -> Array:
+        """Name the columns: "u2_0" is the first projection of x**2, "margin2" its sum."""
+        check_is_fitted(self)
+        # The only public way to have scikit-learn check `input_features`.
+        if input_features is not None:
+            OneToOneFeatureMixin.get_feature_names_out(self, input_features)
+        return np.array(Projector(self).layout.names(), dtype=object)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags: Any = super().__sklearn_tags__()
+        tags.input_tags.sparse = not self.center
+        return tags
