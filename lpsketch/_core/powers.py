@@ -8,7 +8,11 @@ import numpy as np
 from scipy import sparse
 
 from lpsketch._core.rows import reduce_rows, with_values
+from lpsketch._core.threads import spans
 from lpsketch._core.types import Array, Matrix
+
+# Lifting is twice as fast in steps that stay in L2 cache.
+LIFTED_VALUES_A_STEP = 2**16
 
 
 @cache
@@ -35,18 +39,22 @@ def row_dots(A: Matrix, B: Matrix) -> Array:
     return np.einsum("ij,ij->i", A, B)
 
 
+def raised(values: Array, exponent: int, *, overwrite: bool = False) -> Array:
+    """`values ** exponent` by repeated squaring. NumPy would call pow for each entry."""
+    result = values
+    for digit in bin(exponent)[3:]:
+        reuse = result is not values or (overwrite and not exponent & (exponent - 1))
+        result = np.multiply(result, result, out=result if reuse else None)
+        if digit == "1":
+            result *= values
+    return result
+
+
 def power_sums(X: Matrix, p: int, *, overwrite: bool = False) -> Array:
     """The sum of x^p over each row, for even p."""
-    values = X.data if sparse.issparse(X) else X
-    half = values
-    # Binary powering: NumPy's own `**` calls pow for each entry, which is far slower.
-    for digit in bin(p // 2)[3:]:
-        reuse = half is not values or (overwrite and not p & (p - 1))
-        half = np.multiply(half, half, out=half if reuse else None)
-        if digit == "1":
-            half *= values
     if sparse.issparse(X):
-        return reduce_rows(np.add, half * half, X.indptr)
+        return reduce_rows(np.add, raised(X.data, p, overwrite=overwrite), X.indptr)
+    half = raised(X, p // 2, overwrite=overwrite)
     return row_dots(half, half)
 
 
@@ -73,15 +81,11 @@ def lift(X: Matrix, p: int, *, partner: bool = False, spare: int = 0) -> Matrix:
         return sparse.hstack(blocks, format="csr")
     width = X.shape[1]
     lifted = np.empty((len(X), (p - 1) * width + spare), X.dtype)
-    blocks = [lifted[:, a * width : (a + 1) * width] for a in range(p - 1)]
-    if partner:
-        blocks.reverse()
-    blocks[0][:] = X
-    for a in range(1, p - 1):
-        np.multiply(blocks[a - 1], X, out=blocks[a])
-    if partner:
-        for block, coefficient in zip(blocks, coefficients, strict=True):
-            block *= coefficient
+    for span in spans(len(X), LIFTED_VALUES_A_STEP // max(width, 1)):
+        for a, power in enumerate(powers(X[span], p - 1)):
+            place = p - 2 - a if partner else a
+            block = power * coefficients[place] if partner else power
+            lifted[span, place * width : (place + 1) * width] = block
     return lifted
 
 

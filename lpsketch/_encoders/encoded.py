@@ -1,12 +1,11 @@
 """The shape that every encoder produces, and the product that scores it."""
 
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from lpsketch._core.columns import select
-from lpsketch._core.powers import lift
+from lpsketch._core.columns import InvertedRows
 from lpsketch._core.types import Array, Matrix
 
 # Encoders scale typical rows to about 1. Beyond these sizes a row is "wild": its products
@@ -32,7 +31,7 @@ class Tile(NamedTuple):
 
     features: Array
     slack: Array | None = None
-    tail: Any = None
+    tail: InvertedRows | None = None
 
 
 class BoundedEncoder(Protocol):
@@ -51,8 +50,7 @@ def scores(tile: Tile, queries: Queries) -> Array:
     """Shape (stored rows, queries): BLAS is fastest this way round on thin features."""
     result = tile.features @ queries.features.T
     if tile.tail is not None:
-        left = lift(select(queries.tail, tile.tail.columns), tile.tail.p, partner=True)
-        result += (left @ tile.tail.powers).toarray().T
+        tile.tail.add_cross_terms(queries.tail, result)
     return result
 
 

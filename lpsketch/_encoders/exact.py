@@ -11,8 +11,8 @@ from lpsketch._core.types import Array, Matrix
 from lpsketch._encoders.encoded import WILD, Queries, Tile, as_queries, as_tile
 
 # A sparse column is cheaper in the dense product once this share of the rows use it: the
-# sparse product costs over 100 times as much a term, and meets it in the square of the share.
-DENSE_COLUMN_SHARE = 0.07
+# sparse product costs about 70 times as much, and meets it in the square of the share.
+DENSE_COLUMN_SHARE = 0.12
 SHARE_SAMPLE_ROWS = 1000
 # A precision whose bound exceeds this share of a row's own norm excludes too few rows.
 LOOSEST_USEFUL_BOUND = 0.1

@@ -8,7 +8,6 @@ data, so it serves only to make shortlists.
 from typing import Self
 
 import numpy as np
-from scipy import linalg
 
 from lpsketch._core.columns import column_shares, select
 from lpsketch._core.frame import Frame, typical
@@ -127,6 +126,14 @@ class LearnedEncoder:
             return features, bias, squares.sum(axis=1) + np.abs(whole)
 
 
+def _orthonormal(columns: Array) -> Array:
+    """A basis of their span. Through the Gram matrix, in float64, it is far faster than QR."""
+    columns = columns.astype(np.float64)
+    squares, vectors = np.linalg.eigh(columns.T @ columns)
+    kept = squares > EIGENVALUE_FLOOR**2 * squares.max(initial=0)
+    return (columns @ (vectors[:, kept] / np.sqrt(squares[kept]))).astype(np.float32)
+
+
 def _learn(X: Matrix, p: int, rank: int, rng: np.random.RandomState) -> tuple[Array, Array, Array]:
     """The basis, offsets and signs, from the largest eigenvalues of F B F'.
 
@@ -146,12 +153,12 @@ def _learn(X: Matrix, p: int, rank: int, rng: np.random.RandomState) -> tuple[Ar
     start = rng.standard_normal((count, min(count, rank + SPARE_DIRECTIONS))).astype(np.float32)
     mapped = images(directions(start))
     for _ in range(POWER_STEPS + 1):
-        subspace = linalg.qr(mapped, mode="economic", check_finite=False)[0]
+        subspace = _orthonormal(mapped)
         spanned = directions(subspace)
         mapped = images(spanned)
     eigenvalues, vectors = np.linalg.eigh(subspace.T.astype(np.float64) @ mapped)
     order = np.argsort(-np.abs(eigenvalues), kind="stable")[:rank]
-    order = order[np.abs(eigenvalues[order]) > max(EIGENVALUE_FLOOR * abs(eigenvalues).max(), 1e-30)]
+    order = order[np.abs(eigenvalues[order]) > max(EIGENVALUE_FLOOR * abs(eigenvalues).max(initial=0), 1e-30)]
     psi = spanned @ (vectors[:, order] / np.sqrt(np.abs(eigenvalues[order]))).astype(np.float32)
 
     # q(phi - mu) = sum(x^p) - 2 phi'B mu + mu'B mu, which is linear in phi but for the sum.

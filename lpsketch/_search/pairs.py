@@ -31,11 +31,12 @@ class Pairs(NamedTuple):
     def where(self, which: Array) -> "Pairs":
         return Pairs(self.queries[which], self.rows[which], self.values[which])
 
+    def by_query(self) -> "Pairs":
+        return self.where(np.argsort(self._narrow_queries(), kind="stable"))
+
     def in_order(self) -> "Pairs":
         """By query, then by value, with equal values going to the lower row."""
-        # NumPy sorts small integer types by radix.
-        queries = self.queries.astype(np.min_scalar_type(self.queries.max(initial=0)))
-        return self.where(np.lexsort((self.rows, self.values, queries)))
+        return self.where(np.lexsort((self.rows, self.values, self._narrow_queries())))
 
     def best(self, count: int) -> "Pairs":
         """The first `count` of each query, in order."""
@@ -45,6 +46,10 @@ class Pairs(NamedTuple):
     def table(self, count: int) -> Neighbours:
         """Values and rows, for pairs in order that have `count` of each query."""
         return self.values.reshape(-1, count), self.rows.reshape(-1, count)
+
+    def _narrow_queries(self) -> Array:
+        """NumPy sorts small integer types by radix."""
+        return self.queries.astype(np.min_scalar_type(self.queries.max(initial=0)))
 
 
 def places_in_runs(lengths: Array) -> Array:

@@ -1,5 +1,7 @@
 """True distances for chosen pairs, from differences in float64."""
 
+from itertools import pairwise
+
 import numpy as np
 from scipy import sparse
 
@@ -9,8 +11,11 @@ from lpsketch._core.threads import spans
 from lpsketch._core.types import Array, Matrix
 from lpsketch._search import compiled
 
-# Differences held at a time. They are read three times, so they should stay in L2 cache.
-VALUES_A_BLOCK = 2**16
+# Differences held at a time. They are read three times, so they should stay in cache;
+# but in smaller blocks the threads wait for each other's turn in Python.
+VALUES_A_BLOCK = 2**18
+# Pairs that share a query need no copies of it, if their run repays a call of its own.
+VALUES_A_RUN = 4096
 # Below this, a sum may have lost terms to underflow.
 SMALLEST_SAFE_SUM = 1e-280
 KERNEL_DTYPES = frozenset(map(np.dtype, "?bBhHiIlLqQfd"))
@@ -57,7 +62,7 @@ def _read_only(array: Array) -> Array:
 def _blocks(part: Matrix, X: Matrix, n_pairs: int) -> list[slice]:
     if sparse.issparse(part):
         # SciPy's overhead on each call matters more than the cache.
-        return spans(n_pairs, int(8 * VALUES_A_BLOCK / (values_per_row(part) + values_per_row(X))))
+        return spans(n_pairs, int(2 * VALUES_A_BLOCK / (values_per_row(part) + values_per_row(X))))
     return spans(n_pairs, VALUES_A_BLOCK // part.shape[1])
 
 
@@ -65,7 +70,12 @@ def _gaps(part: Matrix, rows: Array, X: Matrix, queries: Array) -> Matrix:
     gaps = as_float(part[rows])
     if sparse.issparse(gaps):
         return gaps - X[queries]
-    gaps -= X[queries]
+    edges = [0, *(np.flatnonzero(queries[1:] != queries[:-1]) + 1).tolist(), len(queries)]
+    if gaps.size < VALUES_A_RUN * len(edges):
+        gaps -= X[queries]
+        return gaps
+    for start, stop in pairwise(edges):
+        gaps[start:stop] -= X[queries[start]]
     return gaps
 
 

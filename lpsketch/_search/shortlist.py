@@ -115,7 +115,9 @@ class ShortlistSearch(BlockSearch):
                 # then the answer for m would often not start the answer for m + 1.
                 judged = max(count, min(self.n_neighbors, ranks.shape[1]))
                 size = recall.needed_size(ranks, judged, self.target_recall, n_rows)
-            self._sizes[count] = min(round(size * self.stretch * (2 if self.rescorer else 1)), n_rows)
+            size = round(size * self.stretch * (2 if self.rescorer else 1))
+            # Re-ranking over half the rows is slower than any exact search of them all.
+            self._sizes[count] = size if 2 * size < n_rows else n_rows
         return self._sizes[count]
 
     def is_exact_at(self, size: int) -> bool:
