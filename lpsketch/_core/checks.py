@@ -88,6 +88,14 @@ def check_rows(X: Any, name: str = "X", **options: Any) -> Matrix:
     return canonical(check_array(X, accept_sparse=SPARSE_FORMATS, input_name=name, **options))
 
 
+def check_same_width(first: Matrix, second: Matrix, first_name: str, second_name: str) -> None:
+    if first.shape[1] != second.shape[1]:
+        raise ValueError(
+            f"{first_name} has {first.shape[1]} columns and {second_name} has {second.shape[1]}. "
+            "Give both the same features."
+        )
+
+
 def validate_rows(estimator: Any, X: Any, *, reset: bool, **options: Any) -> Matrix:
     """`validate_data`, giving canonical rows and naming any columns that are out of order."""
     try:

@@ -6,6 +6,7 @@ A seed must give the same matrix in every release, so the order of the draws is 
 import numpy as np
 from scipy import sparse
 
+from lpsketch._core import checks
 from lpsketch._core.hashing import mix
 from lpsketch._core.types import Array, Matrix
 
@@ -15,6 +16,12 @@ MOST_MATRIX_BYTES = 2**31
 # Entries in each column of a hashed matrix. The variance does not depend on it; more
 # entries make the errors more nearly normal, and cost more.
 HASHED_ENTRIES = 4
+
+
+def check_projection(projection: str, density: float | str) -> None:
+    checks.check_option("projection", projection, PROJECTIONS)
+    if not checks.is_auto(density):
+        checks.check_share("density", density, one=True)
 
 
 def resolve_density(density: float | str, width: int) -> float:

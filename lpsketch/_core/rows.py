@@ -118,6 +118,12 @@ class Rows:
     def values_per_row(self) -> float:
         return sum(values_per_row(part) * part.shape[0] for part in self.parts) / len(self)
 
+    @property
+    def nbytes(self) -> int:
+        if self.is_sparse:
+            return sum(part.data.nbytes + part.indices.nbytes for part in self.parts)
+        return sum(part.nbytes for part in self.parts)
+
     def __getitem__(self, span: slice) -> Matrix:
         return stack(self._pieces(span))
 

@@ -45,7 +45,12 @@ class EstimateEncoder:
 
     def state(self) -> State:
         layout = tuple(self.layout)
-        return dict(layout=layout, estimator=self.estimator, centres=self.centres, scales=self.scales)
+        return {
+            "layout": layout,
+            "estimator": self.estimator,
+            "centres": self.centres,
+            "scales": self.scales,
+        }
 
     def left(self, X: Array, dtype: DTypeLike) -> Queries:
         return as_queries(*self._bounded(X, dtype, 0))
@@ -56,7 +61,9 @@ class EstimateEncoder:
     def encode(self, S: Array, dtype: DTypeLike, side: int) -> tuple[Array, Array, Array]:
         """Features with a spare column, biases, and the size that rounding is relative to."""
         with np.errstate(all="ignore"):
-            raw, bias = factor(np.asarray(S, np.float64), self.layout, self.estimator, as_x=not side)
+            raw, bias = factor(
+                np.asarray(S, np.float64), self.layout, self.estimator, as_x=not side
+            )
             centred = raw - self.centres[side]
             bias = bias + (centred + self.centres[side] / 2) @ self.centres[1 - side]
             bias /= self._score_unit

@@ -1,5 +1,7 @@
 """The exact encoder: the binomial expansion itself, with a bound on its rounding."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import DTypeLike
 
@@ -35,7 +37,7 @@ class ExactEncoder:
             self.dense_columns = columns[common]
             self._dense_values = len(self.dense_columns)
             rare, once = shares[~common], 1 / min(len(rows), SHARE_SAMPLE_ROWS)
-            self.tail_values, self.tail_overlap = rare.sum(), rare @ (rare - once)
+            self.tail_values, self.tail_overlap = rare.sum(), float(rare @ (rare - once))
         values = self._dense_values + self.tail_values
         useful = tuple(
             dtype
@@ -56,14 +58,14 @@ class ExactEncoder:
         inverted = InvertedRows.of(tail, self.p) if tail is not None and tail.nnz else None
         return as_tile(*parts)._replace(tail=inverted)
 
-    def _relative_bound(self, values: Array | float, dtype: DTypeLike) -> Array | float:
+    def _relative_bound(self, values: Array | float, dtype: Any) -> Array | float:
         """The worst rounding of a score, over sum(x^p) + sum(y^p).
 
         The terms' magnitudes add up to sum((|x| + |y|)^p), at most 2^(p-1) times that. Each
         takes one rounding for each term of the product, and a few for each power.
         """
         roundings = 2.0 ** min(self.p - 1, 500) * ((self.p - 1) * values + 4 * self.p) + values
-        return 1.1 * roundings * float(np.finfo(np.dtype(dtype)).eps) / 2
+        return 1.1 * roundings * float(np.finfo(dtype).eps) / 2
 
     def _encode(
         self, X: Matrix, dtype: DTypeLike, *, partner: bool

@@ -73,7 +73,7 @@ class LearnedEncoder:
         return type(self)(self.p, self.frame, self.columns, *arrays, n_components)
 
     def state(self) -> State:
-        arrays = dict(basis=self.basis, offsets=self.offsets, signs=self.signs)
+        arrays = {"basis": self.basis, "offsets": self.offsets, "signs": self.signs}
         return dict(
             kind="learned",
             p=self.p,
@@ -158,7 +158,9 @@ def _learn(X: Matrix, p: int, rank: int, rng: np.random.RandomState) -> tuple[Ar
         mapped = images(spanned)
     eigenvalues, vectors = np.linalg.eigh(subspace.T.astype(np.float64) @ mapped)
     order = np.argsort(-np.abs(eigenvalues), kind="stable")[:rank]
-    order = order[np.abs(eigenvalues[order]) > max(EIGENVALUE_FLOOR * abs(eigenvalues).max(initial=0), 1e-30)]
+    order = order[
+        np.abs(eigenvalues[order]) > max(EIGENVALUE_FLOOR * abs(eigenvalues).max(initial=0), 1e-30)
+    ]
     psi = spanned @ (vectors[:, order] / np.sqrt(np.abs(eigenvalues[order]))).astype(np.float32)
 
     # q(phi - mu) = sum(x^p) - 2 phi'B mu + mu'B mu, which is linear in phi but for the sum.

@@ -44,7 +44,7 @@ class Sketcher:
         return cls(transformer.fit(sum(shares)), unit)
 
     def state(self) -> State:
-        return dict(transformer=self.transformer, unit=self.unit)
+        return {"transformer": self.transformer, "unit": self.unit}
 
     def __call__(self, X: Matrix) -> Array:
         with np.errstate(over="ignore"):
@@ -76,7 +76,7 @@ class RandomEncoder:
         return cls(sketcher, EstimateEncoder.of(sample, sketcher.layout, estimator))
 
     def state(self) -> State:
-        return dict(kind="random", sketcher=self.sketcher.state(), inner=self.inner.state())
+        return {"kind": "random", "sketcher": self.sketcher.state(), "inner": self.inner.state()}
 
     @classmethod
     def from_state(cls, state: State) -> Self:

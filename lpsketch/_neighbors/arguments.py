@@ -140,7 +140,11 @@ def _route(model: Any, options: dict[str, Any]) -> Route:
             remedy = "A learned projection only makes shortlists: choose a random one, or rerank"
             raise _conflict("rerank=False", 'projection="learned"', remedy)
         if _asks_for_exact(model):
-            other = "target_recall=1.0" if model.target_recall == 1 else f"algorithm={model.algorithm!r}"
+            other = (
+                "target_recall=1.0"
+                if model.target_recall == 1
+                else f"algorithm={model.algorithm!r}"
+            )
             raise _conflict("rerank=False", other, "Exact search needs the rows: set rerank=True")
         return "estimates"
     if _asks_for_exact(model):

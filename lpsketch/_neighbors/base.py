@@ -34,7 +34,7 @@ class NeighborsBase(Stored, BaseEstimator):
     _index: Index
 
     def _set_arguments(self, arguments: dict[str, Any]) -> None:
-        vars(self).update({name: value for name, value in arguments.items() if name != "self"})
+        self.__dict__.update({name: value for name, value in arguments.items() if name != "self"})
 
     def kneighbors(
         self,
@@ -95,7 +95,7 @@ class NeighborsBase(Stored, BaseEstimator):
             else:
                 self._index = self._index.extended(rows, self._runner())
             self.n_samples_fit_ = len(self._index.search.stored)
-            vars(self).update(self._index.search.report()._asdict())
+            self.__dict__.update(self._index.search.report()._asdict())
         return self
 
     def _validate(self, X: Any, settings: Settings, *, reset: bool) -> Matrix:
@@ -112,7 +112,7 @@ class NeighborsBase(Stored, BaseEstimator):
         """A graph's order and explicit zeros mean something, so it is not made canonical."""
         if sparse.issparse(X):
             X = sparse.csr_array(sort_graph_by_row_values(X, copy=True))
-        options = dict(accept_sparse="csr", ensure_non_negative=True)
+        options = {"accept_sparse": "csr", "ensure_non_negative": True}
         # As in scikit-learn, a query's columns are matched to the training rows by place alone.
         return validate_data(self, X, **options) if reset else check_array(X, **options)
 
@@ -158,7 +158,7 @@ def _warn_if_sketches(rows: Array, settings: Settings) -> None:
     if layout := recognise(rows):
         matrices = "" if layout.matrices == "shared" else f", matrices={layout.matrices!r}"
         warnings.warn(
-            "X looks like the output of LpSketchTransformer, and distances between sketches "
-            f"taken as raw rows mean nothing. Pass metric=SketchedLpMetric(p={layout.p}{matrices}).",
+            "X looks like the output of LpSketchTransformer, and distances between sketches taken "
+            f"as raw rows mean nothing. Pass metric=SketchedLpMetric(p={layout.p}{matrices}).",
             stacklevel=4,
         )

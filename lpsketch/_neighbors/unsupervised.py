@@ -4,7 +4,7 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin, clone
 from sklearn.utils.validation import check_is_fitted
 
 from lpsketch._core import checks
@@ -180,6 +180,14 @@ class SketchKNeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMi
     def _settings(self) -> Settings:
         checks.check_option("mode", self.mode, MODES)
         return read_settings(self, extra_neighbors=self.mode == "distance")
+
+
+def plain_search(estimator: Any) -> SketchNearestNeighbors:
+    """An unfitted search with the settings of any of the four estimators."""
+    wanted = "one of lpsketch's neighbours estimators"
+    checks.require(isinstance(estimator, NeighborsBase), "estimator", estimator, wanted)
+    search, settings = SketchNearestNeighbors(), clone(estimator).get_params(deep=False)
+    return search.set_params(**{name: settings[name] for name in settings.keys() & vars(search)})
 
 
 def _radii(radius: Any, n_queries: int) -> Array:

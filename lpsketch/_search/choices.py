@@ -52,7 +52,9 @@ def learning_cost(rows: Rows, settings: Settings) -> float:
     return products * costs.encoding(rows, settings.p, widest) + encoding
 
 
-def random_encoders(rows: Rows, settings: Settings, k: int, runner: Runner) -> Iterator[RandomEncoder]:
+def random_encoders(
+    rows: Rows, settings: Settings, k: int, runner: Runner
+) -> Iterator[RandomEncoder]:
     """One encoder for each estimator and centring that the settings leave open."""
     free = settings.estimator is None or settings.estimator in PER_PAIR
     centred = settings.estimator is None and not rows.is_sparse
@@ -91,7 +93,9 @@ class Trial:
         if self.sample is not None:
             self.sample = self.sample.first(2 * max(self._count, recall.FEWEST_JUDGED))
             pool = np.sort(self.rng.permutation(len(self.rows))[: _pool_rows(len(self.rows))])
-            self._involved = np.union1d(np.union1d(pool, self.sample.neighbours), self.sample.indices)
+            self._involved = np.union1d(
+                np.union1d(pool, self.sample.neighbours), self.sample.indices
+            )
             self._pool = np.searchsorted(self._involved, pool)
 
     def best_learned(self) -> Encoder:
@@ -124,7 +128,8 @@ class Trial:
             return best
         center = best.sketcher.transformer.center
         sketchers = (
-            fit_sketcher(self.rows, self.settings, k, center, self.runner) for k in RANDOM_COMPONENTS
+            fit_sketcher(self.rows, self.settings, k, center, self.runner)
+            for k in RANDOM_COMPONENTS
         )
         encoders = (RandomEncoder.of(self.rows, sketcher, best.estimator) for sketcher in sketchers)
         return self._cheapest((encoder, self._random_ranks(encoder)) for encoder in encoders)

@@ -63,7 +63,7 @@ class DelegatedSearch(Search):
         return Report("exact", recall_=1.0)
 
     def state(self) -> State:
-        return dict(stored=self.stored, arguments=self.arguments)
+        return {"stored": self.stored, "arguments": self.arguments}
 
     @cached_property
     def _model(self) -> NearestNeighbors:
@@ -92,7 +92,7 @@ class DelegatedSearch(Search):
             return self._fit(X)
 
     def _fit(self, X: Matrix) -> NearestNeighbors:
-        arguments = dict(self.arguments, p=None)
+        arguments: State = dict(self.arguments, p=None)
         metric, options = arguments["metric"], arguments["metric_params"]
         if self._precomputed:
             return NearestNeighbors(**arguments).fit(X)

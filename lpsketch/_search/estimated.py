@@ -107,19 +107,20 @@ class EstimatedSearch(BlockSearch):
         return Report("sketch", projection, self.layout.k, size, self.recall, transformer, metric)
 
     def state(self) -> State:
-        return dict(
-            stored=self.stored,
-            layout=tuple(self.layout),
-            estimator=self.estimator,
-            n_candidates=self.n_candidates,
-            n_neighbors=self.n_neighbors,
-            sketcher=self.sketcher.state() if self.sketcher else None,
-            recall=self.recall,
-        )
+        return {
+            "stored": self.stored,
+            "layout": tuple(self.layout),
+            "estimator": self.estimator,
+            "n_candidates": self.n_candidates,
+            "n_neighbors": self.n_neighbors,
+            "sketcher": self.sketcher.state() if self.sketcher else None,
+            "recall": self.recall,
+        }
 
     @classmethod
     def from_state(cls, state: State) -> Self:
-        return cls(**state | {"sketcher": state["sketcher"] and Sketcher(**state["sketcher"])})
+        restored: State = {"sketcher": state["sketcher"] and Sketcher(**state["sketcher"])}
+        return cls(**state | restored)
 
     def start(self, queries: Rows, count: int, runner: Runner) -> int:
         size = self._adapted_rows(queries, runner)

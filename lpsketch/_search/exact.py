@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lpsketch._core.checks import check_even, check_rows
+from lpsketch._core.checks import check_even, check_rows, check_same_width
 from lpsketch._core.powers import root
 from lpsketch._core.rows import Rows, mirror_upper_triangle
 from lpsketch._core.storage import public
@@ -41,7 +41,7 @@ class ExactSearch(BoundedScan, BlockSearch):
         return Report("exact", recall_=1.0)
 
     def state(self) -> State:
-        return dict(stored=self.stored, p=self.p)
+        return {"stored": self.stored, "p": self.p}
 
     def all_distances(self, X: Matrix, out: Array, runner: Runner) -> None:
         """Fill `out` with the distances from a block of queries to every stored row."""
@@ -84,10 +84,7 @@ def lp_distances(X: ArrayLike, Y: ArrayLike | None = None, *, p: int = 4) -> Arr
     p = check_even(p)
     queries = Rows(check_rows(X))
     stored = queries if Y is None else Rows(check_rows(Y, "Y"))
-    if queries.width != stored.width:
-        raise ValueError(
-            f"X has {queries.width} columns and Y has {stored.width}. Give both the same features."
-        )
+    check_same_width(queries[:], stored[:], "X", "Y")
     search, runner = ExactSearch(stored, p, may_cache=False), Runner()
     result = np.empty((len(queries), len(stored)))
     runner.map(

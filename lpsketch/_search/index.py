@@ -56,7 +56,12 @@ class Index:
         kind = next(name for name, cls in KINDS.items() if type(self.search) is cls)
         settings = dict(vars(self.settings))
         search = self.search.state()
-        return dict(settings=settings, kind=kind, search=search, planned_rows=self.planned_rows)
+        return {
+            "settings": settings,
+            "kind": kind,
+            "search": search,
+            "planned_rows": self.planned_rows,
+        }
 
     @classmethod
     def from_state(cls, state: State) -> "Index":

@@ -28,7 +28,7 @@ def _replace_top(heaps: Array, query: int, key: int) -> None:
 
 
 @njit(inline="always")
-def _ordered(bits: int) -> int:
+def _ordered(bits: int) -> np.int32:
     """The bits of a float32, as an integer that sorts as the float does."""
     return np.int32(bits ^ ((bits >> 31) & 0x7FFFFFFF))
 

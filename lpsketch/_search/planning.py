@@ -113,7 +113,12 @@ def _sketches_only(trial: choices.Trial, sample: recall.Sample | None) -> Search
 def _shortlist(
     trial: choices.Trial, exact: ExactSearch, indices: Array, sample: recall.Sample | None
 ) -> Search:
-    rows, settings, runner, count = trial.rows, trial.settings, trial.runner, trial.settings.n_neighbors
+    rows, settings, runner, count = (
+        trial.rows,
+        trial.settings,
+        trial.runner,
+        trial.settings.n_neighbors,
+    )
     learned = settings.projection in (None, "learned") and settings.estimator is None
     encoder = trial.best_learned() if learned else trial.best_random()
     rescorer = settings.estimator if settings.estimator in PER_PAIR else None
@@ -143,7 +148,9 @@ def _shortlist(
         return ExactSearch(rows, settings.p)
     if sample is not None and not search.is_exact_at(size):
         share = recall.recall_at(search.ranks, count, size)
-        search = replace(search, measured_recall=sample.recall_of(search, count, runner) if rescorer else share)
+        search = replace(
+            search, measured_recall=sample.recall_of(search, count, runner) if rescorer else share
+        )
     report = search.report()
     runner.say(
         f"sketch search, {'as it is cheapest' if most else 'as the arguments ask'}: "

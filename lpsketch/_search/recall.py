@@ -54,7 +54,12 @@ class Sample(NamedTuple):
 
 
 def neighbour_ranks(
-    sample: Sample, left: Array, codes: Rows, places: Array, runner: Runner, among: Rows | None = None
+    sample: Sample,
+    left: Array,
+    codes: Rows,
+    places: Array,
+    runner: Runner,
+    among: Rows | None = None,
 ) -> Array:
     """How many rows score no worse than each true neighbour, whose codes are at `places`.
 

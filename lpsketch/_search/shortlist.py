@@ -73,7 +73,10 @@ class ShortlistSearch(BlockSearch):
         cls, rows: Rows, encoder: Encoder, rescorer: str | None, runner: Runner
     ) -> dict[str, Any]:
         """What is kept for each of `rows`."""
-        jobs: dict[str, Callable[[Matrix], Array]] = dict(codes=encoder.codes, prints=fingerprints)
+        jobs: dict[str, Callable[[Matrix], Array]] = {
+            "codes": encoder.codes,
+            "prints": fingerprints,
+        }
         if rescorer:
             assert isinstance(encoder, RandomEncoder)
             jobs["sketches"] = lambda X: encoder.sketcher.finite(X)[0]
@@ -181,7 +184,8 @@ class ShortlistSearch(BlockSearch):
     @classmethod
     def from_state(cls, state: State) -> Self:
         kind = LearnedEncoder if state["encoder"]["kind"] == "learned" else RandomEncoder
-        return cls(**state | {"encoder": kind.from_state(state["encoder"])})
+        restored: State = {"encoder": kind.from_state(state["encoder"])}
+        return cls(**state | restored)
 
     @cached_property
     def _fresh(self) -> ExactSearch:
@@ -215,11 +219,19 @@ class ShortlistSearch(BlockSearch):
         # Half the places keep the scan's order, which is what tuning measured. The rescorer
         # fills the other half from the rows that come next.
         assert isinstance(self.encoder, RandomEncoder) and self.sketches
-        rows, sketcher = shortlists(queries, tiles, min(2 * size, len(self.codes))), self.encoder.sketcher
+        rows, sketcher = (
+            shortlists(queries, tiles, min(2 * size, len(self.codes))),
+            self.encoder.sketcher,
+        )
         kept, rest = np.hsplit(rows, [size // 2])
         which = np.repeat(np.arange(len(rest)), rest.shape[1])
         values = estimated_distances(
-            self.sketches, rest.ravel(), sketcher.finite(X)[0], which, sketcher.layout, self.rescorer
+            self.sketches,
+            rest.ravel(),
+            sketcher.finite(X)[0],
+            which,
+            sketcher.layout,
+            self.rescorer,
         )
         places = size - size // 2
         return np.hstack([kept, Pairs(which, rest.ravel(), values).best(places).table(places)[1]])

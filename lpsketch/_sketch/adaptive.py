@@ -60,6 +60,11 @@ class Weights(NamedTuple):
         return _frobenius(transposed(factor) @ self.form() @ factor)
 
 
+def corrects(layout: Layout) -> bool:
+    """Whether k is large enough to fit the weights."""
+    return layout.k >= FEWEST_COMPONENTS_A_POWER * (layout.p - 1)
+
+
 def _frobenius(matrices: Array) -> Array:
     """Safe from the overflow that squaring the entries would risk."""
     return np.hypot.reduce(matrices.reshape(len(matrices), -1), axis=1)
@@ -68,7 +73,7 @@ def _frobenius(matrices: Array) -> Array:
 def _difference_spread(A: Array, B: Array, layout: Layout) -> Array:
     """The counterpart of `Weights.spread` for the difference estimator."""
     gaps = layout.blocks(A - B)
-    factor = np.linalg.qr(transposed(gaps), mode="r")
+    factor = np.asarray(np.linalg.qr(transposed(gaps), mode="r"))
     return _frobenius(factor @ cross_matrix(layout.p) @ transposed(factor))
 
 
@@ -82,7 +87,7 @@ def _rounding(white: Whitening) -> Array:
 def adaptive(A: Array, B: Array, layout: Layout) -> tuple[Array, Array]:
     """The estimates for paired rows, and their standard errors as k grows large."""
     estimate, spread = difference(A, B, layout), _difference_spread(A, B, layout)
-    if layout.k >= FEWEST_COMPONENTS_A_POWER * (layout.p - 1):
+    if corrects(layout):
         U, V = layout.blocks(A), layout.blocks(B)
         S_uu, S_vv = U @ transposed(U), V @ transposed(V)
         u, v = Whitening.of(S_uu), Whitening.of(S_vv)

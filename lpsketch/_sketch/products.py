@@ -25,7 +25,8 @@ def same_rows(A: Array, B: Array, layout: Layout) -> Array:
     gaps = A - B
     blocks, norms = layout.blocks(gaps), layout.exact_norms(A)
     close = block_dots(blocks, blocks) <= SAME_ROW_TOLERANCE**2 * norms
-    return (close & (np.abs(layout.exact_norms(gaps)) <= SAME_ROW_TOLERANCE * norms)).all(axis=1)
+    close &= np.abs(layout.exact_norms(gaps)) <= SAME_ROW_TOLERANCE * norms
+    return np.asarray(close.all(axis=1))
 
 
 def plain(A: Array, B: Array, layout: Layout) -> Array:

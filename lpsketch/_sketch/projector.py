@@ -8,7 +8,7 @@ from scipy import sparse
 from lpsketch._core.columns import compact, select
 from lpsketch._core.powers import margins, powers
 from lpsketch._core.projections import hashed_columns
-from lpsketch._core.rows import as_dense, as_float
+from lpsketch._core.rows import as_dense, as_float, values_per_row
 from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array, Matrix
 from lpsketch._sketch.layout import Layout
@@ -37,6 +37,16 @@ class Projector:
             row_powers = list(powers(X, self.layout.p - 1))
             blocks = [as_dense(row_powers[a - 1] @ matrices[m]) for m, a in self.layout.contents]
             return np.hstack([*blocks, margins(row_powers)])
+
+    def sketch_all(self, X: Matrix, runner: Runner, first_column: int = 0) -> Array:
+        """As `sketch`, a block of rows at a time."""
+        sketches = np.empty((X.shape[0], self.layout.width))
+
+        def fill(span: slice) -> None:
+            sketches[span] = self.sketch(X[span], first_column)
+
+        runner.map(fill, len(sketches), self.block_rows(values_per_row(X), runner))
+        return sketches
 
     def fits(self, S: Array) -> Array:
         """Which sketches did not overflow, and leave room for the sums that estimators form."""

@@ -89,7 +89,9 @@ def check_layout(S: Array, layout: Layout) -> None:
 
 
 def _mismatch(wanted: Layout, cause: str, found: Layout | None) -> ValueError:
-    hint = f"They look like sketches for p={found.p}, matrices={found.matrices!r}. " if found else ""
+    hint = (
+        f"They look like sketches for p={found.p}, matrices={found.matrices!r}. " if found else ""
+    )
     return ValueError(
         f"Expected sketches for p={wanted.p}, matrices={wanted.matrices!r}, but {cause}. {hint}"
         "Pass the unaltered output of LpSketchTransformer, and give the metric the same p and "

@@ -10,19 +10,12 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from lpsketch._core import checks
-from lpsketch._core.projections import PROJECTIONS, draw_matrices, resolve_density
-from lpsketch._core.rows import values_per_row
+from lpsketch._core.projections import check_projection, draw_matrices, resolve_density
 from lpsketch._core.storage import Stored, public
 from lpsketch._core.threads import Runner
-from lpsketch._core.types import Array
+from lpsketch._core.types import Array, Matrix
 from lpsketch._sketch.layout import MATRICES, Layout
 from lpsketch._sketch.projector import Projector
-
-
-def check_projection(projection: str, density: float | str) -> None:
-    checks.check_option("projection", projection, PROJECTIONS)
-    if not checks.is_auto(density):
-        checks.check_share("density", density, one=True)
 
 
 @public
@@ -106,8 +99,8 @@ class LpSketchTransformer(Stored, TransformerMixin, BaseEstimator):
         layout = Layout(checks.check_even(self.p), int(self.n_components), self.matrices)
         with checks.unchanged_on_error(self):
             rows = checks.validate_rows(self, X, reset=True)
-            vars(self).pop("components_", None)
-            vars(self).pop("mean_", None)
+            self.__dict__.pop("components_", None)
+            self.__dict__.pop("mean_", None)
             if self.center:
                 if sparse.issparse(rows):
                     raise ValueError(
@@ -129,15 +122,7 @@ class LpSketchTransformer(Stored, TransformerMixin, BaseEstimator):
     def transform(self, X: ArrayLike) -> Array:
         """Sketch `X`, dense or sparse. Returns float64 rows, 3k + 5 wide at p = 4."""
         check_is_fitted(self)
-        rows = checks.validate_rows(self, X, reset=False)
-        projector, runner = Projector(self), Runner(self.n_jobs)
-        sketches = np.empty((rows.shape[0], projector.layout.width))
-
-        def fill(span: slice) -> None:
-            sketches[span] = projector.check_range(projector.sketch(rows[span]))
-
-        runner.map(fill, len(sketches), projector.block_rows(values_per_row(rows), runner))
-        return sketches
+        return self._sketch(checks.validate_rows(self, X, reset=False))
 
     def get_feature_names_out(self, input_features: ArrayLike | None = None) -> Array:
         """Name the columns: "u2_0" is the first projection of x**2, "margin2" its sum."""
@@ -146,6 +131,10 @@ class LpSketchTransformer(Stored, TransformerMixin, BaseEstimator):
         if input_features is not None:
             OneToOneFeatureMixin.get_feature_names_out(self, input_features)
         return np.array(Projector(self).layout.names(), dtype=object)
+
+    def _sketch(self, rows: Matrix) -> Array:
+        projector = Projector(self)
+        return projector.check_range(projector.sketch_all(rows, Runner(self.n_jobs)))
 
     def __sklearn_tags__(self) -> Tags:
         tags: Any = super().__sklearn_tags__()

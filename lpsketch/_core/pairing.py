@@ -1,0 +1,62 @@
+"""Pairs of a user's rows, for the functions that study one pair at a time."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from lpsketch._core.checks import check_rows, check_same_width
+from lpsketch._core.columns import compact
+from lpsketch._core.rows import as_float, stack
+from lpsketch._core.types import Array, Matrix
+
+
+def read_rows(x: Any, name: str) -> tuple[Matrix, bool]:
+    """One row or several, as a matrix, and whether it was one."""
+    x = x if sparse.issparse(x) or hasattr(x, "columns") else np.asarray(x)
+    single = len(x.shape) == 1
+    return check_rows(x.reshape(1, -1) if single else x, name), single
+
+
+def read_pairs(x: Any, y: Any) -> tuple[Matrix, Matrix, bool]:
+    """Two rows, or two matrices of paired rows, and whether they were two rows."""
+    (X, single_x), (Y, single_y) = read_rows(x, "x"), read_rows(y, "y")
+    check_same_width(X, Y, "x", "y")
+    if X.shape[0] != Y.shape[0]:
+        raise ValueError(f"x has {X.shape[0]} rows and y has {Y.shape[0]}. Give as many of each.")
+    return X, Y, single_x and single_y
+
+
+def random_pairs(n_rows: int, n_pairs: int, seed: int) -> tuple[Array, Array]:
+    """Pairs of different rows: all of them, or a sample if there are more than `n_pairs`."""
+    if n_rows * (n_rows - 1) // 2 <= n_pairs:
+        first, second = np.triu_indices(n_rows, 1)
+        return first, second
+    rng = np.random.RandomState(seed)
+    first = rng.randint(n_rows, size=n_pairs)
+    return first, (first + rng.randint(1, n_rows, size=n_pairs)) % n_rows
+
+
+def supports(*matrices: Matrix) -> Iterator[Array]:
+    """For each place, those rows of the matrices in float64, less columns where all are zero."""
+    for place in range(matrices[0].shape[0]):
+        rows = [as_float(X[place : place + 1]) for X in matrices]
+        if any(map(sparse.issparse, rows)):
+            together = compact(stack([sparse.csr_array(row) for row in rows]))[1].toarray()
+        else:
+            together = np.vstack(rows)
+        yield together[:, together.any(axis=0)]
+
+
+def in_own_unit(rows: Array) -> tuple[Array, np.float64]:
+    """The rows over a power of two near their largest value, so that no power overflows."""
+    exponent = np.frexp(np.abs(rows).max(initial=0))[1] - 1
+    return np.ldexp(rows, -exponent), np.ldexp(np.float64(1), exponent)
+
+
+def each_pair(function: Callable[[Array, int], Any], x: Any, y: Any) -> Any:
+    """`function(pair, width)`: a number for two rows, or an array for paired rows."""
+    X, Y, single = read_pairs(x, y)
+    results = np.array([function(pair, X.shape[1]) for pair in supports(X, Y)])
+    return results[0].item() if single else results

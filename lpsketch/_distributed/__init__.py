@@ -1,0 +1,1 @@
+"""The parts of `lpsketch.distributed`. Dask does all scheduling and recovery."""

@@ -1,0 +1,148 @@
+"""Displays of how well sketches work on your data (extra `plot`)."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import clone
+
+from lpsketch._core import checks
+from lpsketch._core.pairing import random_pairs
+from lpsketch._core.rows import Rows
+from lpsketch._core.types import Array
+from lpsketch._neighbors.unsupervised import SketchNearestNeighbors, plain_search
+from lpsketch._search import rerank
+from lpsketch._sketch.metric import SketchedLpMetric
+from lpsketch._sketch.transformer import LpSketchTransformer
+
+__all__ = ["DistanceDisplay", "RecallDisplay"]
+
+
+def _axes(ax: Any) -> Any:
+    return ax or checks.import_extra("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
+
+
+class DistanceDisplay:
+    """Estimated against true distances, for random pairs of rows.
+
+    Attributes
+    ----------
+    true, estimated : arrays of shape (n_pairs,)
+        The distances.
+    ax_, figure_, scatter_ : matplotlib objects
+        What `plot` drew.
+    """
+
+    def __init__(self, true: Array, estimated: Array, *, name: str | None = None) -> None:
+        self.true, self.estimated, self.name = true, estimated, name
+
+    @classmethod
+    def from_estimator(
+        cls,
+        transformer: LpSketchTransformer,
+        X: ArrayLike,
+        *,
+        estimator: str = "auto",
+        n_pairs: int = 1000,
+        random_state: int | np.random.RandomState | None = 0,
+        name: str | None = None,
+        ax: Any = None,
+    ) -> Self:
+        """Sketch pairs of rows of `X` and plot them. An unfitted `transformer` is cloned."""
+        checks.import_extra("matplotlib", "plot")
+        is_transformer = isinstance(transformer, LpSketchTransformer)
+        checks.require(is_transformer, "transformer", transformer, "an LpSketchTransformer")
+        checks.check_count("n_pairs", n_pairs)
+        metric = SketchedLpMetric.from_transformer(transformer, estimator=estimator)
+        fitted = transformer if hasattr(transformer, "seed_") else clone(transformer).fit(X)
+        rows = checks.validate_rows(fitted, X, reset=False, ensure_min_samples=2)
+        first, second = random_pairs(rows.shape[0], n_pairs, checks.resolve_seed(random_state))
+        true = rerank.distances(
+            Rows(rows), first, rows[second], np.arange(len(first)), int(metric.p)
+        )
+        estimated = metric.paired(fitted._sketch(rows[first]), fitted._sketch(rows[second]))
+        name = name or f"{estimator}, k = {fitted.n_components_}"
+        return cls(true, estimated, name=name).plot(ax)
+
+    def plot(self, ax: Any = None, **style: Any) -> Self:
+        """Draw on `ax`, or on a new figure. `style` goes to `scatter`."""
+        self.ax_ = _axes(ax)
+        self.figure_ = self.ax_.figure
+        style = {"s": 8, "alpha": 0.5, "label": self.name} | style
+        self.scatter_ = self.ax_.scatter(self.true, self.estimated, **style)
+        self.ax_.axline((self.true.min(),) * 2, slope=1, color="black", linewidth=0.8)
+        self.ax_.set(xlabel="True distance", ylabel="Estimated distance")
+        if style["label"]:
+            self.ax_.legend()
+        return self
+
+
+class RecallDisplay:
+    """The share of true neighbours found, against `n_components`.
+
+    Attributes
+    ----------
+    n_components, recall : arrays of shape (n_sizes,)
+        The curve.
+    ax_, figure_, line_ : matplotlib objects
+        What `plot` drew.
+    """
+
+    def __init__(self, n_components: Array, recall: Array, *, name: str | None = None) -> None:
+        self.n_components, self.recall, self.name = n_components, recall, name
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        X: ArrayLike,
+        *,
+        n_components: Sequence[int] = (8, 16, 32, 64, 128, 256),
+        n_queries: int = 200,
+        random_state: int | np.random.RandomState | None = 0,
+        name: str | None = None,
+        ax: Any = None,
+    ) -> Self:
+        """Fit the settings of a neighbours `estimator` at each k, and query held-out rows.
+
+        Give it ``rerank=False`` or a fixed `n_candidates`. Otherwise it tunes its shortlist
+        to `target_recall` at every k, and the curve is flat.
+        """
+        checks.import_extra("matplotlib", "plot")
+        checks.check_count("n_queries", n_queries)
+        search = plain_search(estimator)
+        rows = checks.check_rows(X, ensure_min_samples=2)
+        order = np.random.RandomState(checks.resolve_seed(random_state)).permutation(rows.shape[0])
+        held_out, kept = np.split(order, [min(n_queries, len(order) // 2)])
+        queries, rows = rows[held_out], rows[np.sort(kept)]
+        exact = SketchNearestNeighbors(**search.get_params(deep=False))
+        exact.set_params(rerank=True, target_recall=1.0).fit(rows)
+        limits = exact.kneighbors(queries)[0][:, -1:]
+        recall = []
+        for k in n_components:
+            found = search.set_params(n_components=k).fit(rows).kneighbors(queries)[1]
+            if search.search_ != "sketch":
+                raise ValueError(
+                    "This estimator searches exactly whatever n_components is. Give it an even "
+                    'p, metric="minkowski", algorithm="auto" and a target_recall below 1.'
+                )
+            which = np.repeat(np.arange(len(found)), found.shape[1])
+            p = search._index.settings.p
+            true = rerank.distances(Rows(rows), found.ravel(), queries, which, p)
+            # By distance, so that either of two tied rows counts.
+            recall.append(np.mean(true.reshape(found.shape) <= limits * (1 + 1e-12)))
+        return cls(np.array(n_components), np.array(recall), name=name).plot(ax)
+
+    def plot(self, ax: Any = None, **style: Any) -> Self:
+        """Draw on `ax`, or on a new figure. `style` goes to `plot`."""
+        self.ax_ = _axes(ax)
+        self.figure_ = self.ax_.figure
+        style = {"marker": "o", "label": self.name} | style
+        (self.line_,) = self.ax_.plot(self.n_components, self.recall, **style)
+        self.ax_.set_xscale("log", base=2)
+        self.ax_.xaxis.set_major_formatter("{x:g}")
+        self.ax_.set(xlabel="n_components", ylabel="Recall", ylim=(0, 1.02))
+        if style["label"]:
+            self.ax_.legend()
+        return self
