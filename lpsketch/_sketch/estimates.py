@@ -42,7 +42,12 @@ def pairwise(A: Array, B: Array, layout: Layout, estimator: str) -> Array:
         sums += left_bias[:, None]
         sums += right_bias
     sizes = np.abs(layout.margin(A, layout.p))[:, None] + np.abs(layout.margin(B, layout.p))
-    first, second = np.nonzero(np.abs(sums) <= CANCELLED * 2.0 ** (layout.p - 4) * sizes)
+    doubtful = np.abs(sums) <= CANCELLED * 2.0 ** (layout.p - 4) * sizes
+    if estimator == "margin":
+        # At a tiny k the cubics can put a row far from itself, and `paired` knows better.
+        gaps = np.abs(layout.as_x(A)[:, 0].sum(axis=1)[:, None] - layout.as_x(B)[:, 0].sum(axis=1))
+        doubtful |= gaps <= CANCELLED * np.sqrt(np.abs(layout.margin(A, 2)))[:, None]
+    first, second = np.nonzero(doubtful)
     for span in pair_spans(len(first), layout):
         i, j = first[span], second[span]
         sums[i, j] = paired(A[i], B[j], layout, estimator)

@@ -9,7 +9,7 @@ import numpy as np
 from lpsketch._core.types import Array
 from lpsketch._sketch.layout import MATRICES, Layout
 from lpsketch._sketch.products import block_dots
-from lpsketch._sketch.whitening import unit_diagonal
+from lpsketch._sketch.whitening import transposed, unit_diagonal
 
 ROWS_CHECKED = 8
 USUAL_P = (2, 4, 6, 8, 10, 12)
@@ -17,6 +17,8 @@ USUAL_P = (2, 4, 6, 8, 10, 12)
 GRAM_TOLERANCE = 1e-4
 # By Markov's inequality, no projection inflates a squared norm this much but once in so often.
 IMPOSSIBLE_INFLATION = 1e8
+# Errors in the cosines between blocks: what a wrong layout gives, and what a right one does.
+MISALIGNED, ALIGNED = 0.5, 0.15
 
 
 def _few_rows(S: Array) -> Array:
@@ -40,6 +42,18 @@ def _misfit(rows: Array, layout: Layout) -> float:
         return np.inf
     # A very sparse matrix can miss a row altogether, which is poor luck, not proof.
     return float(np.median(np.abs(np.log(np.clip(inflation, 1e-9, 1e9))).mean(axis=1)))
+
+
+def _misalignment(rows: Array, layout: Layout) -> float:
+    """The typical error in the cosine of two blocks that share a matrix."""
+    matrices, powers = np.array(layout.contents).T
+    first, second = np.nonzero(np.triu(matrices[:, None] == matrices, 1))
+    if not len(first):
+        return 0.0
+    blocks = layout.blocks(rows)
+    seen = unit_diagonal(blocks @ transposed(blocks))[0][:, first, second]
+    exact = unit_diagonal(layout.gram(rows))[0][:, powers[first] - 1, powers[second] - 1]
+    return float(np.median(np.abs(seen - exact).mean(axis=1)))
 
 
 def _plausible_layouts(rows: Array) -> list[tuple[float, Layout]]:
@@ -84,6 +98,12 @@ def check_layout(S: Array, layout: Layout) -> None:
         lead = 0.0 if other.p > layout.p else 1.0 if other.p == layout.p else np.inf
         if misfit == np.inf or misfit > other_misfit + lead:
             raise _mismatch(layout, cause, other)
+        # Values near 1 give all powers like norms. The angles still tell the matrices apart.
+        comparable = other.p == layout.p and min(other.k, layout.k) >= 8
+        if comparable and _misalignment(rows, other) < ALIGNED < MISALIGNED < _misalignment(
+            rows, layout
+        ):
+            raise _mismatch(layout, "the blocks of these rows do not line up", other)
     if misfit == np.inf:
         raise _mismatch(layout, cause, None)
 

@@ -1,0 +1,92 @@
+"""Seeded data, and oracles that share no code with the package."""
+
+import tracemalloc
+
+import numpy as np
+import pytest
+from scipy import sparse
+from scipy.spatial.distance import cdist
+
+from lpsketch import LpSketchTransformer
+
+# The worked example: sum(|x - y|^4) is 21, and sum(|x - y|^6) is 69.
+X_EXAMPLE = np.array([1, 2, 0, 3, 1, 0, 2, 4.0])
+Y_EXAMPLE = np.array([2, 2, 1, 1, 0, 0, 3, 3.0])
+
+KEEPING_ROWS = {
+    "exact": {"target_recall": 1.0},
+    "learned": {"projection": "learned"},
+    "random": {"projection": "gaussian", "n_components": 32},
+    "hashed": {"projection": "hashed", "n_components": 32},
+    "rescored": {"estimator": "adaptive", "n_components": 24},
+}
+PATHS = KEEPING_ROWS | {"sketches-only": {"rerank": False, "n_components": 32}}
+
+each_path = pytest.mark.parametrize("path", PATHS.values(), ids=PATHS)
+each_path_keeping_rows = pytest.mark.parametrize("path", KEEPING_ROWS.values(), ids=KEEPING_ROWS)
+each_format = pytest.mark.parametrize("form", [np.asarray, sparse.csr_array], ids=["dense", "csr"])
+
+
+def dense(X):
+    return np.asarray(X.toarray() if sparse.issparse(X) else X, dtype=np.float64)
+
+
+def true_distances(A, B, p=4):
+    return cdist(dense(A), dense(B), "minkowski", p=p)
+
+
+def true_neighbours(X, queries, m, p=4):
+    distances = true_distances(queries, X, p)
+    indices = np.argsort(distances, axis=1, kind="stable")[:, :m]
+    return np.take_along_axis(distances, indices, axis=1), indices
+
+
+def recall(indices, X, queries, p=4):
+    """The share of `indices` that are as near as the true m-th neighbour."""
+    distances, m = true_distances(queries, X, p), indices.shape[1]
+    limits = np.sort(distances, axis=1)[:, m - 1 : m]
+    return np.mean(np.take_along_axis(distances, indices, axis=1) <= limits * (1 + 1e-9))
+
+
+def curved(n_rows, width=40, rank=5, seed=0):
+    """Non-negative rows near a curved surface of few dimensions, and a label for each."""
+    mixing = np.random.RandomState(rank).standard_normal((rank, width)) / np.sqrt(rank)
+    rng = np.random.RandomState(seed)
+    latent = rng.standard_normal((n_rows, rank))
+    X = np.maximum(np.tanh(latent @ mixing) + 0.02 * rng.standard_normal((n_rows, width)), 0)
+    return X, (latent[:, 0] > 0) + 2 * (latent[:, 1] > 0)
+
+
+def wide_sparse(n_rows, width, per_row=20, seed=0):
+    """Sparse rows that share a few hundred columns, and the same rows with only those."""
+    rng = np.random.RandomState(seed)
+    columns = np.unique(rng.randint(0, width, 300, dtype=np.int64))
+    narrow = rng.rand(n_rows, len(columns)) * (rng.rand(n_rows, len(columns)) < per_row / 300)
+    X = sparse.csr_array(narrow)
+    arrays = X.data, columns[X.indices], X.indptr.astype(np.int64)
+    return sparse.csr_array(arrays, shape=(n_rows, width)), narrow
+
+
+def many_sketches(X, k, repeats, **options):
+    """The sketches of `X` under each of `repeats` seeds. Shape (rows, repeats, width)."""
+    transformers = (LpSketchTransformer(k, random_state=seed, **options) for seed in range(repeats))
+    return np.stack([transformer.fit_transform(X) for transformer in transformers], axis=1)
+
+
+def count_pairs(seed=0, width=300):
+    """Two rows like word counts, heavy-tailed and mostly zero, at three levels of likeness."""
+    rng = np.random.RandomState(seed)
+    rate = rng.gamma(0.3, 3, width)
+    x = rng.poisson(rate)
+    near = np.maximum(x + rng.randint(-1, 2, width) * (rng.rand(width) < 0.1), 0)
+    others = near, rng.poisson(rate), rng.poisson(rng.gamma(0.3, 3, width))
+    return [np.array([x, y], dtype=float) for y in others]
+
+
+def peak_bytes(function):
+    tracemalloc.start()
+    try:
+        function()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
