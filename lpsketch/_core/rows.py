@@ -130,6 +130,9 @@ class Rows:
     def section(self, span: slice) -> "Rows":
         return Rows(*self._pieces(span))
 
+    def columns(self, span: slice) -> "Rows":
+        return Rows(*(part[:, span] for part in self.parts))
+
     def take(self, indices: Array) -> Matrix:
         if len(self.parts) == 1 or not len(indices):
             return self.parts[0][indices]

@@ -47,6 +47,7 @@ class LearnedEncoder:
         self.basis, self.offsets, self.signs = basis, offsets, signs
         self.n_components = n_components
         self.width = len(signs) + 1
+        self.views = [slice(None)]
 
     @classmethod
     def of(

@@ -67,7 +67,7 @@ class RandomEncoder:
 
     def __init__(self, sketcher: Sketcher, inner: EstimateEncoder) -> None:
         self.sketcher, self.estimator, self.inner = sketcher, inner.estimator, inner
-        self.width = inner.width
+        self.width, self.views = inner.width, [slice(None)]
         self.n_components = sketcher.layout.k
 
     @classmethod

@@ -2,12 +2,15 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import tee
+from typing import NamedTuple
 
 import numpy as np
 
 from lpsketch._core.rows import Rows
 from lpsketch._core.threads import MEGABYTE, Runner
 from lpsketch._core.types import Array, Matrix
+from lpsketch._encoders.combined import CombinedEncoder
 from lpsketch._encoders.learned import POWER_STEPS, LearnedEncoder
 from lpsketch._encoders.random import RandomEncoder, Sketcher
 from lpsketch._search import costs, recall
@@ -26,6 +29,20 @@ BASIS_ROWS, FEWEST_BASIS_ROWS, BASIS_BYTES = 2000, 32, 128 * MEGABYTE
 POOL_ROWS, POOL_SHARE = 12000, 1 / 8
 # An automatic Gaussian matrix stays under this size. Wider data is hashed.
 AUTOMATIC_MATRIX_BYTES = 128 * MEGABYTE
+# A second scan can pay only where a query costs this many times the first.
+RERANKING_DOMINATES = 3
+
+
+class Choice(NamedTuple):
+    """An encoder, with what its trial found, if it had one."""
+
+    encoder: Encoder
+    shortfall: int = 0  # how many candidates the user's own n_candidates lacks
+    cost: float = 0.0  # of a query
+
+    def merit(self) -> tuple[int, float]:
+        """Lower is better: first come as near the target as any encoder can."""
+        return self.shortfall, self.cost
 
 
 def learned_components(rows: Rows, settings: Settings) -> list[int]:
@@ -35,7 +52,7 @@ def learned_components(rows: Rows, settings: Settings) -> list[int]:
     return sorted({-(-width // (settings.p - 1)) for width in widths})
 
 
-def _basis_rows(rows: Rows, p: int) -> int:
+def basis_rows(rows: Rows, p: int) -> int:
     affordable = BASIS_BYTES / (8 * p * rows.values_per_row)
     return int(min(np.clip(affordable, FEWEST_BASIS_ROWS, BASIS_ROWS), len(rows) // 3 + 1))
 
@@ -47,7 +64,7 @@ def _pool_rows(n_rows: int) -> int:
 def learning_cost(rows: Rows, settings: Settings) -> float:
     """Learning a basis, trying it, and encoding all rows with about half of it."""
     widest = (settings.p - 1) * learned_components(rows, settings)[-1]
-    products = 2 * (POWER_STEPS + 2) * _basis_rows(rows, settings.p) + _pool_rows(len(rows))
+    products = 2 * (POWER_STEPS + 2) * basis_rows(rows, settings.p) + _pool_rows(len(rows))
     encoding = len(rows) * costs.encoding(rows, settings.p, widest // 2)
     return products * costs.encoding(rows, settings.p, widest) + encoding
 
@@ -98,22 +115,29 @@ class Trial:
             )
             self._pool = np.searchsorted(self._involved, pool)
 
-    def best_learned(self) -> Encoder:
+    def best_learned(self) -> Choice:
         rows, p = self.rows, self.settings.p
         components = learned_components(rows, self.settings)
         others = np.arange(len(rows))
         others = others if self.sample is None else np.delete(others, self.sample.indices)
-        wanted = max(_basis_rows(rows, p), (p - 1) * (self.settings.n_components or 0) + 1)
-        chosen = np.sort(self.rng.permutation(others)[:wanted])
-        widest = LearnedEncoder.of(rows, rows.take(chosen), p, components[-1], self.rng)
+        wanted = max(basis_rows(rows, p), (p - 1) * (self.settings.n_components or 0) + 1)
+        taught = rows.take(np.sort(self.rng.permutation(others)[:wanted]))
+        widest = LearnedEncoder.of(rows, taught, p, components[-1], self.rng)
         if self.sample is None or len(components) == 1:
-            return widest
-        coordinates = self._encode(widest.coordinates, widest)
-        own = coordinates[np.searchsorted(self._involved, self.sample.indices)]
-        return self._cheapest(
-            (encoder, self._ranks(encoder.left_from(own).features, encoder.codes_from(coordinates)))
-            for encoder in map(widest.narrowed, components)
+            return Choice(widest)
+        own, again = tee(self._narrowings(widest, components))
+        best = self._cheapest(own)
+        if p == 2 or best.cost < RERANKING_DOMINATES * self._cost(best.encoder, 0):
+            return best
+        widths = [(p - 1) * k for k in components]
+        euclidean = self._narrowings(
+            LearnedEncoder.of(rows, taught, 2, widths[-1], self.rng), widths
         )
+        combined = self._cheapest(
+            (CombinedEncoder(first, second), recall.shared_ranks([first_ranks, second_ranks]))
+            for (first, first_ranks), (second, second_ranks) in zip(again, euclidean, strict=True)
+        )
+        return min(best, combined, key=Choice.merit)
 
     def best_ranking(self, k: int) -> RandomEncoder:
         """The estimator and centring that rank best at this k."""
@@ -122,10 +146,10 @@ class Trial:
             return encoders[0]
         return min(encoders, key=lambda e: np.log1p(self._random_ranks(e)[:, : self._count]).mean())
 
-    def best_random(self) -> Encoder:
+    def best_random(self) -> Choice:
         best = self.best_ranking(self.settings.n_components or TRIAL_COMPONENTS)
         if self.sample is None or self.settings.n_components:
-            return best
+            return Choice(best)
         center = best.sketcher.transformer.center
         sketchers = (
             fit_sketcher(self.rows, self.settings, k, center, self.runner)
@@ -134,21 +158,35 @@ class Trial:
         encoders = (RandomEncoder.of(self.rows, sketcher, best.estimator) for sketcher in sketchers)
         return self._cheapest((encoder, self._random_ranks(encoder)) for encoder in encoders)
 
-    def _cheapest(self, tried: Iterator[tuple[Encoder, Array]]) -> Encoder:
+    def _narrowings(
+        self, widest: LearnedEncoder, components: list[int]
+    ) -> Iterator[tuple[LearnedEncoder, Array]]:
+        assert self.sample is not None
+        coordinates = self._encode(widest.coordinates, widest)
+        own = coordinates[np.searchsorted(self._involved, self.sample.indices)]
+        for encoder in map(widest.narrowed, components):
+            yield (
+                encoder,
+                self._ranks(encoder.left_from(own).features, encoder.codes_from(coordinates)),
+            )
+
+    def _cheapest(self, tried: Iterator[tuple[Encoder, Array]]) -> Choice:
         """Of encoders that grow wider, the one whose queries cost least at the target."""
-        rows, settings, results = self.rows, self.settings, []
+        settings, choices = self.settings, []
         for encoder, ranks in tried:
-            size = recall.needed_size(ranks, self._count, settings.target_recall, len(rows))
-            # With the user's own size, first come as near the target as any encoder can.
+            size = recall.needed_size(ranks, self._count, settings.target_recall, len(self.rows))
             shortfall = max(0, size - settings.n_candidates) if settings.n_candidates else 0
-            size = settings.n_candidates or size
-            cost = costs.shortlist_query(rows, settings.p, encoder.width, size)
-            results.append(((shortfall, cost), encoder))
-            (shortfall, cost), best = min(results, key=lambda result: result[0])
-            next_scan = costs.shortlist_query(rows, settings.p, int(1.3 * encoder.width), 0)
-            if not shortfall and next_scan > cost:
+            choices.append(
+                Choice(encoder, shortfall, self._cost(encoder, settings.n_candidates or size))
+            )
+            best = min(choices, key=Choice.merit)
+            # The next encoder is at least this much wider.
+            if not best.shortfall and 1.25 * self._cost(encoder, 0) > best.cost:
                 break
         return best
+
+    def _cost(self, encoder: Encoder, size: int) -> float:
+        return costs.shortlist_query(self.rows, self.settings.p, encoder.width, size)
 
     def _encode(self, function: Callable[[Matrix], Array], encoder: Encoder) -> Array:
         def block(span: slice) -> Array:

@@ -9,12 +9,14 @@ from lpsketch._encoders.exact import ExactEncoder
 
 DENSE_TERM = 0.03  # one multiply-add of a float32 matrix product
 MIXED_TERM = 0.3  # of a sparse matrix times a dense one
-SPARSE_TERM = 5.0  # of two sparse matrices
+SPARSE_TERM = 6.0  # all cross terms of a column that two sparse rows share
 SCORE = 0.3  # selecting from one score
 SPARSE_SCORE = 4.0  # adding the sparse product's share to it
 LIFTED_VALUE = {False: 0.8, True: 25.0}  # one power of one value: dense, sparse
 MEASURED_VALUE = {False: 0.5, True: 12.0}  # re-ranking one value of one pair
 CANDIDATE = 250.0  # selecting, fetching and sorting one candidate
+# Tuning takes this many times as long as its products alone, and then a fixed time more.
+TUNING_OVERHEAD, TUNING_START = 1.6, 3e8
 
 
 def measuring(rows: Rows) -> float:
@@ -30,7 +32,7 @@ def encoding(rows: Rows, p: int, width: int) -> float:
 def exact_query(rows: Rows, encoder: ExactEncoder, n_neighbors: int) -> float:
     pair = SCORE + DENSE_TERM * encoder.width
     if rows.is_sparse:
-        pair += SPARSE_SCORE + SPARSE_TERM * (encoder.p - 1) * encoder.tail_overlap
+        pair += SPARSE_SCORE + SPARSE_TERM * encoder.tail_overlap
     return len(rows) * pair + n_neighbors * measuring(rows)
 
 

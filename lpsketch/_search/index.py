@@ -12,7 +12,7 @@ from lpsketch._search.base import Search
 from lpsketch._search.delegated import DelegatedSearch
 from lpsketch._search.estimated import EstimatedSearch
 from lpsketch._search.exact import ExactSearch
-from lpsketch._search.planning import plan, sample_size
+from lpsketch._search.planning import plan
 from lpsketch._search.settings import Settings
 from lpsketch._search.shortlist import ShortlistSearch
 
@@ -84,7 +84,7 @@ class Index:
         if search.is_exact_at(size):
             return self
         drawn = np.random.RandomState(self.settings.seed).permutation(n_rows - first_new)
-        groups = [first_new + np.sort(drawn[: sample_size(n_rows, self.settings)])]
+        groups = [first_new + np.sort(drawn[: recall.sample_size(n_rows, self.settings)])]
         groups += [search.sample] if n_rows > self.planned_rows else []
         audits = [_audit(search, indices, size, runner) for indices in groups]
         needed = max(recall.needed_size(r, count, search.target_recall, n_rows) for r in audits)

@@ -13,6 +13,7 @@ from lpsketch._search.base import Search
 from lpsketch._search.delegated import DelegatedSearch
 from lpsketch._search.estimated import EstimatedSearch
 from lpsketch._search.exact import ExactSearch
+from lpsketch._search.outlook import QUERIES_A_ROW, WORTHWHILE, objection
 from lpsketch._search.settings import Settings
 from lpsketch._search.shortlist import ShortlistSearch
 from lpsketch._sketch.estimates import PER_PAIR
@@ -20,14 +21,6 @@ from lpsketch._sketch.layout import Layout
 from lpsketch._sketch.recognition import read_layout
 
 DEFAULT_COMPONENTS = 256
-# The tuning sample is sized so that the target allows it about this many misses.
-MISSES_ALLOWED = 50
-FEWEST_SAMPLED, MOST_SAMPLED = 256, 2048
-# `fit` cannot know how many queries will come. Sketches must repay their tuning within
-# this many for each stored row, as in a usual split for testing.
-QUERIES_A_ROW = 0.25
-# The share of exact search's cost that a sketch must beat, since the model is rough.
-WORTHWHILE = 0.6
 
 
 def plan(rows: Rows, settings: Settings, runner: Runner) -> Search:
@@ -42,13 +35,13 @@ def plan(rows: Rows, settings: Settings, runner: Runner) -> Search:
         runner.say("exact search, as target_recall or algorithm asks")
         return ExactSearch(rows, settings.p)
     exact = ExactSearch(rows, settings.p, may_cache=False)
-    if settings.route == "cheapest" and not _worth_tuning(exact, settings):
-        runner.say("exact search: it is cheap here, and sketches would not repay their tuning")
+    if settings.route == "cheapest" and (reason := objection(exact, settings, runner)):
+        runner.say(f"exact search: {reason}")
         return ExactSearch(rows, settings.p)
 
     compiled.kernels(QUERIES_A_ROW * len(rows) * 4 * settings.n_neighbors * rows.values_per_row)
     rng = np.random.RandomState(settings.seed)
-    indices = np.sort(rng.permutation(len(rows))[: sample_size(len(rows), settings)])
+    indices = np.sort(rng.permutation(len(rows))[: recall.sample_size(len(rows), settings)])
     runner.say(f"tuning on the exact neighbours of {len(indices)} of {len(rows)} rows")
     depth = recall.depth_for(settings.n_neighbors)
     sample = recall.Sample.of(exact, indices, depth, runner) if len(indices) else None
@@ -56,24 +49,6 @@ def plan(rows: Rows, settings: Settings, runner: Runner) -> Search:
     if settings.route == "estimates":
         return _sketches_only(trial, sample)
     return _shortlist(trial, exact, indices, sample)
-
-
-def sample_size(n_rows: int, settings: Settings) -> int:
-    judged = max(settings.n_neighbors, recall.FEWEST_JUDGED)
-    wanted = MISSES_ALLOWED / (judged * (1 - settings.target_recall))
-    # Small sets settle for fewer rows, and so for a wider safety margin.
-    size = max(min(wanted, MOST_SAMPLED, n_rows / 32), FEWEST_SAMPLED)
-    return min(round(size), n_rows // 2)
-
-
-def _worth_tuning(exact: ExactSearch, settings: Settings) -> bool:
-    rows, count = exact.stored, settings.n_neighbors
-    if 8 * count > len(rows) or not exact.encoder.expands:
-        return False
-    exact_cost = costs.exact_query(rows, exact.encoder, count)
-    hoped = costs.shortlist_query(rows, settings.p, choices.LEARNED_WIDTHS[1], 4 * count)
-    tuning = sample_size(len(rows), settings) * exact_cost + choices.learning_cost(rows, settings)
-    return hoped < WORTHWHILE * exact_cost and tuning < QUERIES_A_ROW * len(rows) * exact_cost
 
 
 def _estimated(
@@ -113,18 +88,17 @@ def _sketches_only(trial: choices.Trial, sample: recall.Sample | None) -> Search
 def _shortlist(
     trial: choices.Trial, exact: ExactSearch, indices: Array, sample: recall.Sample | None
 ) -> Search:
-    rows, settings, runner, count = (
-        trial.rows,
-        trial.settings,
-        trial.runner,
-        trial.settings.n_neighbors,
-    )
+    rows, settings, runner = trial.rows, trial.settings, trial.runner
+    count = settings.n_neighbors
     learned = settings.projection in (None, "learned") and settings.estimator is None
-    encoder = trial.best_learned() if learned else trial.best_random()
+    encoder, _, cost = trial.best_learned() if learned else trial.best_random()
     rescorer = settings.estimator if settings.estimator in PER_PAIR else None
     most = None
     if settings.route == "cheapest":
         budget = WORTHWHILE * costs.exact_query(rows, exact.encoder, count)
+        if cost > budget:
+            runner.say("exact search: no sketch that was tried reaches the target for less")
+            return ExactSearch(rows, settings.p)
         scan = costs.shortlist_query(rows, settings.p, encoder.width, 0)
         most = max(1, int((budget - scan) / costs.measuring(rows)))
     search = ShortlistSearch(

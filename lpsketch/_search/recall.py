@@ -9,7 +9,11 @@ from lpsketch._core.threads import Runner, spans
 from lpsketch._core.types import Array, Matrix
 from lpsketch._search.base import Search
 from lpsketch._search.pairs import without_self
+from lpsketch._search.settings import Settings
 
+# The tuning sample is sized so that the target allows it about this many misses.
+MISSES_ALLOWED = 50
+FEWEST_SAMPLED, MOST_SAMPLED = 256, 2048
 # Nearer neighbours are easier to find, so judging a small m by this many is on the safe
 # side, and gives a small sample enough pairs.
 FEWEST_JUDGED = 5
@@ -19,6 +23,14 @@ SAFETY = 3.0
 HEADROOM = 1.15
 SIZE_STEP = 1.06
 RANK_TILE_ROWS = 2**16
+
+
+def sample_size(n_rows: int, settings: Settings) -> int:
+    judged = max(settings.n_neighbors, FEWEST_JUDGED)
+    wanted = MISSES_ALLOWED / (judged * (1 - settings.target_recall))
+    # Small sets settle for fewer rows, and so for a wider safety margin.
+    size = max(min(wanted, MOST_SAMPLED, n_rows / 32), FEWEST_SAMPLED)
+    return min(round(size), n_rows // 2)
 
 
 def depth_for(count: int) -> int:
@@ -82,6 +94,11 @@ def neighbour_ranks(
     row_bytes = 4 * min(len(among), RANK_TILE_ROWS) + 12 * places.shape[1] * codes.width
     ranks = np.concatenate(runner.map(count, len(left), runner.rows_within(row_bytes)))
     return np.where(sample.distances > 0, np.maximum(ranks, 1), 0)
+
+
+def shared_ranks(ranks: list[Array]) -> Array:
+    """The ranks in a shortlist that is divided equally among several orders."""
+    return len(ranks) * np.minimum.reduce(ranks)
 
 
 def needed_size(ranks: Array, count: int, target: float, n_rows: int) -> int:

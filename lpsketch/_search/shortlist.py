@@ -1,6 +1,6 @@
 """Search that scans sketches for a shortlist, and ranks it by true distance."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, Self
@@ -11,6 +11,7 @@ from lpsketch._core.hashing import fingerprints
 from lpsketch._core.rows import Rows
 from lpsketch._core.threads import Runner, spans
 from lpsketch._core.types import Array, Matrix, State
+from lpsketch._encoders.combined import CombinedEncoder
 from lpsketch._encoders.encoded import Queries, Tile
 from lpsketch._encoders.learned import LearnedEncoder
 from lpsketch._encoders.random import RandomEncoder
@@ -22,7 +23,13 @@ from lpsketch._search.pairs import Neighbours, Pairs, places_in_runs
 from lpsketch._search.scan import shortlists
 from lpsketch._sketch.metric import SketchedLpMetric
 
-Encoder = LearnedEncoder | RandomEncoder
+# Each of an encoder's `views` is a span of its columns that is scanned on its own.
+Encoder = LearnedEncoder | CombinedEncoder | RandomEncoder
+ENCODERS: dict[str, type[Encoder]] = {
+    "learned": LearnedEncoder,
+    "combined": CombinedEncoder,
+    "random": RandomEncoder,
+}
 
 QUERIES_A_BLOCK = 256
 # 4 MB of scores. Smaller tiles fit the cache better, and lose it again in calls to NumPy.
@@ -103,7 +110,10 @@ class ShortlistSearch(BlockSearch):
             self.encoder.block_rows(self.stored, runner),
             runner,
         )
-        return recall.neighbour_ranks(sample, left, self.codes, sample.neighbours, runner)
+        sides = ((left[:, view], self.codes.columns(view)) for view in self.encoder.views)
+        return recall.shared_ranks(
+            [recall.neighbour_ranks(sample, *side, sample.neighbours, runner) for side in sides]
+        )
 
     def size(self, count: int, runner: Runner) -> int:
         """The shortlist for `count` neighbours. More than were tuned for are tuned for now."""
@@ -147,9 +157,12 @@ class ShortlistSearch(BlockSearch):
 
     def nearest(self, X: Matrix, count: int, runner: Runner) -> Neighbours:
         queries = self.encoder.left(X)
-        rows = self._shortlists(X, queries, self.size(count, runner), runner)
-        which = np.repeat(np.arange(len(rows)), rows.shape[1])
-        distances = self.exact.measure(X, which, rows.ravel()).reshape(rows.shape)
+        rows = self._shortlists(X, queries, count, runner)
+        rows.sort(axis=1)
+        # A row that two views both list is measured once. NaN is never near.
+        new, distances = np.ones(rows.shape, bool), np.full(rows.shape, np.nan)
+        new[:, 1:] = rows[:, 1:] != rows[:, :-1]
+        distances[new] = self.exact.measure(X, np.nonzero(new)[0], rows[new])
         near = distances <= np.partition(distances, count - 1, axis=1)[:, count - 1 : count]
         found = [Pairs(np.nonzero(near)[0], rows[near], distances[near])]
         found += self._equal_rows(X, rows, count)
@@ -169,7 +182,7 @@ class ShortlistSearch(BlockSearch):
         if self.most_candidates and self.is_exact_at(size):
             return self.exact.report()
         report = Report("sketch", "learned", encoder.n_components, size, self.measured_recall)
-        if isinstance(encoder, LearnedEncoder):
+        if not isinstance(encoder, RandomEncoder):
             return report
         transformer = encoder.sketcher.transformer
         metric = SketchedLpMetric(self.p, estimator=self.rescorer or encoder.estimator)
@@ -183,7 +196,7 @@ class ShortlistSearch(BlockSearch):
 
     @classmethod
     def from_state(cls, state: State) -> Self:
-        kind = LearnedEncoder if state["encoder"]["kind"] == "learned" else RandomEncoder
+        kind = ENCODERS[state["encoder"]["kind"]]
         restored: State = {"encoder": kind.from_state(state["encoder"])}
         return cls(**state | restored)
 
@@ -206,23 +219,25 @@ class ShortlistSearch(BlockSearch):
             self._deeper_ranks[depth] = self.ranks_of(sample, runner)
         return self._deeper_ranks[depth]
 
-    def _tiles(self, n_queries: int, runner: Runner) -> Iterator[tuple[int, Tile]]:
-        size = min(SCORES_A_TILE, runner.rows_within(BYTES_A_SCORE, 2**30)) // n_queries
-        for part, start in zip(self.codes.parts, self.codes.starts, strict=False):
-            for span in spans(len(part), size):
-                yield start + span.start, Tile(part[span])
+    def _scan(self, queries: Queries, view: slice, size: int, runner: Runner) -> Array:
+        step = min(SCORES_A_TILE, runner.rows_within(BYTES_A_SCORE, 2**30)) // len(queries.slack)
+        tiles = (
+            (start + span.start, Tile(part[span, view]))
+            for part, start in zip(self.codes.parts, self.codes.starts, strict=False)
+            for span in spans(len(part), step)
+        )
+        return shortlists(queries._replace(features=queries.features[:, view]), tiles, size)
 
-    def _shortlists(self, X: Matrix, queries: Queries, size: int, runner: Runner) -> Array:
-        tiles = self._tiles(X.shape[0], runner)
+    def _shortlists(self, X: Matrix, queries: Queries, count: int, runner: Runner) -> Array:
+        size, views = self.size(count, runner), self.encoder.views
         if self.rescorer is None:
-            return shortlists(queries, tiles, size)
+            share = max(count, size // len(views))
+            return np.hstack([self._scan(queries, view, share, runner) for view in views])
         # Half the places keep the scan's order, which is what tuning measured. The rescorer
         # fills the other half from the rows that come next.
         assert isinstance(self.encoder, RandomEncoder) and self.sketches
-        rows, sketcher = (
-            shortlists(queries, tiles, min(2 * size, len(self.codes))),
-            self.encoder.sketcher,
-        )
+        rows = self._scan(queries, views[0], min(2 * size, len(self.codes)), runner)
+        sketcher = self.encoder.sketcher
         kept, rest = np.hsplit(rows, [size // 2])
         which = np.repeat(np.arange(len(rest)), rest.shape[1])
         values = estimated_distances(

@@ -1,0 +1,121 @@
+"""The data sets of the examples and benchmarks. docs/benchmarks.md gives their credits.
+
+`load(name)` reads `name.npz` from the folder in LPSKETCH_DATA, and otherwise downloads the
+set, or its nearest equivalent, through scikit-learn.
+"""
+
+import os
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+from sklearn.datasets import fetch_20newsgroups, fetch_openml, load_sample_images
+from sklearn.feature_extraction.image import extract_patches_2d
+from sklearn.feature_extraction.text import CountVectorizer, TfidfTransformer
+
+# OpenML's name and version, and the rows taken for training and for testing.
+OPENML = {
+    "mnist": ("mnist_784", 1, 60000, 10000),
+    "usps": ("USPS", 2, 7291, 2007),
+    "letter": ("letter", 1, 15000, 5000),
+    "gisette_valid": ("gisette", 2, 800, 200),
+    "cifar10_5k": ("CIFAR_10_small", 1, 4000, 1000),
+    "isolet1": ("isolet", 1, 1248, 312),
+}
+NEWSGROUPS = {"news20": None, "basehock": ["rec.sport.baseball", "rec.sport.hockey"]}
+WORD_PAIRS = [
+    *("kong-hong", "of-and", "san-francisco", "united-states", "los-angeles"),
+    *("credit-card", "rights-reserved", "the-test", "time-job", "low-pay"),
+]
+
+
+class Data(NamedTuple):
+    X: Any
+    y: np.ndarray
+    X_test: Any
+    y_test: np.ndarray
+    vocabulary: np.ndarray | None = None
+
+
+def load(name: str) -> Data:
+    """A set by name. "news20:tfidf" weights the counts, and "patches" needs no download."""
+    if name == "patches":
+        return photo_patches()
+    if name.endswith(":tfidf"):
+        data = load(name.removesuffix(":tfidf"))
+        weigh = TfidfTransformer().fit(data.X).transform
+        return data._replace(X=weigh(data.X), X_test=weigh(data.X_test))
+    folder = os.environ.get("LPSKETCH_DATA")
+    if folder and (file := Path(folder, f"{name}.npz")).exists():
+        return _read(file)
+    remedy = f"Set LPSKETCH_DATA to a folder that has {name}.npz (see docs/benchmarks.md)."
+    if name not in OPENML | NEWSGROUPS:
+        raise SystemExit(f"scikit-learn cannot download {name}. {remedy}")
+    try:
+        return _fetch_text(name) if name in NEWSGROUPS else _fetch_table(*OPENML[name])
+    except OSError as error:
+        raise SystemExit(f"Could not download {name}: {error}. {remedy}") from error
+
+
+def word_pairs() -> dict[str, np.ndarray]:
+    """For each pair of words, how often each is in each news20 document. Shape (2, documents)."""
+    data = load("news20")
+    counts, words = sparse.vstack([data.X, data.X_test], format="csc"), list(data.vocabulary)
+    return {
+        pair: counts[:, [words.index(word) for word in pair.split("-")]].T.toarray().astype(float)
+        for pair in WORD_PAIRS
+    }
+
+
+def photo_patches(n_rows: int = 60000, n_queries: int = 10000) -> Data:
+    """16 x 16 colour patches of scikit-learn's two photographs, labelled by photograph and third.
+
+    Queries come from every fifth strip of 32 columns, and share no pixel with a training row.
+    """
+    rng, sides = np.random.RandomState(0), {False: [], True: []}
+    for number, photo in enumerate(load_sample_images().images):
+        for third, band in enumerate(np.array_split(photo, 3)):
+            for group in np.split(band, 4, axis=1):
+                for is_query, strip in ((False, group[:, :128]), (True, group[:, 128:])):
+                    patches = extract_patches_2d(strip, (16, 16)).reshape(-1, 768)
+                    wanted = -(-(n_queries if is_query else n_rows) // 24)
+                    chosen = patches[rng.permutation(len(patches))[:wanted]]
+                    sides[is_query].append((chosen, np.full(len(chosen), 3 * number + third)))
+    arrays = []
+    for parts, count in zip(sides.values(), (n_rows, n_queries), strict=True):
+        X, y = map(np.concatenate, zip(*parts, strict=True))
+        order = rng.permutation(len(X))[:count]
+        arrays += [X[order], y[order]]
+    return Data(*arrays)
+
+
+def _read(file: Path) -> Data:
+    with np.load(file) as arrays:
+
+        def rows(key: str) -> Any:
+            if key in arrays:
+                return arrays[key]
+            parts = tuple(arrays[f"{key}_{part}"] for part in ("data", "indices", "indptr"))
+            return sparse.csr_array(parts, shape=tuple(arrays[f"{key}_shape"]))
+
+        train, test = (rows("X_train"), arrays["y_train"]), (rows("X_test"), arrays["y_test"])
+        return Data(*train, *test, arrays.get("vocabulary"))
+
+
+def _fetch_table(name: str, version: int, n_train: int, n_test: int) -> Data:
+    X, y = fetch_openml(name, version=version, return_X_y=True, as_frame=False, parser="liac-arff")
+    X, y = X[: n_train + n_test], y[: n_train + n_test]
+    X = X.toarray() if sparse.issparse(X) else X
+    if np.array_equal(X, X.clip(0, 255).round()):
+        X = X.astype(np.uint8)
+    return Data(X[:n_train], y[:n_train], X[n_train:], y[n_train:])
+
+
+def _fetch_text(name: str) -> Data:
+    train, test = (
+        fetch_20newsgroups(subset=part, categories=NEWSGROUPS[name]) for part in ("train", "test")
+    )
+    counter = CountVectorizer(min_df=2, token_pattern="[a-z]+").fit(train.data)
+    X, X_test = counter.transform(train.data), counter.transform(test.data)
+    return Data(X, train.target, X_test, test.target, counter.get_feature_names_out())
