@@ -4,6 +4,8 @@ import tracemalloc
 
 import numpy as np
 import pytest
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
 from scipy import sparse
 from scipy.spatial.distance import cdist
 
@@ -18,7 +20,7 @@ KEEPING_ROWS = {
     "learned": {"projection": "learned"},
     "random": {"projection": "gaussian", "n_components": 32},
     "hashed": {"projection": "hashed", "n_components": 32},
-    "rescored": {"estimator": "adaptive", "n_components": 24},
+    "rescored": {"estimator": "margin", "n_components": 24},
 }
 PATHS = KEEPING_ROWS | {"sketches-only": {"rerank": False, "n_components": 32}}
 
@@ -90,3 +92,36 @@ def peak_bytes(function):
         return tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
+
+
+@st.composite
+def problems(draw):
+    """Training rows and queries of any shape, dtype, sparsity, offset and scale."""
+    rng = np.random.RandomState(draw(st.integers(0, 2**31)))
+    n_rows, n_queries, width = (draw(st.integers(1, most)) for most in (150, 20, 40))
+    dtype = draw(st.sampled_from([np.float64, np.float32, np.int64, np.uint8, bool]))
+    shape = n_rows + n_queries, width
+    if np.dtype(dtype).kind == "f":
+        offset = draw(st.sampled_from([0, 0, 5, 1e4]))
+        values = (rng.standard_normal(shape) + offset) * draw(st.sampled_from([1, 1e-9, 1e9]))
+    else:
+        values = rng.randint(0, draw(st.sampled_from([2, 4, 256])), shape)
+    values = (values * (rng.rand(*shape) < draw(st.sampled_from([1, 0.5, 0.05])))).astype(dtype)
+    forms = st.sampled_from([np.asarray, np.asarray, sparse.csr_array, sparse.csc_matrix])
+    return draw(forms)(values[:n_rows]), draw(forms)(values[n_rows:])
+
+
+def assert_true_neighbours(found, X, queries, p=4):
+    """Right distances, for distinct indices that lie at those distances."""
+    distances, indices = found
+    true = true_distances(queries, X, p)
+    assert_allclose(distances, np.sort(true, axis=1)[:, : indices.shape[1]], rtol=1e-9)
+    assert_allclose(distances, np.take_along_axis(true, indices, axis=1), rtol=1e-9)
+    assert_valid(found, X.shape[0])
+
+
+def assert_valid(found, n_rows):
+    distances, indices = found
+    assert np.isfinite(distances).all()
+    assert (np.diff(distances, axis=1, prepend=0) >= 0).all()
+    assert (np.diff(np.sort(indices), axis=1, prepend=-1, append=n_rows) > 0).all()

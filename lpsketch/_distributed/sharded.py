@@ -21,6 +21,7 @@ from lpsketch._neighbors.arguments import is_named
 from lpsketch._neighbors.regressor import weighted_means
 from lpsketch._neighbors.supervised import neighbour_weights
 from lpsketch._neighbors.unsupervised import plain_search
+from lpsketch._search.pairs import clipped
 
 # Local queries go out in blocks of this many, so that a lost worker loses little work.
 QUERIES_A_TASK = 4096
@@ -92,7 +93,7 @@ class ShardedNeighbors(Stored, BaseEstimator):
     ) -> Any:
         """As the estimator's, for a Dask array or local rows. Returns NumPy arrays."""
         distances, indices = self._ask(X, n_neighbors, with_targets=False)
-        return (distances, indices) if return_distance else indices
+        return (clipped(distances), indices) if return_distance else indices
 
     @available_if(_predicts)
     def predict(self, X: Any) -> Array:

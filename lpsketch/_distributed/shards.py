@@ -44,7 +44,8 @@ def describe(shard: Shard, labels: bool) -> tuple[str, float | None, list[Array]
 
 
 def ask(shard: Shard, X: Matrix, count: int, with_targets: bool) -> Answer:
-    distances, indices = shard.search.kneighbors(X, min(count, shard.search.n_samples_fit_))
+    search = shard.search
+    distances, indices = search._kneighbors(search._queries(X), min(count, search.n_samples_fit_))
     targets = [shard.targets[indices]] if with_targets and shard.targets is not None else []
     return [distances, indices + shard.first_row, *targets]
 

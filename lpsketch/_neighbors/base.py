@@ -19,7 +19,7 @@ from lpsketch._core.types import Array, Matrix, State
 from lpsketch._neighbors.arguments import effective_metric, is_named, read_settings
 from lpsketch._neighbors.graphs import MODES, graph
 from lpsketch._search.index import Index
-from lpsketch._search.pairs import Neighbours, without_self
+from lpsketch._search.pairs import Neighbours, clipped, without_self
 from lpsketch._search.settings import Settings
 from lpsketch._sketch.recognition import ROWS_CHECKED, check_layout, read_layout, recognise
 
@@ -31,6 +31,7 @@ class NeighborsBase(Stored, BaseEstimator):
     metric: Any
     n_jobs: int | None
     verbose: int
+    radius: float | None = None  # scikit-learn's estimators all have this attribute
     _index: Index
 
     def _set_arguments(self, arguments: dict[str, Any]) -> None:
@@ -48,7 +49,7 @@ class NeighborsBase(Stored, BaseEstimator):
         ``(distances, indices)``, each of shape (n_queries, n_neighbors), or only the indices.
         """
         distances, indices = self._kneighbors(self._queries(X), n_neighbors)
-        return (distances, indices) if return_distance else indices
+        return (clipped(distances), indices) if return_distance else indices
 
     def kneighbors_graph(
         self, X: ArrayLike | None = None, n_neighbors: int | None = None, mode: str = "connectivity"

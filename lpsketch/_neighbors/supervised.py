@@ -11,6 +11,7 @@ from lpsketch._core import checks
 from lpsketch._core.rows import Rows
 from lpsketch._core.types import Array
 from lpsketch._neighbors.base import NeighborsBase
+from lpsketch._search.pairs import SAME_ROW, clipped
 from lpsketch._search.settings import Settings
 
 
@@ -69,7 +70,7 @@ class SupervisedBase(MultiOutputMixin, NeighborsBase):
 
     def _neighbour_targets(self, X: Any) -> tuple[Array, Array | None]:
         """The targets of each query's neighbours, and their weights."""
-        distances, indices = self.kneighbors(X)
+        distances, indices = self._kneighbors(self._queries(X), None)
         return targets_at(self._targets, indices), neighbour_weights(distances, self.weights)
 
 
@@ -88,7 +89,7 @@ def neighbour_weights(distances: Array, weights: Any) -> Array | None:
     """None if all neighbours count alike."""
     check_weights(weights)
     if callable(weights):
-        result = np.asarray(weights(distances), dtype=np.float64)
+        result = np.asarray(weights(clipped(distances)), dtype=np.float64)
         if result.shape != distances.shape or not np.isfinite(result).all():
             raise ValueError(
                 f"The 'weights' function must return finite weights of shape {distances.shape}. "
@@ -96,9 +97,9 @@ def neighbour_weights(distances: Array, weights: Any) -> Array | None:
             )
     elif weights == "distance":
         with np.errstate(divide="ignore", over="ignore"):
-            result = 1 / distances
-        matches = np.isinf(result)
-        result = np.where(matches.any(axis=1, keepdims=True), matches, result)
+            result = 1 / clipped(distances)
+        for matches in (np.isinf(result), distances == SAME_ROW):
+            result = np.where(matches.any(axis=1, keepdims=True), matches, result)
     else:
         return None
     if not result.any(axis=1).all():

@@ -50,8 +50,6 @@ class SketchNearestNeighbors(_Unsupervised):
     (array([[1., 2.]]), array([[2, 1]]))
     """
 
-    radius: float | None
-
     def __init__(
         self,
         *,

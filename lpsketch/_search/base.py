@@ -8,7 +8,7 @@ import numpy as np
 from lpsketch._core.rows import Rows
 from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array, Matrix, State
-from lpsketch._search.pairs import Neighbours, Pairs
+from lpsketch._search.pairs import Neighbours, Pairs, clipped
 
 
 class Report(NamedTuple):
@@ -29,7 +29,8 @@ class Search(ABC):
     stored: Rows
 
     @abstractmethod
-    def kneighbors(self, X: Matrix, count: int, runner: Runner) -> Neighbours: ...
+    def kneighbors(self, X: Matrix, count: int, runner: Runner) -> Neighbours:
+        """The nearest rows, in order. Estimated distances are not yet `clipped`."""
 
     @abstractmethod
     def radius_neighbors(self, X: Matrix, radii: Array, runner: Runner) -> Pairs:
@@ -52,11 +53,7 @@ class Search(ABC):
 
 
 class BlockSearch(Search):
-    """A search that answers a block of queries at a time, on threads.
-
-    Estimated distances can be negative. They keep their sign until they are returned, so
-    that they still rank.
-    """
+    """A search that answers a block of queries at a time, on threads."""
 
     def kneighbors(self, X: Matrix, count: int, runner: Runner) -> Neighbours:
         source = self.stored if X is None else Rows(X)
@@ -68,7 +65,7 @@ class BlockSearch(Search):
             distances[span], indices[span] = self.nearest(block, count, runner)
 
         runner.map(fill, len(source), self.start(source, count, runner), "searching")
-        return np.maximum(distances, 0, out=distances), indices
+        return distances, indices
 
     def radius_neighbors(self, X: Matrix, radii: Array, runner: Runner) -> Pairs:
         source = self.stored if X is None else Rows(X)
@@ -76,7 +73,7 @@ class BlockSearch(Search):
         def find(span: slice) -> Pairs:
             block = source[span] if X is None else self.adapt(source[span])
             queries, rows, distances = self.within(block, radii[span], runner).in_order()
-            return Pairs(queries + span.start, rows, np.maximum(distances, 0.0))
+            return Pairs(queries + span.start, rows, clipped(distances))
 
         size = self.start(source, 1, runner)
         return Pairs.joined(runner.map(find, len(source), size, "searching"))

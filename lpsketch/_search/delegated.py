@@ -42,11 +42,13 @@ class DelegatedSearch(Search):
         return self
 
     def kneighbors(self, X: Matrix, count: int, runner: Runner) -> Neighbours:
-        model, X = self._model_for(X)
+        model, X, _ = self._model_for(X)
         return model.kneighbors(X, count)
 
     def radius_neighbors(self, X: Matrix, radii: Array, runner: Runner) -> Pairs:
-        model, X = self._model_for(X)
+        model, X, stored = self._model_for(X)
+        if isinstance(model.metric, DistanceMetric):
+            return _within(model.metric, X, _readable(stored[:]), radii, runner)
         distances, indices = model.radius_neighbors(X, float(radii.max()))
         queries = np.repeat(np.arange(len(indices)), [len(row) for row in indices])
         pairs = Pairs(queries, np.concatenate(indices), np.concatenate(distances))
@@ -77,14 +79,16 @@ class DelegatedSearch(Search):
             and self.arguments["metric_params"].get("w") is None
         )
 
-    def _model_for(self, X: Matrix) -> tuple[NearestNeighbors, Matrix]:
+    def _model_for(self, X: Matrix) -> tuple[NearestNeighbors, Matrix, Rows]:
+        """The model, and the queries and stored rows in its columns."""
         if self._precomputed:
-            return self._model, self.stored[:] if X is None else X
+            return self._model, self.stored[:] if X is None else X, self.stored
         X = self.stored[:] if X is None else self.stored.conform(X)
         if not self._is_wide():
-            return self._model, _readable(X)
+            return self._model, _readable(X), self.stored
         both = compact(stack([self.stored[:], X]))[1]
-        return self._refit(both[: len(self.stored)]), _readable(both[len(self.stored) :])
+        stored, X = both[: len(self.stored)], both[len(self.stored) :]
+        return self._refit(stored), _readable(X), Rows(stored)
 
     def _refit(self, X: Matrix) -> NearestNeighbors:
         with warnings.catch_warnings():
@@ -103,6 +107,19 @@ class DelegatedSearch(Search):
                 metric = DistanceMetric.get_metric(metric, **options)
                 arguments.update(metric=metric, metric_params=None, algorithm="brute")
         return NearestNeighbors(**arguments).fit(_readable(X))
+
+
+def _within(
+    metric: DistanceMetric, X: Matrix, stored: Matrix, radii: Array, runner: Runner
+) -> Pairs:
+    """A radius search, which scikit-learn refuses for a metric that is given as an object."""
+
+    def find(span: slice) -> Pairs:
+        distances = metric.pairwise(_readable(X[span]), stored)
+        queries, rows = np.nonzero(distances <= radii[span, None])
+        return Pairs(queries + span.start, rows, distances[queries, rows]).in_order()
+
+    return Pairs.joined(runner.map(find, X.shape[0], runner.rows_within(8 * stored.shape[0])))
 
 
 def _readable(X: Matrix) -> Matrix:

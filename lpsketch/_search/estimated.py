@@ -15,11 +15,11 @@ from lpsketch._encoders.estimate import EstimateEncoder
 from lpsketch._encoders.random import Sketcher
 from lpsketch._search.base import BlockSearch, Report
 from lpsketch._search.bounded import BoundedScan
-from lpsketch._search.pairs import Neighbours, Pairs
+from lpsketch._search.pairs import SAME_ROW, Neighbours, Pairs, matches
 from lpsketch._sketch import estimates
 from lpsketch._sketch.layout import Layout
 from lpsketch._sketch.metric import SketchedLpMetric
-from lpsketch._sketch.products import prepare
+from lpsketch._sketch.products import SAME_ROW_TOLERANCE, prepare, same_rows
 
 # The one-product estimators whose shortlists a per-pair estimator re-scores. "calibrated"
 # collapses far from the origin and "difference" is weak on text, so "adaptive" takes both.
@@ -141,6 +141,8 @@ class EstimatedSearch(BlockSearch):
             for batch in self._scored(X, self._rescored(count), runner):
                 best = Pairs.joined([best, batch]).best(count)
             distances, indices = best.table(count)
+        if self.estimator != "plain" and distances.min() < 0:
+            distances, indices = self._same_rows_first(X, distances, indices)
         return distances * self._unit, indices
 
     def within(self, X: Array, radii: Array, runner: Runner) -> Pairs:
@@ -151,6 +153,33 @@ class EstimatedSearch(BlockSearch):
             batches = self._scored(X, len(self.stored), runner)
             pairs = Pairs.joined([b.where(b.values <= radii[b.queries]) for b in batches])
         return pairs._replace(values=pairs.values * self._unit)
+
+    def _keys(self, S: Array) -> tuple[Array, Array]:
+        """A number for each sketch, and how far from it that of an equal row's can be."""
+        norms = np.sqrt(np.abs(self.layout.margin(S, 2)), dtype=np.float64)
+        keys = self.layout.as_x(S)[:, 0].mean(axis=1, dtype=np.float64) + norms
+        return keys, 2 * SAME_ROW_TOLERANCE * norms
+
+    @cached_property
+    def _sorted_keys(self) -> tuple[Array, Array]:
+        tiles = spans(len(self.stored), EVERY_PAIR_TILE)
+        keys = np.concatenate([self._keys(self.stored[span])[0] for span in tiles])
+        order = np.argsort(keys, kind="stable")
+        return keys[order], order
+
+    def _same_rows_first(self, X: Array, distances: Array, indices: Array) -> Neighbours:
+        """A negative estimate must not push out a row that is known to equal the query."""
+        count, (keys, reach) = indices.shape[1], self._keys(X)
+        which, rows = matches(*self._sorted_keys, keys - reach, keys + reach, count)
+        same = np.empty(len(rows), bool)
+        for span in estimates.pair_spans(len(rows), self.layout):
+            same[span] = same_rows(
+                X[which[span]], as_float(self.stored.take(rows[span])), self.layout
+            )
+        first = Pairs(which, rows, np.full(len(rows), SAME_ROW)).where(same)
+        rest, n_rows = Pairs.of_table(distances, indices), len(self.stored)
+        listed = np.isin(rest.queries * n_rows + rest.rows, first.queries * n_rows + first.rows)
+        return Pairs.joined([first, rest.where(~listed)]).best(count).table(count)
 
     def _adapted_rows(self, source: Rows, runner: Runner) -> int:
         if self.sketcher:

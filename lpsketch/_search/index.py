@@ -34,6 +34,7 @@ class Index:
     settings: Settings
     search: Search
     planned_rows: int
+    planned_stretch: float = 1.0  # what the audit asked for even of a fresh plan
 
     @classmethod
     def build(cls, rows: Rows, settings: Settings, runner: Runner) -> "Index":
@@ -47,10 +48,13 @@ class Index:
         covered = len(before.codes if isinstance(before, ShortlistSearch) else before.stored)
         if len(before.stored) + X.shape[0] < RETUNE_FACTOR * self.planned_rows:
             grown = replace(self, search=before.extended(X, runner))._audited(covered, runner)
-            if grown._cost(runner) <= RETUNE_FACTOR * grown._cost(runner, stretched=False):
+            if not grown._has_drifted(runner):
                 return grown
         runner.say("tuning afresh, as the rows have doubled or drifted")
-        return Index.build(before.stored.append(X), self.settings, runner)._audited(covered, runner)
+        fresh = Index.build(before.stored.append(X), self.settings, runner)._audited(
+            covered, runner
+        )
+        return replace(fresh, planned_stretch=getattr(fresh.search, "stretch", 1.0))
 
     def state(self) -> State:
         kind = next(name for name, cls in KINDS.items() if type(self.search) is cls)
@@ -61,19 +65,25 @@ class Index:
             "kind": kind,
             "search": search,
             "planned_rows": self.planned_rows,
+            "planned_stretch": self.planned_stretch,
         }
 
     @classmethod
     def from_state(cls, state: State) -> "Index":
         search = KINDS[state["kind"]].from_state(state["search"])
-        return cls(Settings(**state["settings"]), search, state["planned_rows"])
+        planned = state["planned_rows"], state["planned_stretch"]
+        return cls(Settings(**state["settings"]), search, *planned)
 
-    def _cost(self, runner: Runner, *, stretched: bool = True) -> float:
+    def _has_drifted(self, runner: Runner) -> bool:
         search = self.search
         if not isinstance(search, ShortlistSearch):
-            return 0.0
-        size = search.size(search.n_neighbors, runner) / (1 if stretched else search.stretch)
-        return costs.shortlist_query(search.stored, search.p, search.encoder.width, int(size))
+            return False
+        size = search.size(search.n_neighbors, runner)
+        now, planned = (
+            costs.shortlist_query(search.stored, search.p, search.encoder.width, int(size * share))
+            for share in (1, self.planned_stretch / search.stretch)
+        )
+        return now > RETUNE_FACTOR * planned
 
     def _audited(self, first_new: int, runner: Runner) -> "Index":
         """Lengthen the shortlists, if newly sketched rows or the tuning rows now need it."""
@@ -83,6 +93,8 @@ class Index:
         n_rows, size = len(search.codes), search.size(count, runner)
         if search.is_exact_at(size):
             return self
+        # Too few rows could show the target only with a needlessly long shortlist.
+        first_new = max(0, min(first_new, n_rows - recall.FEWEST_SAMPLED))
         drawn = np.random.RandomState(self.settings.seed).permutation(n_rows - first_new)
         groups = [first_new + np.sort(drawn[: recall.sample_size(n_rows, self.settings)])]
         groups += [search.sample] if n_rows > self.planned_rows else []

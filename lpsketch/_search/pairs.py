@@ -9,6 +9,14 @@ from lpsketch._core.types import Array
 
 Neighbours = tuple[Array, Array]  # distances and indices, each of shape (queries, m)
 
+# Estimated distances keep their sign until they reach the user, so that negative ones still
+# rank. This one marks a row whose sketch equals the query's, and so comes before them all.
+SAME_ROW = -np.inf
+
+
+def clipped(distances: Array) -> Array:
+    return np.maximum(distances, 0.0)
+
 
 class Pairs(NamedTuple):
     queries: Array
@@ -55,6 +63,16 @@ class Pairs(NamedTuple):
 def places_in_runs(lengths: Array) -> Array:
     """0, 1, 2, ... within each of consecutive runs of these lengths."""
     return np.arange(lengths.sum()) - np.repeat(np.cumsum(lengths) - lengths, lengths)
+
+
+def matches(keys: Array, order: Array, low: Array, high: Array, most: int) -> tuple[Array, Array]:
+    """Queries and rows, up to `most` each, whose key is in the query's range. Keys are sorted."""
+    first = keys.searchsorted(low)
+    counts = np.minimum(keys.searchsorted(high, side="right") - first, most)
+    if not counts.any():
+        return first[:0], first[:0]
+    queries = np.repeat(np.arange(len(low)), counts)
+    return queries, order[first[queries] + places_in_runs(counts)]
 
 
 def without_self(neighbours: Neighbours, own: Array) -> Neighbours:

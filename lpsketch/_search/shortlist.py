@@ -19,7 +19,7 @@ from lpsketch._search import compiled, recall
 from lpsketch._search.base import BlockSearch, Report
 from lpsketch._search.estimated import estimated_distances
 from lpsketch._search.exact import ExactSearch
-from lpsketch._search.pairs import Neighbours, Pairs, places_in_runs
+from lpsketch._search.pairs import Neighbours, Pairs, matches
 from lpsketch._search.scan import shortlists
 from lpsketch._sketch.metric import SketchedLpMetric
 
@@ -256,14 +256,9 @@ class ShortlistSearch(BlockSearch):
 
         A sketch need not put a row nearest to itself, least of all an outlier.
         """
-        prints, order = self._sorted_prints
-        wanted = fingerprints(X)
-        first = prints.searchsorted(wanted)
-        matches = np.minimum(prints.searchsorted(wanted, side="right") - first, count)
-        if not matches.any():
+        wanted, n_rows = fingerprints(X), len(self.prints)
+        which, rows = matches(*self._sorted_prints, wanted, wanted, count)
+        if not len(rows):
             return []
-        which = np.repeat(np.arange(len(wanted)), matches)
-        rows = order[first[which] + places_in_runs(matches)]
-        n_rows = len(prints)
         new = ~np.isin(which * n_rows + rows, np.arange(len(listed))[:, None] * n_rows + listed)
         return [Pairs(which[new], rows[new], self.exact.measure(X, which[new], rows[new]))]

@@ -1,0 +1,62 @@
+import warnings
+
+import pytest
+from sklearn.utils import estimator_checks as checks
+
+from lpsketch import (
+    LpSketchTransformer,
+    SketchKNeighborsClassifier,
+    SketchKNeighborsRegressor,
+    SketchKNeighborsTransformer,
+    SketchNearestNeighbors,
+)
+
+SETTINGS = [
+    {},
+    {"projection": "learned"},
+    {"projection": "gaussian", "n_components": 16},
+    {"rerank": False},
+]
+KINDS = [
+    SketchKNeighborsClassifier,
+    SketchKNeighborsRegressor,
+    SketchKNeighborsTransformer,
+    SketchNearestNeighbors,
+]
+ESTIMATORS = [kind(**settings) for kind in KINDS for settings in SETTINGS] + [
+    SketchKNeighborsClassifier(p=3),
+    LpSketchTransformer(8),
+    LpSketchTransformer(8, projection="hashed", matrices="independent"),
+    LpSketchTransformer(8, projection="sparse", center=True),
+]
+TRANSFORMERS = [estimator for estimator in ESTIMATORS if hasattr(estimator, "transform")]
+
+
+@checks.parametrize_with_checks(ESTIMATORS)
+def test_scikit_learns_checks(estimator, check):
+    with warnings.catch_warnings():
+        # scikit-learn's own validation says this of the checks' DOK matrices.
+        warnings.filterwarnings("ignore", "Can't check dok sparse matrix")
+        check(estimator)
+
+
+@pytest.mark.parametrize("estimator", ESTIMATORS, ids=repr)
+def test_column_names(estimator):
+    checks.check_dataframe_column_names_consistency(type(estimator).__name__, estimator)
+
+
+@pytest.mark.filterwarnings("ignore:X (has|does not have valid) feature names")  # mixed on purpose
+@pytest.mark.parametrize("estimator", TRANSFORMERS, ids=repr)
+@pytest.mark.parametrize(
+    "check",
+    [
+        checks.check_get_feature_names_out_error,
+        checks.check_transformer_get_feature_names_out,
+        checks.check_transformer_get_feature_names_out_pandas,
+        checks.check_set_output_transform,
+        checks.check_set_output_transform_pandas,
+        checks.check_global_output_transform_pandas,
+    ],
+)
+def test_feature_names_and_set_output(estimator, check):
+    check(type(estimator).__name__, estimator)

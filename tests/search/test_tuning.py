@@ -1,0 +1,132 @@
+import pickle
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+
+from examples.real_data import photo_patches
+from lpsketch import SketchedLpMetric, SketchNearestNeighbors, lp_distances
+from tests.helpers import (
+    KEEPING_ROWS,
+    assert_true_neighbours,
+    assert_valid,
+    curved,
+    each_format,
+    each_path_keeping_rows,
+    problems,
+    recall,
+)
+
+X, QUERIES = curved(4000)[0], curved(200, seed=1)[0]
+
+
+def test_the_defaults_sketch_large_wide_data_and_reach_the_target(capsys):
+    rows, queries = curved(25000, 400, 8)[0].astype("f"), curved(200, 400, 8, seed=1)[0]
+    model = SketchNearestNeighbors(n_neighbors=10, verbose=1).fit(rows)
+    assert (model.search_, model.projection_, model.transformer_) == ("sketch", "learned", None)
+    assert model.recall_ >= 0.99
+    assert model.n_candidates_ < 200
+    assert f"{model.n_candidates_} candidates" in capsys.readouterr().out
+    truth = np.argsort(lp_distances(queries, rows), axis=1)
+    for m in (1, 10, 100):
+        found = model.kneighbors(queries, m)[1]
+        assert np.mean([np.isin(*pair) for pair in zip(truth[:, :m], found, strict=True)]) >= 0.99
+
+
+@pytest.mark.parametrize(
+    ("shape", "reason"),
+    [((500, 300), "cheap"), ((20000, 4), "cheap"), ((20000, 600), "structure"), ((10**5, 60), "")],
+)
+def test_the_defaults_search_small_narrow_or_shapeless_data_exactly(shape, reason, capsys):
+    rows = np.random.RandomState(0).standard_normal(shape).astype("f")
+    model = SketchNearestNeighbors(verbose=1).fit(rows)
+    assert (model.search_, model.recall_) == ("exact", 1.0)
+    assert model.projection_ is model.n_components_ is model.n_candidates_ is None
+    assert reason in capsys.readouterr().out.partition("exact search: ")[2]
+
+
+@each_format
+@each_path_keeping_rows
+def test_every_projection_reaches_the_target_also_for_more_neighbours(path, form):
+    model = SketchNearestNeighbors(**path).fit(form(X))
+    for m in (5, 40):
+        assert recall(model.kneighbors(form(QUERIES), m)[1], X, QUERIES) >= 0.99
+
+
+@pytest.mark.parametrize("p", [2, 6, 8])
+def test_other_orders_reach_the_target(p):
+    model = SketchNearestNeighbors(p=p, projection="learned").fit(X)
+    assert model.n_candidates_ < len(X) / 4
+    assert recall(model.kneighbors(QUERIES)[1], X, QUERIES, p) >= 0.99
+
+
+def test_a_lower_target_gets_a_shorter_shortlist():
+    low, high = (
+        SketchNearestNeighbors(n_components=2, target_recall=target).fit(X)
+        for target in (0.7, 0.99)
+    )
+    assert low.n_candidates_ < high.n_candidates_
+    assert 0.7 <= recall(low.kneighbors(QUERIES)[1], X, QUERIES) < 0.99
+
+
+def test_smooth_data_gets_a_second_shortlist_that_survives_storage_and_growth(kernels):
+    rows, _, queries, _, _ = photo_patches(9000, 100)
+    model = SketchNearestNeighbors(projection="learned").fit(rows[:8000])
+    alone = SketchNearestNeighbors(n_components=model.n_components_).fit(rows[:8000])
+    assert model.n_candidates_ < 0.7 * alone.n_candidates_
+    found = pickle.loads(pickle.dumps(model)).partial_fit(rows[8000:]).kneighbors(queries)
+    assert_valid(found, len(rows))
+    assert np.mean(found[0] <= np.sort(lp_distances(queries, rows))[:, 4:5] * (1 + 1e-9)) >= 0.98
+
+
+def test_the_users_sizes_are_obeyed_and_the_reported_recall_is_honest():
+    model = SketchNearestNeighbors(projection="gaussian", n_components=8, n_candidates=12).fit(X)
+    assert (model.n_components_, model.n_candidates_, model.projection_) == (8, 12, "gaussian")
+    assert model.transformer_.components_.shape == (8, X.shape[1])
+    assert isinstance(model.metric_, SketchedLpMetric)
+    true = recall(model.kneighbors(QUERIES)[1], X, QUERIES)
+    assert true < 0.9
+    assert model.recall_ == pytest.approx(true, abs=0.08)
+
+
+def test_the_adaptive_estimator_can_help_to_choose_the_shortlist():
+    model = SketchNearestNeighbors(estimator="adaptive", n_components=24).fit(X[:600])
+    assert model.metric_.estimator == "adaptive"
+    assert recall(model.kneighbors(QUERIES[:60])[1], X[:600], QUERIES[:60]) >= 0.99
+
+
+def test_two_fits_agree():
+    first, second = (SketchNearestNeighbors(projection="learned", n_jobs=n).fit(X) for n in (1, 2))
+    assert first.n_candidates_ == second.n_candidates_
+    assert_array_equal(first.kneighbors(QUERIES)[1], second.kneighbors(QUERIES)[1])
+
+
+@given(problems(), st.sampled_from(list(KEEPING_ROWS.values())), st.sampled_from([2, 4, 6]))
+def test_a_shortlist_of_all_rows_is_exact_and_a_short_one_gives_true_distances(problem, path, p):
+    rows, queries = problem
+    m = min(3, rows.shape[0])
+    model = SketchNearestNeighbors(n_neighbors=m, p=p, n_candidates=rows.shape[0], **path)
+    assert_true_neighbours(model.fit(rows).kneighbors(queries), rows, queries, p)
+    distances, indices = model.set_params(n_candidates=6).fit(rows).kneighbors(queries)
+    assert_valid((distances, indices), rows.shape[0])
+    true = np.take_along_axis(lp_distances(queries, rows, p=p), indices, axis=1)
+    assert_allclose(distances, true, rtol=1e-9)
+
+
+@each_path_keeping_rows
+def test_outliers_find_themselves_and_spoil_nothing_else(path, kernels):
+    rows = X.copy()
+    rows[[5, 50, 500]] *= [[30], [1e6], [1e40]]
+    model = SketchNearestNeighbors(**path).fit(rows)
+    assert_array_equal(model.kneighbors(rows[[5, 50, 500]], 1)[1].ravel(), [5, 50, 500])
+    assert recall(model.kneighbors(QUERIES)[1], rows, QUERIES) >= 0.99
+
+
+def test_long_calls_report_progress(monkeypatch, capsys):
+    monkeypatch.setattr("lpsketch._core.threads.SECONDS_BETWEEN_REPORTS", 0)
+    SketchNearestNeighbors(projection="learned", verbose=1, n_jobs=2).fit(X).kneighbors(QUERIES)
+    printed = capsys.readouterr().out
+    assert "sketching: 4000 of 4000 rows" in printed
+    assert "searching: 200 of 200 rows" in printed

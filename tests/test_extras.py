@@ -1,0 +1,45 @@
+import subprocess
+import sys
+
+WITHOUT_EXTRAS = """
+import os, sys
+sys.modules.update(dict.fromkeys(["numba", "dask", "matplotlib"]))
+import numpy as np, lpsketch
+from lpsketch._search import compiled
+
+compiled.VALUES_WORTH_LOADING = 0
+X = np.random.RandomState(0).rand(300, 8)
+model = lpsketch.SketchNearestNeighbors(projection="learned").fit(X)
+print(model.kneighbors(X[:20], 1)[1].ravel().tolist() == list(range(20)))
+os.environ["LPSKETCH_KERNELS"] = "numba"
+for call in (
+    lambda: model.kneighbors(X),
+    lambda: lpsketch.distributed,
+    lambda: lpsketch.plot.DistanceDisplay.from_estimator(lpsketch.LpSketchTransformer(), X),
+):
+    try:
+        call()
+    except ImportError as error:
+        print(error)
+"""
+SMALL_JOB = """
+import sys, lpsketch
+lpsketch.SketchKNeighborsClassifier(1, projection="learned").fit([[0], [1]], [0, 1]).predict([[1]])
+print(sorted({"numba", "dask", "matplotlib"} & set(sys.modules)))
+"""
+
+
+def run(code, monkeypatch):
+    monkeypatch.delenv("LPSKETCH_KERNELS", raising=False)
+    return subprocess.check_output([sys.executable, "-c", code], text=True).splitlines()
+
+
+def test_search_needs_no_extra_and_what_does_says_which(monkeypatch):
+    worked, *errors = run(WITHOUT_EXTRAS, monkeypatch)
+    assert worked == "True"
+    for extra, error in zip(["fast", "dask", "plot"], errors, strict=True):
+        assert f'pip install ".[{extra}]"' in error
+
+
+def test_a_small_job_imports_no_extra(monkeypatch):
+    assert run(SMALL_JOB, monkeypatch) == ["[]"]
