@@ -96,8 +96,21 @@ def check_same_width(first: Matrix, second: Matrix, first_name: str, second_name
         )
 
 
+def _is_one_valid_row(estimator: Any, X: Any) -> bool:
+    """Whether `validate_data` would return `X` as it is. Asking takes a fifth of a single query."""
+    return (
+        type(X) is np.ndarray
+        and X.shape == (1, getattr(estimator, "n_features_in_", None))
+        and X.dtype.kind in "biuf"
+        and not hasattr(estimator, "feature_names_in_")
+        and bool(np.isfinite(X).all())
+    )
+
+
 def validate_rows(estimator: Any, X: Any, *, reset: bool, **options: Any) -> Matrix:
     """`validate_data`, giving canonical rows and naming any columns that are out of order."""
+    if not reset and "ensure_min_samples" not in options and _is_one_valid_row(estimator, X):
+        return X
     try:
         return canonical(
             validate_data(estimator, X, reset=reset, accept_sparse=SPARSE_FORMATS, **options)

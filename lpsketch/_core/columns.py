@@ -42,6 +42,8 @@ def select(X: Matrix, columns: Array) -> Matrix:
 
 def split(X: Matrix, columns: Array) -> tuple[Array, Matrix]:
     """`X[:, columns]` as a dense array, and `X` with those columns emptied."""
+    if not len(columns):
+        return np.empty((X.shape[0], 0), X.dtype), X
     found, positions, indptr = _find(X, columns)
     head = _csr(X.data[found], positions, indptr, len(columns)).toarray()
     return head, _csr(X.data[~found], X.indices[~found], X.indptr - indptr, X.shape[1])
@@ -62,8 +64,12 @@ class InvertedRows(NamedTuple):
 
     @classmethod
     def of(cls, X: Matrix, p: int) -> "InvertedRows":
-        columns, X = compact(X)
-        return cls(columns, X.T.tocsr(), p)
+        order = np.argsort(X.indices, kind="stable")
+        rows = np.repeat(np.arange(X.shape[0], dtype=np.int32), np.diff(X.indptr))[order]
+        values, columns = X.data[order], X.indices[order]
+        del order
+        indptr = np.flatnonzero(np.r_[True, columns[1:] != columns[:-1], True])
+        return cls(columns[indptr[:-1]], _csr(values, rows, indptr, X.shape[0]), p)
 
     def add_cross_terms(self, X: Matrix, out: Array) -> None:
         """Add the cross terms of each row with each of `X` to `out`, of shape (rows, queries).

@@ -11,7 +11,7 @@ import numpy as np
 
 from lpsketch._core.columns import column_shares, select
 from lpsketch._core.frame import Frame, typical
-from lpsketch._core.powers import lift, power_sums
+from lpsketch._core.powers import lift, power_sums, row_dots
 from lpsketch._core.rows import Rows
 from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array, Matrix, State
@@ -108,23 +108,24 @@ class LearnedEncoder:
         return self.codes_from(self.coordinates(X))
 
     def left_from(self, coordinates: Array) -> Queries:
-        features, _, size = self._parts(coordinates)
         with np.errstate(all="ignore"):
+            features, size = self._features(coordinates)
             features[:, :-1] *= -2 * self.signs
         return shortlist_queries(features, size)
 
     def codes_from(self, coordinates: Array) -> Array:
-        return shortlist_codes(*self._parts(coordinates))
+        with np.errstate(all="ignore"):
+            features, size = self._features(coordinates)
+            explained = np.square(features[:, :-1]) @ self.signs
+            bias = explained + RESIDUAL_WEIGHT * (coordinates[:, 0] - explained)
+        return shortlist_codes(features, bias, size)
 
-    def _parts(self, coordinates: Array) -> tuple[Array, Array, Array]:
-        whole, psi = coordinates[:, 0], coordinates[:, 1 : self.width]
+    def _features(self, coordinates: Array) -> tuple[Array, Array]:
+        """psi with a spare column, and the size that tells a wild row."""
+        psi = coordinates[:, 1 : self.width]
         features = np.empty((len(psi), self.width), np.float32)
         features[:, :-1] = psi
-        with np.errstate(all="ignore"):
-            squares = psi * psi
-            explained = squares @ self.signs
-            bias = explained + RESIDUAL_WEIGHT * (whole - explained)
-            return features, bias, squares.sum(axis=1) + np.abs(whole)
+        return features, row_dots(psi, psi) + np.abs(coordinates[:, 0])
 
 
 def _orthonormal(columns: Array) -> Array:

@@ -6,6 +6,7 @@ from importlib import import_module
 from types import ModuleType
 
 from lpsketch._core.checks import check_option, import_extra
+from lpsketch._core.rows import Rows
 
 SWITCH = "LPSKETCH_KERNELS"
 MODULE = "lpsketch._search.kernels"
@@ -14,6 +15,11 @@ VALUES_WORTH_LOADING = 3e8
 
 _loaded: ModuleType | None = None
 _tried = False
+
+
+def expect(n_pairs: float, rows: Rows) -> None:
+    """Load the kernels if re-ranking this many pairs repays it. They take dense rows only."""
+    kernels(0 if rows.is_sparse else n_pairs * rows.width)
 
 
 def kernels(values: float = 0) -> ModuleType | None:

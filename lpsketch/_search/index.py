@@ -1,6 +1,7 @@
 """A search together with its settings: what an estimator holds, grows and stores."""
 
 from dataclasses import dataclass, replace
+from math import log
 
 import numpy as np
 
@@ -26,7 +27,9 @@ KINDS: dict[str, type[Search]] = {
 RETUNE_FACTOR = 2
 # An audit takes its neighbours from a shortlist this many times as long, not from an exact
 # search. It trusts them if they all but fit in the first half of it.
-AUDIT_LENGTH = 6
+AUDIT_LENGTH = 4
+# New rows crowd the old ones' shortlists slowly, so those are audited at steps of this growth.
+GROWTH_STEP = 1.25
 
 
 @dataclass(frozen=True)
@@ -94,10 +97,13 @@ class Index:
         if search.is_exact_at(size):
             return self
         # Too few rows could show the target only with a needlessly long shortlist.
-        first_new = max(0, min(first_new, n_rows - recall.FEWEST_SAMPLED))
-        drawn = np.random.RandomState(self.settings.seed).permutation(n_rows - first_new)
-        groups = [first_new + np.sort(drawn[: recall.sample_size(n_rows, self.settings)])]
-        groups += [search.sample] if n_rows > self.planned_rows else []
+        start = max(0, min(first_new, n_rows - recall.FEWEST_SAMPLED))
+        drawn = np.random.RandomState(self.settings.seed).permutation(n_rows - start)
+        groups = [start + np.sort(drawn[: recall.sample_size(n_rows, self.settings)])]
+        before, now = (
+            int(log(max(n / self.planned_rows, 1), GROWTH_STEP)) for n in (first_new, n_rows)
+        )
+        groups += [search.sample] if now > before else []
         audits = [_audit(search, indices, size, runner) for indices in groups]
         needed = max(recall.needed_size(r, count, search.target_recall, n_rows) for r in audits)
         tuned = recall.needed_size(search.ranks, count, search.target_recall, n_rows)

@@ -39,7 +39,7 @@ def plan(rows: Rows, settings: Settings, runner: Runner) -> Search:
         runner.say(f"exact search: {reason}")
         return ExactSearch(rows, settings.p)
 
-    compiled.kernels(QUERIES_A_ROW * len(rows) * 4 * settings.n_neighbors * rows.values_per_row)
+    compiled.expect(QUERIES_A_ROW * len(rows) * 4 * settings.n_neighbors, rows)
     rng = np.random.RandomState(settings.seed)
     indices = np.sort(rng.permutation(len(rows))[: recall.sample_size(len(rows), settings)])
     runner.say(f"tuning on the exact neighbours of {len(indices)} of {len(rows)} rows")

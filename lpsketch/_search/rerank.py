@@ -61,8 +61,7 @@ def _read_only(array: Array) -> Array:
 
 def _blocks(part: Matrix, X: Matrix, n_pairs: int) -> list[slice]:
     if sparse.issparse(part):
-        # SciPy's overhead on each call matters more than the cache.
-        return spans(n_pairs, int(2 * VALUES_A_BLOCK / (values_per_row(part) + values_per_row(X))))
+        return spans(n_pairs, int(VALUES_A_BLOCK / (values_per_row(part) + values_per_row(X))))
     return spans(n_pairs, VALUES_A_BLOCK // part.shape[1])
 
 

@@ -97,6 +97,8 @@ def candidates(queries: Queries, tiles: Tiles, limit: Ceiling | Array) -> Iterat
 
 def shortlists(queries: Queries, tiles: Tiles, count: int) -> Array:
     """For each query, the `count` rows of lowest score, in order. Shape (queries, count)."""
+    if len(queries.slack) == 1:
+        return _single_shortlist(queries, tiles, count)[None]
     kernels = compiled.kernels()
     if kernels and len(queries.slack) >= FEWEST_COMPILED_QUERIES:
         return _compiled_shortlists(kernels, queries, iter(tiles), count)
@@ -104,6 +106,22 @@ def shortlists(queries: Queries, tiles: Tiles, count: int) -> Array:
     for batch in candidates(queries, tiles, Ceiling(queries, count)):
         best = Pairs.joined([best, batch]).best(count)
     return best.table(count)[1]
+
+
+def _single_shortlist(queries: Queries, tiles: Tiles, count: int) -> Array:
+    """For one query, calls to NumPy cost more than the work, so this makes few of them."""
+    rows, values = np.empty(0, np.intp), np.empty(0, np.float32)
+    for start, tile in tiles:
+        flat = scores(tile, queries).ravel()
+        size = min(len(flat) // (GROUPS_A_WANTED_ROW * count), GROUP**2)
+        ceiling = (
+            np.partition(_groups(flat, size).min(axis=0), count - 1)[count - 1] if size else np.inf
+        )
+        hits = (flat <= ceiling).nonzero()[0]
+        rows, values = np.concatenate([rows, hits + start]), np.concatenate([values, flat[hits]])
+        best = values.argsort(kind="stable")[:count]
+        rows, values = rows[best], values[best]
+    return rows
 
 
 def _compiled_shortlists(

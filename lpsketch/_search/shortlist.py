@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 
@@ -44,7 +44,9 @@ def for_each_row(
 ) -> Array:
     """`function` of every block, in one array that is allocated once."""
     first = function(rows[:1])
-    result = np.empty((len(rows), *first.shape[1:]), first.dtype)
+    # Codes, the float32 results, go by column: one query then scans them twice as fast.
+    order: Literal["C", "F"] = "F" if first.dtype == np.float32 else "C"
+    result = np.empty((len(rows), *first.shape[1:]), first.dtype, order)
 
     def fill(span: slice) -> None:
         result[span] = function(rows[span])
@@ -150,7 +152,7 @@ class ShortlistSearch(BlockSearch):
 
     def start(self, queries: Rows, count: int, runner: Runner) -> int:
         size = self.size(count, runner)
-        compiled.kernels(len(queries) * size * self.stored.values_per_row)
+        compiled.expect(len(queries) * size, self.stored)
         values = max(self.stored.values_per_row, queries.values_per_row)
         row_bytes = 8 * (self.p + 2) * values + 32 * self.encoder.width + 4 * BYTES_A_SCORE * size
         return min(QUERIES_A_BLOCK, runner.rows_within(row_bytes, 2**26))
@@ -159,19 +161,21 @@ class ShortlistSearch(BlockSearch):
         queries = self.encoder.left(X)
         rows = self._shortlists(X, queries, count, runner)
         rows.sort(axis=1)
-        # A row that two views both list is measured once. NaN is never near.
+        # A row that two views both list is measured once. NaN sorts last.
         new, distances = np.ones(rows.shape, bool), np.full(rows.shape, np.nan)
         new[:, 1:] = rows[:, 1:] != rows[:, :-1]
         distances[new] = self.exact.measure(X, np.nonzero(new)[0], rows[new])
-        near = distances <= np.partition(distances, count - 1, axis=1)[:, count - 1 : count]
-        found = [Pairs(np.nonzero(near)[0], rows[near], distances[near])]
-        found += self._equal_rows(X, rows, count)
+        best = np.arange(len(rows))[:, None], distances.argsort(kind="stable")[:, :count]
+        distances, indices = distances[best], rows[best]
+        others = self._equal_rows(X, indices, count)
         if len(self.stored) > len(self.codes):
             fresh = self._fresh.nearest(X, min(count, len(self._fresh.stored)), runner)
-            found.append(Pairs.of_table(fresh[0], fresh[1] + len(self.codes)))
-        distances, indices = Pairs.joined(found).best(count).table(count)
-        wild = np.flatnonzero(queries.slack)
-        if len(wild):
+            others.append(Pairs.of_table(fresh[0], fresh[1] + len(self.codes)))
+        if others:
+            found = Pairs.joined([Pairs.of_table(distances, indices), *others])
+            distances, indices = found.best(count).table(count)
+        if queries.slack.any():
+            wild = np.flatnonzero(queries.slack)
             for span in spans(len(wild), self.exact.start(Rows(X), count, runner)):
                 some = wild[span]
                 distances[some], indices[some] = self.exact.nearest(X[some], count, runner)

@@ -175,7 +175,11 @@ def test_odd_sparse_input_gives_the_plain_result_and_is_unchanged(path, form):
 def test_one_bad_value_is_named_and_spoils_no_model(path, form, value, name):
     model, bad = SketchKNeighborsClassifier(**path).fit(form(X), Y), X.copy()
     before, bad[333, 3] = model.predict(QUERIES), value
-    for call in (lambda: model.fit(form(bad[:, 1:]), Y), lambda: model.predict(form(bad))):
+    for call in (
+        lambda: model.fit(form(bad[:, 1:]), Y),
+        lambda: model.predict(form(bad)),
+        lambda: model.predict(form(bad[333:334])),
+    ):
         with pytest.raises(ValueError, match=name):
             call()
     assert_array_equal(model.predict(QUERIES), before)

@@ -1,0 +1,135 @@
+"""Very wide rows, a memory-mapped file, ten times the rows, and a stream of batches."""
+
+import argparse
+import pickle
+import tempfile
+import tracemalloc
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from benchmarks import measuring
+from benchmarks.measuring import N_NEIGHBORS, apart, print_head, print_row, timed
+from examples.real_data import load
+from lpsketch import LpSketchTransformer, SketchKNeighborsClassifier, SketchNearestNeighbors
+
+JUDGED_QUERIES = 1000
+SHIFTS = [(0, 0), (0, 1), (1, 0), (0, -1), (-1, 0), (1, 1), (-1, -1), (1, -1), (-1, 1), (0, 2)]
+
+
+def true_recall(X: Any, queries: Any, indices: np.ndarray) -> str:
+    exact = SketchNearestNeighbors(n_neighbors=N_NEIGHBORS, target_recall=1.0).fit(X)
+    limits = exact.kneighbors(queries[:JUDGED_QUERIES])[0][:, -1]
+    return f"{measuring.recall(X, queries, indices[:JUDGED_QUERIES], limits, 4):.4f}"
+
+
+def shifted(images: np.ndarray, shift: tuple[int, int]) -> np.ndarray:
+    return np.roll(images.reshape(-1, 28, 28), shift, axis=(1, 2)).reshape(len(images), -1)
+
+
+def wide_run(options: dict[str, Any]) -> list[Any]:
+    rng = np.random.RandomState(0)
+    vocabulary = rng.randint(0, 2**40, 50000, dtype=np.int64)
+    # Half of a row's columns come from its topic, so that it has neighbours.
+    topics = 500 * rng.randint(100, size=11000)
+    columns = np.empty((11000, 200), np.int64)
+    for row, topic in zip(columns, topics, strict=True):
+        row[:100] = vocabulary[topic + rng.permutation(500)[:100]]
+        row[100:] = rng.randint(0, 2**40, 100, dtype=np.int64)
+    columns.sort(axis=1)
+    X, queries = (
+        sparse.csr_array(
+            (rng.rand(part.size), part.ravel(), 200 * np.arange(len(part) + 1)), (len(part), 2**40)
+        )
+        for part in np.split(columns, [10000])
+    )
+    model = SketchNearestNeighbors(n_neighbors=N_NEIGHBORS, **options)
+    before = measuring.peak_megabytes()
+    fit, (query, found) = timed(model.fit, X)[0], timed(model.kneighbors, queries)
+    peak = measuring.peak_megabytes()
+    return [model.search_, fit, query, peak, peak - before, true_recall(X, queries, found[1])]
+
+
+def wide() -> None:
+    print_head(
+        "10000 sparse rows of 2^40 columns, 200 non-zeros each; 1000 queries",
+        ["arguments", "search", "fit s", "queries s", "peak MB", "added MB", "recall"],
+    )
+    for options in ({}, {"projection": "hashed"}, {"rerank": False}):
+        text = ", ".join(f"`{key}={value!r}`" for key, value in options.items())
+        print_row(text or "defaults", *apart(wide_run, options))
+    transformer = LpSketchTransformer(projection="hashed").fit(sparse.csr_array((1, 2**40)))
+    print(f"\nThe hashed transformer's pickle has {len(pickle.dumps(transformer))} bytes.")
+
+
+def mapped_run(file: Path, options: dict[str, Any]) -> list[Any]:
+    X, queries = np.load(file, mmap_mode="r"), load("mnist").X_test[:JUDGED_QUERIES]
+    model = SketchNearestNeighbors(n_neighbors=N_NEIGHBORS, **options)
+    tracemalloc.start()
+    fit, (query, found) = timed(model.fit, X)[0], timed(model.kneighbors, queries)
+    megabytes = tracemalloc.get_traced_memory()[1] / 1e6
+    tracemalloc.stop()
+    return [model.search_, fit, query, megabytes, true_recall(X, queries, found[1])]
+
+
+def mapped() -> None:
+    images = load("mnist").X
+    shifts = [(down, right) for down in range(-2, 3) for right in range(-2, 3)][:23]
+    shape = len(shifts) * len(images), images.shape[1]
+    print_head(
+        f"A memory-mapped file of {4 * np.prod(shape) / 2**30:.1f} GiB, {shape}; 1000 queries",
+        ["arguments", "search", "fit s", "queries s", "allocated MB", "recall"],
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        file = Path(folder, "rows.npy")
+        rows = np.lib.format.open_memmap(file, "w+", np.float32, shape)
+        for part, shift in zip(np.split(rows, len(shifts)), shifts, strict=True):
+            part[:] = shifted(images, shift)
+        rows.flush()
+        print_row("defaults", *apart(mapped_run, file, {}))
+
+
+def grown_run(copies: int) -> list[Any]:
+    data = load("mnist")
+    X = np.vstack([shifted(data.X, shift) for shift in SHIFTS[:copies]])
+    model = SketchNearestNeighbors(n_neighbors=N_NEIGHBORS)
+    fit, (query, found) = timed(model.fit, X)[0], timed(model.kneighbors, data.X_test)
+    return [fit, query, measuring.peak_megabytes(), true_recall(X, data.X_test, found[1])]
+
+
+def grown() -> None:
+    print_head("mnist and shifted copies", ["rows", "fit s", "queries s", "peak MB", "recall"])
+    small, large = apart(grown_run, 1), apart(grown_run, 10)
+    print_row(60000, *small)
+    print_row(600000, *large)
+    print_row("ratio", *(b / a for a, b in zip(small[:3], large[:3], strict=True)), None)
+
+
+def stream_run(n_batches: int) -> list[Any]:
+    X, y, queries, _, _ = load("mnist")
+    order, model = np.argsort(y, kind="stable"), SketchKNeighborsClassifier(N_NEIGHBORS)
+    X, y = X[order], y[order]
+    batches = zip(np.array_split(X, n_batches), np.array_split(y, n_batches), strict=True)
+    fit = sum(timed(model.partial_fit, *batch, np.unique(y))[0] for batch in batches)
+    query, found = timed(model.kneighbors, queries)
+    return [fit, query, model.n_candidates_, true_recall(X, queries, found[1])]
+
+
+def stream() -> None:
+    print_head("mnist sorted by label", ["batches", "fit s", "queries s", "candidates", "recall"])
+    whole, streamed = apart(stream_run, 1), apart(stream_run, 20)
+    print_row(1, *whole)
+    print_row(20, *streamed)
+    print_row("ratio", streamed[0] / whole[0], streamed[1] / whole[1], None, None)
+
+
+PARTS: dict[str, Callable[[], None]] = {job.__name__: job for job in (wide, mapped, grown, stream)}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=list(PARTS), help=f"some of {list(PARTS)}")
+    for part in parser.parse_args().parts:
+        PARTS[part]()
