@@ -47,8 +47,18 @@ def report(name: str, p: int) -> None:
     X, _, queries, y_test, _ = load(name)
     print_head(
         f"{name}: {X.shape[0]} x {X.shape[1]}, {queries.shape[0]} queries, p = {p}",
-        "method, search, fit s, queries s, speed-up, with fit, recall, same labels, error, "
-        "peak MB".split(", "),
+        [
+            "method",
+            "search",
+            "fit s",
+            "queries s",
+            "speed-up",
+            "with fit",
+            "recall",
+            "same labels",
+            "error",
+            "peak MB",
+        ],
     )
     if len(KERNELS) > 1:
         apart(compile_kernels, name, p, kernels="numba")

@@ -30,7 +30,7 @@ def assert_same_answers(found, expected):
 def test_models_of_every_released_format_answer_as_they_did_and_can_grow(version, mmap_mode):
     loaded = joblib.load(FOLDER / f"format{version}.joblib", mmap_mode=mmap_mode)
     assert_same_answers(answers(loaded), json.loads((FOLDER / f"format{version}.json").read_text()))
-    for name in ("exact", "learned", "combined", "random", "rescored", "estimates"):
+    for name in ("exact", "learned", "combined", "cells", "random", "rescored", "estimates"):
         grown = loaded[name].partial_fit(QUERIES, Y[: len(QUERIES)])
         assert_array_equal(grown.kneighbors(QUERIES, 1)[1].ravel(), len(X) + np.arange(10))
 

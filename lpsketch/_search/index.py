@@ -107,7 +107,7 @@ class Index:
         audits = [_audit(search, indices, size, runner) for indices in groups]
         needed = max(recall.needed_size(r, count, search.target_recall, n_rows) for r in audits)
         tuned = recall.needed_size(search.ranks, count, search.target_recall, n_rows)
-        search = replace(search, stretch=max(search.stretch, needed / tuned))
+        search = replace(search, cells=None, stretch=max(search.stretch, needed / tuned))
         share = min(recall.recall_at(ranks, count, search.size(count, runner)) for ranks in audits)
         return replace(self, search=replace(search, measured_recall=share))
 
@@ -116,7 +116,7 @@ def _audit(search: ShortlistSearch, indices: Array, size: int, runner: Runner) -
     """The ranks of the true neighbours of these rows."""
     count, length = search.n_neighbors, AUDIT_LENGTH * size
     depth = 2 * max(count, recall.FEWEST_JUDGED)
-    longer = replace(search, n_candidates=length, rescorer=None)
+    longer = replace(search, n_candidates=length, rescorer=None, cells=None)
     ranks = search.ranks_of(recall.Sample.of(longer, indices, depth, runner), runner)
     if recall.recall_at(ranks, count, length // 2) >= search.target_recall:
         return ranks

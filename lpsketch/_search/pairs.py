@@ -51,6 +51,19 @@ class Pairs(NamedTuple):
         pairs = self.in_order()
         return pairs.where(places_in_runs(np.bincount(pairs.queries)) < count)
 
+    def lowest(self, count: int) -> Array:
+        """The rows of `best`, in any order, several times as fast, for float32 values.
+
+        Each query must have `count` pairs or more.
+        """
+        bits = (self.values + np.float32(0)).view(np.int32)  # -0.0 becomes 0.0
+        keys = (self.queries << 32) + (bits ^ ((bits >> 31) & 0x7FFFFFFF))  # they sort as floats do
+        sizes = np.bincount(self.queries)
+        limits = np.sort(keys)[np.cumsum(sizes) - sizes + count - 1]
+        pairs = self.where(np.flatnonzero(keys <= limits[self.queries]))
+        tied = len(pairs.rows) > count * len(sizes)
+        return (pairs.best(count) if tied else pairs.by_query()).table(count)[1]
+
     def table(self, count: int) -> Neighbours:
         """Values and rows, for pairs in order that have `count` of each query."""
         return self.values.reshape(-1, count), self.rows.reshape(-1, count)

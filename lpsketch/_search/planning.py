@@ -7,9 +7,11 @@ import numpy as np
 from lpsketch._core.rows import Rows
 from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array
+from lpsketch._encoders.learned import LearnedEncoder
 from lpsketch._encoders.random import Sketcher
 from lpsketch._search import choices, compiled, costs, recall
 from lpsketch._search.base import Search
+from lpsketch._search.cells import Cells
 from lpsketch._search.delegated import DelegatedSearch
 from lpsketch._search.estimated import EstimatedSearch
 from lpsketch._search.exact import ExactSearch
@@ -121,14 +123,29 @@ def _shortlist(
         runner.say(f"exact search: it is as cheap as re-ranking the {size} rows that sketches need")
         return ExactSearch(rows, settings.p)
     if sample is not None and not search.is_exact_at(size):
-        share = recall.recall_at(search.ranks, count, size)
-        search = replace(
-            search, measured_recall=sample.recall_of(search, count, runner) if rescorer else share
-        )
+        search = _measured(search, sample, size, trial)
     report = search.report()
     runner.say(
         f"sketch search, {'as it is cheapest' if most else 'as the arguments ask'}: "
         f"{report.n_components_} {report.projection_} components, {size} candidates, "
         f"recall {report.recall_:.4f} for a target of {settings.target_recall}"
     )
+    if search.cells:
+        runner.say(f"a query scans its nearest {search.cells.reach} rows or so, cell by cell")
     return search
+
+
+def _measured(
+    search: ShortlistSearch, sample: recall.Sample, size: int, trial: choices.Trial
+) -> ShortlistSearch:
+    """The search with its recall on the sample, and with cells where they pay."""
+    count, runner, ranks, cells = search.n_neighbors, trial.runner, search.ranks, None
+    if search.rescorer:
+        return replace(search, measured_recall=sample.recall_of(search, count, runner))
+    if isinstance(search.encoder, LearnedEncoder) and search.n_candidates is None:
+        cells = Cells.of(search.codes[:], search.encoder.signs, size, trial.rng)
+    if cells:
+        left = search.left_of(sample, runner)
+        cells, missed = cells.tuned(left, sample, count, search.target_recall, size)
+        ranks = np.where(missed, size + 1, ranks)
+    return replace(search, cells=cells, measured_recall=recall.recall_at(ranks, count, size))

@@ -17,6 +17,7 @@ from lpsketch._encoders.learned import LearnedEncoder
 from lpsketch._encoders.random import RandomEncoder
 from lpsketch._search import compiled, recall
 from lpsketch._search.base import BlockSearch, Report
+from lpsketch._search.cells import Cells
 from lpsketch._search.estimated import estimated_distances
 from lpsketch._search.exact import ExactSearch
 from lpsketch._search.pairs import Neighbours, Pairs, matches
@@ -31,7 +32,8 @@ ENCODERS: dict[str, type[Encoder]] = {
     "random": RandomEncoder,
 }
 
-QUERIES_A_BLOCK = 256
+# Each cell meets only some of a block's queries, so blocks are larger where there are cells.
+QUERIES_A_BLOCK = {False: 256, True: 1024}
 # 4 MB of scores. Smaller tiles fit the cache better, and lose it again in calls to NumPy.
 SCORES_A_TILE = 2**20
 BYTES_A_SCORE = 64  # if it becomes a candidate, as it does when all rows tie
@@ -74,6 +76,7 @@ class ShortlistSearch(BlockSearch):
     sketches: Rows | None = None  # for the rescorer
     stretch: float = 1.0  # how much longer shortlists have had to become since tuning
     measured_recall: float = 1.0
+    cells: Cells | None = None  # they serve only the codes and counts that they were tuned for
     _sizes: dict[int, int] = field(default_factory=dict, init=False)
     _deeper_ranks: dict[int, Array] = field(default_factory=dict, init=False)
 
@@ -103,15 +106,16 @@ class ShortlistSearch(BlockSearch):
         fresh = stored.section(slice(len(self.codes), None))
         added = self.encode(fresh, self.encoder, self.rescorer, runner)
         grown = {name: getattr(self, name).append(rows[:]) for name, rows in added.items()}
-        return replace(self, stored=stored, **grown)
+        return replace(self, stored=stored, cells=None, **grown)
+
+    def left_of(self, sample: recall.Sample, runner: Runner) -> Array:
+        size = self.encoder.block_rows(self.stored, runner)
+        return for_each_row(
+            lambda X: self.encoder.left(X).features, Rows(sample.queries), size, runner
+        )
 
     def ranks_of(self, sample: recall.Sample, runner: Runner) -> Array:
-        left = for_each_row(
-            lambda X: self.encoder.left(X).features,
-            Rows(sample.queries),
-            self.encoder.block_rows(self.stored, runner),
-            runner,
-        )
+        left = self.left_of(sample, runner)
         sides = ((left[:, view], self.codes.columns(view)) for view in self.encoder.views)
         return recall.shared_ranks(
             [recall.neighbour_ranks(sample, *side, sample.neighbours, runner) for side in sides]
@@ -155,7 +159,9 @@ class ShortlistSearch(BlockSearch):
         compiled.expect(len(queries) * size, self.stored)
         values = max(self.stored.values_per_row, queries.values_per_row)
         row_bytes = 8 * (self.p + 2) * values + 32 * self.encoder.width + 4 * BYTES_A_SCORE * size
-        return min(QUERIES_A_BLOCK, runner.rows_within(row_bytes, 2**26))
+        return min(
+            QUERIES_A_BLOCK[self._uses_cells(count, size)], runner.rows_within(row_bytes, 2**26)
+        )
 
     def nearest(self, X: Matrix, count: int, runner: Runner) -> Neighbours:
         queries = self.encoder.left(X)
@@ -196,12 +202,13 @@ class ShortlistSearch(BlockSearch):
 
     def state(self) -> State:
         state = {item.name: getattr(self, item.name) for item in fields(self) if item.init}
-        return state | {"encoder": self.encoder.state()}
+        return state | {"encoder": self.encoder.state(), "cells": self.cells and self.cells.state()}
 
     @classmethod
     def from_state(cls, state: State) -> Self:
         kind = ENCODERS[state["encoder"]["kind"]]
-        restored: State = {"encoder": kind.from_state(state["encoder"])}
+        cells = state["cells"] and Cells(state["codes"][:], **state["cells"])
+        restored: State = {"encoder": kind.from_state(state["encoder"]), "cells": cells}
         return cls(**state | restored)
 
     @cached_property
@@ -223,6 +230,10 @@ class ShortlistSearch(BlockSearch):
             self._deeper_ranks[depth] = self.ranks_of(sample, runner)
         return self._deeper_ranks[depth]
 
+    def _uses_cells(self, count: int, size: int) -> bool:
+        # One more than was tuned for is how a training row is left out of its own search.
+        return self.cells is not None and count <= self.n_neighbors + 1 and size <= self.cells.reach
+
     def _scan(self, queries: Queries, view: slice, size: int, runner: Runner) -> Array:
         step = min(SCORES_A_TILE, runner.rows_within(BYTES_A_SCORE, 2**30)) // len(queries.slack)
         tiles = (
@@ -234,6 +245,8 @@ class ShortlistSearch(BlockSearch):
 
     def _shortlists(self, X: Matrix, queries: Queries, count: int, runner: Runner) -> Array:
         size, views = self.size(count, runner), self.encoder.views
+        if self.cells and self._uses_cells(count, size):
+            return self.cells.shortlists(queries.features, size)
         if self.rescorer is None:
             share = max(count, size // len(views))
             return np.hstack([self._scan(queries, view, share, runner) for view in views])

@@ -1,0 +1,49 @@
+import doctest
+import re
+import runpy
+from pathlib import Path
+
+import pytest
+
+import lpsketch
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+NEEDS = {"usage.md": "matplotlib", "large-data.md": "dask"}
+
+
+def blocks(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+
+
+@pytest.mark.parametrize("page", filter(blocks, PAGES), ids=lambda page: page.name)
+def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
+    pytest.importorskip(NEEDS.get(page.name, "numpy"))
+    monkeypatch.chdir(tmp_path)
+    exec(compile("\n".join(blocks(page)), page.name, "exec"), {})
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\(([\w./-]*)#?([\w-]*)\)", page.read_text("utf-8")):
+        target = page.parent / path if path else page
+        assert target.exists()
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", target.read_text("utf-8").lower(), re.MULTILINE)
+            assert anchor in [title.replace(" ", "-") for title in titles]
+
+
+@pytest.mark.parametrize(
+    "item", [*(getattr(lpsketch, name) for name in lpsketch.__all__), lpsketch.theory.variance]
+)
+def test_docstring_examples(item):
+    example = doctest.DocTestParser().get_doctest(item.__doc__, {}, item.__name__, None, 0)
+    result = doctest.DocTestRunner().run(example)
+    assert result.attempted
+    assert not result.failed
+
+
+def test_the_reference_agrees_with_the_docstrings():
+    pytest.importorskip("dask")
+    writer = runpy.run_path(ROOT / "docs" / "write_reference.py")
+    assert writer["FILE"].read_text("utf-8") == writer["reference"]()
