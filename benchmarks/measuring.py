@@ -105,9 +105,9 @@ def scaled_time(search: Callable[[Any], np.ndarray], queries: Any) -> tuple[floa
     count, total = 16, queries.shape[0]
     while True:
         seconds, indices = timed(search, queries[:count])
-        if seconds > 3 or count >= total:
+        if seconds > 2 or count >= total:
             return seconds * total / len(indices), indices
-        count = int(count * min(32, max(2, 5 / seconds)))
+        count = int(count * min(32, max(2, 3 / seconds)))
 
 
 def print_row(*cells: Any) -> None:

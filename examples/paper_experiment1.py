@@ -29,21 +29,21 @@ SAMPLERS = {
 }
 
 
-def simulate(pair, k, repeats):
+def sketch_pairs(pairs, k, repeats):
+    """For each pair and kind of matrices, sketches of shape (2, repeats, width)."""
+    X, sketches = np.vstack(list(pairs.values())), defaultdict(dict)
+    for matrices in ("shared", "independent"):
+        runs = (LpSketchTransformer(k, matrices=matrices, random_state=s) for s in range(repeats))
+        S = np.stack([transformer.fit_transform(X) for transformer in runs], axis=1)
+        for words, both in zip(pairs, np.split(S, len(pairs)), strict=True):
+            sketches[words][matrices] = both
+    print(f"Sketched at k = {k}", flush=True)
+    return sketches
+
+
+def simulate(pair, sketches, k, repeats):
     """Each method's estimates of the sum of (x - y)^4."""
-    # Gaussian sketches depend only on the Gram matrix of the powers. Dropping the columns
-    # where both words are absent changes nothing, and saves most of the time.
-    used, found = pair[:, pair.any(axis=0)], {}
-    sketches = {
-        matrices: np.stack(
-            [
-                LpSketchTransformer(k, matrices=matrices, random_state=seed).fit_transform(used)
-                for seed in range(repeats)
-            ],
-            axis=1,
-        )
-        for matrices in ("shared", "independent")
-    }
+    found = {}
     for name, options in ESTIMATORS.items():
         metric = SketchedLpMetric(**options)
         found[name] = metric.paired(*sketches[metric.matrices], root=False)
@@ -60,7 +60,7 @@ def variances(pair, k):
 
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--repeats", type=int, default=300)
+parser.add_argument("--repeats", type=int, default=200)
 repeats, pairs = parser.parse_args().repeats, word_pairs()
 
 print(f"{'pair':16} sparsity 1  sparsity 2    beta     rho  Lemma 4  Var 1p / 3p")
@@ -71,6 +71,7 @@ for words, pair in pairs.items():
     lemma = f"{theory.one_matrix_condition(*pair)!s:>9}{ratio:13.3f}"
     print(f"{words:16}{first:11.4f}{second:12.4f}{likeness}{lemma}")
 
+sketches = {k: sketch_pairs(pairs, k, repeats) for k in SIZES}
 print(f"\nMean squared error over d^2 at k = {SIZES[-1]}")
 print(f"{'pair':16}", *(f"{name:>10}" for name in ESTIMATORS | SAMPLERS))
 figure, axes = plt.subplots(3, 4, figsize=(13, 9.5), layout="constrained")
@@ -80,7 +81,7 @@ for ax, (words, pair) in zip(axes.flat, pairs.items(), strict=False):
     simulated, predicted = defaultdict(list), defaultdict(list)
     for k in SIZES:
         expected = variances(pair, k)
-        for name, sums in simulate(pair, k, repeats).items():
+        for name, sums in simulate(pair, sketches[k][words], k, repeats).items():
             simulated[name].append(np.mean((sums / true - 1) ** 2))
             predicted[name].append(expected[name] / true**2)
     for name, errors in simulated.items():

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 from sklearn.base import BaseEstimator
-from sklearn.neighbors import sort_graph_by_row_values
+from sklearn.neighbors import BallTree, KDTree, sort_graph_by_row_values
 from sklearn.utils import Tags, check_array
 from sklearn.utils.validation import check_is_fitted, validate_data
 
@@ -78,6 +78,8 @@ class NeighborsBase(Stored, BaseEstimator):
         """Check and keep the targets of new rows. Unsupervised estimators have none."""
 
     def _fit(self, X: Any, y: Any, *, partial: bool, classes: Any = None) -> Self:
+        if isinstance(X, BaseEstimator | KDTree | BallTree):
+            raise ValueError(f"X is a {type(X).__name__}. Pass the rows that it was built from.")
         first = not (partial and self.__sklearn_is_fitted__())
         with checks.unchanged_on_error(self):
             settings = self._settings() if first else self._index.settings

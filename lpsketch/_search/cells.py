@@ -69,7 +69,7 @@ class Cells:
     def tuned(
         self, left: Array, sample: recall.Sample, count: int, target: float, size: int
     ) -> tuple[Self | None, Array]:
-        """Cells with the reach that `target` needs, if that pays, and which neighbours they miss."""
+        """Cells with the reach that `target` needs, if that pays, and the neighbours missed."""
         before = np.take_along_axis(self._rows_before(left), self.labels[sample.neighbours], axis=1)
         ranks = np.where(sample.distances > 0, before + 1, 0)
         needed = recall.needed_size(ranks, count, 1 - MISS_SHARE * (1 - target), len(self.codes))

@@ -25,8 +25,9 @@ KINDS: dict[str, type[Search]] = {
 }
 # Tuning starts afresh when the rows have grown, or a query's cost has risen, by this factor.
 RETUNE_FACTOR = 2
-# An audit takes its neighbours from a shortlist this many times as long, not from an exact
-# search. It trusts them if they all but fit in the first half of it.
+# An audit searches the new rows exactly, as the encoder may rank all of them badly, and the
+# old ones by a shortlist this many times as long. It trusts the neighbours that it finds if
+# they all but fit in the first half of that length.
 AUDIT_LENGTH = 4
 # New rows crowd the old ones' shortlists slowly, so those are audited at steps of this growth.
 GROWTH_STEP = 1.25
@@ -104,7 +105,7 @@ class Index:
             int(log(max(n / self.planned_rows, 1), GROWTH_STEP)) for n in (first_new, n_rows)
         )
         groups += [search.sample] if now > before else []
-        audits = [_audit(search, indices, size, runner) for indices in groups]
+        audits = [_audit(search, indices, max(first_new, 1), size, runner) for indices in groups]
         needed = max(recall.needed_size(r, count, search.target_recall, n_rows) for r in audits)
         tuned = recall.needed_size(search.ranks, count, search.target_recall, n_rows)
         search = replace(search, cells=None, stretch=max(search.stretch, needed / tuned))
@@ -112,11 +113,12 @@ class Index:
         return replace(self, search=replace(search, measured_recall=share))
 
 
-def _audit(search: ShortlistSearch, indices: Array, size: int, runner: Runner) -> Array:
+def _audit(search: ShortlistSearch, indices: Array, n_old: int, size: int, runner: Runner) -> Array:
     """The ranks of the true neighbours of these rows."""
     count, length = search.n_neighbors, AUDIT_LENGTH * size
     depth = 2 * max(count, recall.FEWEST_JUDGED)
-    longer = replace(search, n_candidates=length, rescorer=None, cells=None)
+    old = {name: getattr(search, name).section(slice(n_old)) for name in ("codes", "prints")}
+    longer = replace(search, n_candidates=length, rescorer=None, cells=None, **old)
     ranks = search.ranks_of(recall.Sample.of(longer, indices, depth, runner), runner)
     if recall.recall_at(ranks, count, length // 2) >= search.target_recall:
         return ranks

@@ -73,7 +73,7 @@ def neighbour_ranks(
     runner: Runner,
     among: Rows | None = None,
 ) -> Array:
-    """How many rows score no worse than each true neighbour, whose codes are at `places`.
+    """How many other rows score no worse than each true neighbour, whose codes are at `places`.
 
     A neighbour that equals its query gets 0: those are looked up, not scanned for. `among`
     gives the codes to count, if not all.
@@ -89,6 +89,9 @@ def neighbour_ranks(
         for tile in spans(len(among), RANK_TILE_ROWS):
             for rank, row, target in zip(ranks, left[span] @ among[tile].T, targets, strict=True):
                 rank += np.searchsorted(np.sort(row[row <= target.max()]), target, side="right")
+        if among is codes:
+            itself = (codes.take(sample.indices[span]) * left[span]).sum(axis=1, keepdims=True)
+            ranks -= itself <= targets
         return ranks
 
     row_bytes = 4 * min(len(among), RANK_TILE_ROWS) + 12 * places.shape[1] * codes.width

@@ -85,3 +85,5 @@ def test_too_many_neighbours_and_a_wrong_width_are_refused():
         model.kneighbors(None, 300)
     with pytest.raises(ValueError, match="39 features"):
         model.predict(X[:, 1:])
+    with pytest.raises(ValueError, match="Pass the rows"):
+        SketchKNeighborsClassifier().fit(model, Y)

@@ -76,6 +76,14 @@ def test_recall_holds_for_new_rows_unlike_any_that_tuning_saw():
     assert recall(model.kneighbors(queries)[1], np.vstack([X, new]), queries) >= 0.99
 
 
+@each_path_keeping_rows
+@pytest.mark.parametrize("shift", [2, 5, 1000])
+def test_a_new_class_far_from_the_old_rows_is_found(path, shift):
+    new, queries = np.split(curved(500, seed=2)[0] + shift, [200])
+    model = SketchNearestNeighbors(**path).fit(X).partial_fit(new)
+    assert recall(model.kneighbors(queries)[1], np.vstack([X, new]), queries) >= 0.99
+
+
 @each_path
 def test_single_rows_from_one_buffer_are_all_found_without_retuning(path, capsys):
     model, buffer = (

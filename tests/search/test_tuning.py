@@ -91,6 +91,13 @@ def test_the_users_sizes_are_obeyed_and_the_reported_recall_is_honest():
     assert model.recall_ == pytest.approx(true, abs=0.08)
 
 
+def test_a_tuning_row_takes_no_place_in_its_own_shortlist():
+    model = SketchNearestNeighbors(n_neighbors=1, projection="learned", n_candidates=1).fit(X)
+    assert model.recall_ == pytest.approx(
+        recall(model.kneighbors(QUERIES)[1], X, QUERIES), abs=0.12
+    )
+
+
 def test_the_adaptive_estimator_can_help_to_choose_the_shortlist():
     model = SketchNearestNeighbors(estimator="adaptive", n_components=24).fit(X[:600])
     assert model.metric_.estimator == "adaptive"
