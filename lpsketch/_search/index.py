@@ -100,12 +100,14 @@ class Index:
         # Too few rows could show the target only with a needlessly long shortlist.
         start = max(0, min(first_new, n_rows - recall.FEWEST_SAMPLED))
         drawn = np.random.RandomState(self.settings.seed).permutation(n_rows - start)
-        groups = [start + np.sort(drawn[: recall.sample_size(n_rows, self.settings)])]
+        audited = max(recall.sample_size(n_rows, self.settings) // 2, recall.FEWEST_SAMPLED)
+        new = start + np.sort(drawn[:audited])
+        audits = [_audit(search, new, max(first_new, 1), size, runner)]
         before, now = (
             int(log(max(n / self.planned_rows, 1), GROWTH_STEP)) for n in (first_new, n_rows)
         )
-        groups += [search.sample] if now > before else []
-        audits = [_audit(search, indices, max(first_new, 1), size, runner) for indices in groups]
+        if now > before:
+            audits.append(_audit(search, search.sample, n_rows, size, runner))
         needed = max(recall.needed_size(r, count, search.target_recall, n_rows) for r in audits)
         tuned = recall.needed_size(search.ranks, count, search.target_recall, n_rows)
         search = replace(search, cells=None, stretch=max(search.stretch, needed / tuned))

@@ -112,7 +112,7 @@ class SketchedLpMetric(Stored, BaseEstimator):
     ) -> tuple[Array, Array, Array]:
         """``(estimate, low, high)`` distances for paired rows, by the adaptive estimator.
 
-        The stated confidence holds for "gaussian" and "achlioptas" projections. It warns
+        The stated confidence holds for every projection but "sparse". It warns
         where `n_components` is too small for that.
         """
         checks.check_share("confidence", confidence)

@@ -45,7 +45,7 @@ def test_any_width_works_on_every_path(path, width):
 
 @pytest.mark.parametrize("name", ["exact", "learned", "sketches-only"])
 def test_a_read_only_memory_map_is_neither_loaded_nor_copied(name, tmp_path):
-    np.save(tmp_path / "rows.npy", curved(20000, 1000)[0])
+    np.save(tmp_path / "rows.npy", np.tile(curved(20000, 50)[0], 20))
     rows, model = (
         np.load(tmp_path / "rows.npy", mmap_mode="r"),
         SketchNearestNeighbors(**PATHS[name]),
@@ -57,9 +57,9 @@ def test_a_read_only_memory_map_is_neither_loaded_nor_copied(name, tmp_path):
 
 
 @each_format
-@each_path_keeping_rows
-def test_recall_holds_as_batches_sorted_by_label_arrive(path, form):
-    order, model = np.argsort(Y, kind="stable"), SketchKNeighborsClassifier(**path)
+@pytest.mark.parametrize("name", ["exact", "learned", "random"])
+def test_recall_holds_as_batches_sorted_by_label_arrive(name, form):
+    order, model = np.argsort(Y, kind="stable"), SketchKNeighborsClassifier(**PATHS[name])
     for batch in np.array_split(order, 9):
         model.partial_fit(form(X[batch]), Y[batch], classes=[0, 1, 2, 3])
     assert model.n_samples_fit_ == len(X)
