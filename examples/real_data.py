@@ -45,7 +45,9 @@ def load(name: str) -> Data:
     if name.endswith(":tfidf"):
         data = load(name.removesuffix(":tfidf"))
         weigh = TfidfTransformer().fit(data.X).transform
-        return data._replace(X=weigh(data.X), X_test=weigh(data.X_test))
+        return data._replace(
+            X=sparse.csr_array(weigh(data.X)), X_test=sparse.csr_array(weigh(data.X_test))
+        )
     folder = os.environ.get("LPSKETCH_DATA")
     if folder and (file := Path(folder, f"{name}.npz")).exists():
         return _read(file)
@@ -117,5 +119,5 @@ def _fetch_text(name: str) -> Data:
         fetch_20newsgroups(subset=part, categories=NEWSGROUPS[name]) for part in ("train", "test")
     )
     counter = CountVectorizer(min_df=2, token_pattern="[a-z]+").fit(train.data)
-    X, X_test = counter.transform(train.data), counter.transform(test.data)
+    X, X_test = (sparse.csr_array(counter.transform(part.data)) for part in (train, test))
     return Data(X, train.target, X_test, test.target, counter.get_feature_names_out())
