@@ -12,6 +12,9 @@ from tests.helpers import curved, dense, each_path, each_path_keeping_rows
 DISTINCT, LABELS = curved(150, rank=3)
 X, Y = np.vstack([DISTINCT, DISTINCT[:20], DISTINCT[:5]]), np.r_[LABELS, LABELS[:20], LABELS[:5]]
 
+# DBSCAN 1.6 unsorts any graph that lacks a diagonal, scikit-learn's own too, and then warns.
+UNSORTS = pytest.mark.filterwarnings("ignore:Precomputed sparse input was not sorted")
+
 
 @pytest.mark.parametrize("mode", ["distance", "connectivity"])
 def test_the_transformer_gives_scikit_learns_graph(mode):
@@ -37,7 +40,7 @@ def test_scikit_learn_takes_the_graph_of_rows_with_duplicates(path):
 
 
 @each_path_keeping_rows
-@pytest.mark.parametrize("queries", [X, None], ids=["rows", "none"])
+@pytest.mark.parametrize("queries", [X, pytest.param(None, marks=UNSORTS)], ids=["rows", "none"])
 def test_dbscan_clusters_the_radius_graph_as_it_does_the_rows(path, queries):
     model = SketchNearestNeighbors(radius=0.4, **path).fit(X)
     graph = model.radius_neighbors_graph(queries, mode="distance", sort_results=True)

@@ -202,7 +202,8 @@ def test_frames_give_no_warning_and_swapped_columns_are_named(path):
 )
 def test_labels_of_any_kind(path, y):
     found = SketchKNeighborsClassifier(n_candidates=200, **path).fit(X, y).predict(QUERIES)
-    assert_array_equal(found, KNeighborsClassifier(p=4).fit(X, y).predict(QUERIES), strict=True)
+    oracle = KNeighborsClassifier(p=4, algorithm="kd_tree")  # "brute" fails on strings in 1.6
+    assert_array_equal(found, oracle.fit(X, y).predict(QUERIES), strict=True)
 
 
 def test_sparse_labels():
