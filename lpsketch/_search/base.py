@@ -67,17 +67,6 @@ class BlockSearch(Search):
         runner.map(fill, len(source), self.start(source, count, runner), "searching")
         return distances, indices
 
-    def radius_neighbors(self, X: Matrix, radii: Array, runner: Runner) -> Pairs:
-        source = self.stored if X is None else Rows(X)
-
-        def find(span: slice) -> Pairs:
-            block = source[span] if X is None else self.adapt(source[span])
-            queries, rows, distances = self.within(block, radii[span], runner).in_order()
-            return Pairs(queries + span.start, rows, clipped(distances))
-
-        size = self.start(source, 1, runner)
-        return Pairs.joined(runner.map(find, len(source), size, "searching"))
-
     def adapt(self, X: Matrix) -> Matrix:
         """A block of the user's queries, in the form of the stored rows."""
         return self.stored.conform(X)
@@ -88,6 +77,21 @@ class BlockSearch(Search):
 
     @abstractmethod
     def nearest(self, X: Matrix, count: int, runner: Runner) -> Neighbours: ...
+
+
+class RadiusBlockSearch(BlockSearch):
+    """A search that answers radius queries in the same blocks."""
+
+    def radius_neighbors(self, X: Matrix, radii: Array, runner: Runner) -> Pairs:
+        source = self.stored if X is None else Rows(X)
+
+        def find(span: slice) -> Pairs:
+            block = source[span] if X is None else self.adapt(source[span])
+            queries, rows, distances = self.within(block, radii[span], runner).in_order()
+            return Pairs(queries + span.start, rows, clipped(distances))
+
+        size = self.start(source, 1, runner)
+        return Pairs.joined(runner.map(find, len(source), size, "searching"))
 
     @abstractmethod
     def within(self, X: Matrix, radii: Array, runner: Runner) -> Pairs: ...

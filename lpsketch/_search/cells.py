@@ -95,15 +95,19 @@ class Cells:
         return Pairs.joined(found).lowest(size)
 
     @cached_property
+    def _sizes(self) -> Array:
+        return np.bincount(self.labels, minlength=len(self.router))
+
+    @cached_property
     def _grouped(self) -> _Grouped:
         rows = np.argsort(self.labels, kind="stable")
-        edges = np.searchsorted(self.labels[rows], np.arange(len(self.router) + 1))
+        edges = np.concatenate([[0], self._sizes.cumsum()])
         return _Grouped(rows, edges, self.codes.T.take(rows, axis=1))
 
     def _rows_before(self, left: Array) -> Array:
         """For each query and cell, the number of rows in the cells that are nearer."""
         order = (left @ self.router.T).argsort(axis=1)
-        sizes = np.diff(self._grouped.edges)[order]
+        sizes = self._sizes[order]
         before = np.empty_like(sizes)
         before[np.arange(len(left))[:, None], order] = sizes.cumsum(axis=1) - sizes
         return before
@@ -122,7 +126,7 @@ class Cells:
         """The pairs in the `taken` cells that are under the ceilings, which it may `lower`."""
         rows, edges, codes = self._grouped
         found, n_held = [Pairs.none()], 0
-        for cell in np.flatnonzero(taken.any(axis=0) & (np.diff(edges) > 0)):
+        for cell in np.flatnonzero(taken.any(axis=0) & (self._sizes > 0)):
             start, stop, visitors = edges[cell], edges[cell + 1], np.flatnonzero(taken[:, cell])
             for span in spans(len(visitors), SCORES_A_PRODUCT // (stop - start)):
                 queries = visitors[span]

@@ -13,7 +13,7 @@ from lpsketch._core.threads import Runner, spans
 from lpsketch._core.types import Array, Matrix, State
 from lpsketch._encoders.estimate import EstimateEncoder
 from lpsketch._encoders.random import Sketcher
-from lpsketch._search.base import BlockSearch, Report
+from lpsketch._search.base import RadiusBlockSearch, Report
 from lpsketch._search.bounded import BoundedScan
 from lpsketch._search.pairs import SAME_ROW, Neighbours, Pairs, matches
 from lpsketch._sketch import estimates
@@ -58,7 +58,7 @@ class _ProductScan(BoundedScan):
         return estimated_distances(self.stored, rows, X, queries, self.layout, self.estimator)
 
 
-class EstimatedSearch(BlockSearch):
+class EstimatedSearch(RadiusBlockSearch):
     """Keeps sketches and no rows. Without a `sketcher`, its input is sketches already.
 
     `stored` has been through `prepare`. `n_candidates` is the shortlist that a per-pair

@@ -15,7 +15,7 @@ from lpsketch._core.types import Array, Matrix, State
 from lpsketch._encoders.encoded import scores
 from lpsketch._encoders.exact import ExactEncoder
 from lpsketch._search import rerank
-from lpsketch._search.base import BlockSearch, Report
+from lpsketch._search.base import RadiusBlockSearch, Report
 from lpsketch._search.bounded import BoundedScan
 
 # `lp_distances` trusts a product whose worst rounding is under this share of its value.
@@ -23,7 +23,7 @@ from lpsketch._search.bounded import BoundedScan
 TRUSTED_BOUND = 1e-8
 
 
-class ExactSearch(BoundedScan, BlockSearch):
+class ExactSearch(BoundedScan, RadiusBlockSearch):
     def __init__(self, stored: Rows, p: int, *, may_cache: bool = True) -> None:
         self.stored, self.p, self.may_cache = stored, p, may_cache
 

@@ -151,9 +151,6 @@ class ShortlistSearch(BlockSearch):
         # Exact, because no shortlist tuned on nearest neighbours says what a radius needs.
         return self.exact.radius_neighbors(X, radii, runner)
 
-    def within(self, X: Matrix, radii: Array, runner: Runner) -> Pairs:
-        return self.exact.within(X, radii, runner)
-
     def start(self, queries: Rows, count: int, runner: Runner) -> int:
         size = self.size(count, runner)
         compiled.expect(len(queries) * size, self.stored)
