@@ -11,7 +11,19 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import lpsketch
 from lpsketch._core.storage import FORMAT_VERSION
-from tests.fixtures import FOLDER, PROJECTIONS, QUERIES, X, Y, answers, fitted_models, fixed_sketch
+from lpsketch._search.coded import ENCODERS
+from lpsketch._search.index import KINDS
+from tests.fixtures import (
+    FOLDER,
+    PROJECTIONS,
+    QUERIES,
+    X,
+    Y,
+    answer,
+    answers,
+    fitted_models,
+    fixed_sketch,
+)
 
 
 @pytest.fixture(scope="module")
@@ -33,6 +45,25 @@ def test_models_of_every_released_format_answer_as_they_did_and_can_grow(version
     for name in ("exact", "learned", "combined", "cells", "random", "rescored", "estimates"):
         grown = loaded[name].partial_fit(QUERIES, Y[: len(QUERIES)])
         assert_array_equal(grown.kneighbors(QUERIES, 1)[1].ravel(), len(X) + np.arange(10))
+
+
+@pytest.mark.parametrize("mmap_mode", [None, "r"])
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_shards_of_every_released_format_answer_as_they_did(version, mmap_mode):
+    pytest.importorskip("dask.array")
+    model, expected = joblib.load(FOLDER / f"format{version}_sharded.joblib", mmap_mode=mmap_mode)
+    assert model.shard_searches_ == ["sketch", "sketch"]
+    assert_allclose(answer(model), expected, rtol=1e-6)
+
+
+def test_the_stored_models_include_every_kind_of_search_and_encoder():
+    loaded = joblib.load(FOLDER / f"format{FORMAT_VERSION}.joblib").values()
+    searches = [model._index.search for model in loaded if hasattr(model, "_index")]
+    shortlists = [search for search in searches if hasattr(search, "coded")]
+    assert set(map(type, searches)) == set(KINDS.values())
+    assert {type(search.coded.encoder) for search in shortlists} == set(ENCODERS.values())
+    assert any(search.cells for search in shortlists)
+    assert any(search.coded.rescorer for search in shortlists)
 
 
 @pytest.mark.parametrize("matrices", ["shared", "independent"])

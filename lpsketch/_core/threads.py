@@ -14,6 +14,8 @@ import joblib
 from sklearn import get_config
 from threadpoolctl import ThreadpoolController
 
+from lpsketch._core.types import Array
+
 T = TypeVar("T")
 
 MEGABYTE = 2**20
@@ -107,6 +109,17 @@ class Runner:
         count = max(count, min(shared_evenly, n_rows // FEWEST_ROWS_A_THREAD), 1)
         edges = [n_rows * block // count for block in range(count + 1)]
         return self.each(function, [slice(*edge) for edge in pairwise(edges)], label)
+
+    def fill(
+        self, out: Array, function: Callable[[slice], Array], size: int, label: str = ""
+    ) -> Array:
+        """As `map`, but each result goes straight into its rows of `out`, which is returned."""
+
+        def write(span: slice) -> None:
+            out[span] = function(span)
+
+        self.map(write, len(out), size, label)
+        return out
 
     def each(self, function: Callable[[slice], T], blocks: list[slice], label: str = "") -> list[T]:
         """Call `function` on each of `blocks`, and keep their order."""

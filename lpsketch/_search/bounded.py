@@ -10,14 +10,12 @@ from lpsketch._core.threads import BLOCK_BYTES, Runner, spans
 from lpsketch._core.types import Array, Matrix
 from lpsketch._encoders.encoded import BoundedEncoder, Queries, Tile
 from lpsketch._search.pairs import Neighbours, Pairs
-from lpsketch._search.scan import Ceiling, Tiles, candidates
+from lpsketch._search.scan import BYTES_A_SCORE, Ceiling, Tiles, candidates
 
 TILE_ROWS = 4096
 # Unless tiles are kept, each block of queries encodes every stored row again, which costs
 # about as much as 50 queries do.
 QUERIES_A_BLOCK = {True: 256, False: 1024}
-# What a score can take in all if it becomes a candidate, as it does when all rows tie.
-BYTES_A_SCORE = 64
 # Encoded rows are kept between calls if they fit in this share of `working_memory`.
 CACHE_SHARE = 0.25
 # Measuring more than this share of the rows (dense, sparse) costs more than a scan in float64.

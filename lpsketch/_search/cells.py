@@ -15,6 +15,7 @@ from lpsketch._core.threads import spans
 from lpsketch._core.types import Array, State
 from lpsketch._search import recall
 from lpsketch._search.pairs import Pairs
+from lpsketch._search.scan import contenders
 
 # Smaller cells prune little more, and their products are too small to run at full speed.
 CELL_ROWS, MOST_CELLS = 1000, 256
@@ -116,7 +117,7 @@ class Cells:
         rows, edges, codes = self._grouped
         runs = edges[np.diff(taken, prepend=False, append=False)].reshape(-1, 2).tolist()
         values = np.concatenate([left @ codes[:, start:stop] for start, stop in runs])
-        hits = (values <= np.partition(values, size - 1)[size - 1]).nonzero()[0]
+        hits = contenders(values, size)
         found = np.concatenate([rows[start:stop] for start, stop in runs])[hits]
         return found[np.lexsort((found, values[hits]))[:size]]
 

@@ -88,12 +88,12 @@ class EstimatedSearch(RadiusBlockSearch):
     def extended(self, X: Matrix, runner: Runner) -> Self:
         source, sketches = Rows(X), X
         if self.sketcher or self.estimator == "calibrated" or source.is_sparse:
-            sketches = np.empty((len(source), self.layout.width))
-
-            def fill(span: slice) -> None:
-                sketches[span] = self.adapt(source[span])
-
-            runner.map(fill, len(source), self._adapted_rows(source, runner), "sketching")
+            sketches = runner.fill(
+                np.empty((len(source), self.layout.width)),
+                lambda span: self.adapt(source[span]),
+                self._adapted_rows(source, runner),
+                "sketching",
+            )
         stored = self.stored.append(sketches) if len(self.stored) else Rows(sketches)
         return self.from_state(self.state() | {"stored": stored})
 

@@ -6,9 +6,9 @@ from lpsketch._core.rows import Rows
 from lpsketch._core.threads import Runner
 from lpsketch._encoders.learned import LearnedEncoder
 from lpsketch._search import choices, costs, recall
+from lpsketch._search.coded import CodedRows
 from lpsketch._search.exact import ExactSearch
 from lpsketch._search.settings import Settings
-from lpsketch._search.shortlist import for_each_row
 
 # `fit` cannot know how many queries will come. Sketches must repay their tuning within
 # this many for each stored row, as in a usual split for testing.
@@ -52,9 +52,7 @@ def _pilot_passes(rows: Rows, settings: Settings, runner: Runner) -> bool:
     taught = few[-choices.basis_rows(few, p) :]
     for order in sorted({p, 2}, reverse=True):
         encoder = LearnedEncoder.of(few, taught, order, -(-PILOT_WIDTH // (order - 1)), rng)
-        codes = Rows(for_each_row(encoder.codes, few, encoder.block_rows(few, runner), runner))
-        left = encoder.left(sample.queries).features
-        ranks = recall.neighbour_ranks(sample, left, codes, sample.neighbours, runner)
+        ranks = CodedRows.of(few, encoder, None, runner).ranks(sample, runner)
         if np.quantile(ranks, 0.9) <= HOPELESS_SHARE * len(few):
             return True
     return False

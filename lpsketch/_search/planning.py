@@ -12,12 +12,14 @@ from lpsketch._encoders.random import Sketcher
 from lpsketch._search import choices, compiled, costs, recall
 from lpsketch._search.base import Search
 from lpsketch._search.cells import Cells
+from lpsketch._search.coded import CodedRows
 from lpsketch._search.delegated import DelegatedSearch
 from lpsketch._search.estimated import EstimatedSearch
 from lpsketch._search.exact import ExactSearch
 from lpsketch._search.outlook import QUERIES_A_ROW, WORTHWHILE, objection
 from lpsketch._search.settings import Settings
 from lpsketch._search.shortlist import ShortlistSearch
+from lpsketch._search.trial import Trial
 from lpsketch._sketch.estimates import PER_PAIR
 from lpsketch._sketch.layout import Layout
 from lpsketch._sketch.recognition import read_layout
@@ -47,7 +49,7 @@ def plan(rows: Rows, settings: Settings, runner: Runner) -> Search:
     runner.say(f"tuning on the exact neighbours of {len(indices)} of {len(rows)} rows")
     depth = recall.depth_for(settings.n_neighbors)
     sample = recall.Sample.of(exact, indices, depth, runner) if len(indices) else None
-    trial = choices.Trial(rows, settings, sample, rng, runner)
+    trial = Trial(rows, settings, sample, rng, runner)
     if settings.route == "estimates":
         return _sketches_only(trial, sample)
     return _shortlist(trial, exact, indices, sample)
@@ -67,7 +69,7 @@ def _estimated(
     return search.extended(rows[:], runner)
 
 
-def _sketches_only(trial: choices.Trial, sample: recall.Sample | None) -> Search:
+def _sketches_only(trial: Trial, sample: recall.Sample | None) -> Search:
     rows, settings, runner = trial.rows, trial.settings, trial.runner
     k, estimator = settings.n_components or DEFAULT_COMPONENTS, settings.estimator
     if estimator:
@@ -88,7 +90,7 @@ def _sketches_only(trial: choices.Trial, sample: recall.Sample | None) -> Search
 
 
 def _shortlist(
-    trial: choices.Trial, exact: ExactSearch, indices: Array, sample: recall.Sample | None
+    trial: Trial, exact: ExactSearch, indices: Array, sample: recall.Sample | None
 ) -> Search:
     rows, settings, runner = trial.rows, trial.settings, trial.runner
     count = settings.n_neighbors
@@ -103,27 +105,24 @@ def _shortlist(
             return ExactSearch(rows, settings.p)
         scan = costs.shortlist_query(rows, settings.p, encoder.width, 0)
         most = max(1, int((budget - scan) / costs.measuring(rows)))
+    coded = CodedRows.of(rows, encoder, rescorer, runner)
     search = ShortlistSearch(
         stored=rows,
         p=settings.p,
-        encoder=encoder,
+        coded=coded,
         n_neighbors=count,
         target_recall=settings.target_recall,
         n_candidates=settings.n_candidates,
         most_candidates=most,
-        rescorer=rescorer,
         sample=indices,
         ranks=np.empty((0, 0), np.int64),
-        **ShortlistSearch.encode(rows, encoder, rescorer, runner),
     )
     if sample is not None:
-        search = replace(search, ranks=search.ranks_of(sample, runner))
+        search = _tuned(search, sample, trial)
     size = search.size(count, runner)
     if most and search.is_exact_at(size):
         runner.say(f"exact search: it is as cheap as re-ranking the {size} rows that sketches need")
         return ExactSearch(rows, settings.p)
-    if sample is not None and not search.is_exact_at(size):
-        search = _measured(search, sample, size, trial)
     report = search.report()
     runner.say(
         f"sketch search, {'as it is cheapest' if most else 'as the arguments ask'}: "
@@ -135,17 +134,20 @@ def _shortlist(
     return search
 
 
-def _measured(
-    search: ShortlistSearch, sample: recall.Sample, size: int, trial: choices.Trial
-) -> ShortlistSearch:
-    """The search with its recall on the sample, and with cells where they pay."""
-    count, runner, ranks, cells = search.n_neighbors, trial.runner, search.ranks, None
-    if search.rescorer:
+def _tuned(search: ShortlistSearch, sample: recall.Sample, trial: Trial) -> ShortlistSearch:
+    """The search with its ranks and recall on the sample, and with cells where they pay."""
+    coded, count, runner, cells = search.coded, search.n_neighbors, trial.runner, None
+    left = coded.left_of(sample, runner)
+    ranks = coded.ranks(sample, runner, left)
+    search = replace(search, ranks=ranks)
+    size = search.size(count, runner)
+    if search.is_exact_at(size):
+        return search
+    if coded.rescorer:
         return replace(search, measured_recall=sample.recall_of(search, count, runner))
-    if isinstance(search.encoder, LearnedEncoder) and search.n_candidates is None:
-        cells = Cells.of(search.codes[:], search.encoder.signs, size, trial.rng)
+    if isinstance(coded.encoder, LearnedEncoder) and search.n_candidates is None:
+        cells = Cells.of(coded.codes[:], coded.encoder.signs, size, trial.rng)
     if cells:
-        left = search.left_of(sample, runner)
         cells, missed = cells.tuned(left, sample, count, search.target_recall, size)
         ranks = np.where(missed, size + 1, ranks)
     return replace(search, cells=cells, measured_recall=recall.recall_at(ranks, count, size))

@@ -13,6 +13,8 @@ from lpsketch._search.pairs import Pairs
 
 Tiles = Iterable[tuple[int, Tile]]  # each with the index of its first row
 
+# What a score can take in all if it becomes a candidate, as it does when all rows tie.
+BYTES_A_SCORE = 64
 # With four groups for each row wanted, about a seventh more rows pass than are needed.
 GROUPS_A_WANTED_ROW = 4
 # Scores are read once, for the minima of groups of this many. All else works on those.
@@ -108,16 +110,24 @@ def shortlists(queries: Queries, tiles: Tiles, count: int) -> Array:
     return best.table(count)[1]
 
 
+def contenders(values: Array, count: int) -> Array:
+    """The places of one query's `count` lowest scores, their ties and a few more, ascending.
+
+    For one query, calls to NumPy cost more than the work, so this makes few of them.
+    """
+    size = min(len(values) // (GROUPS_A_WANTED_ROW * count), GROUP**2)
+    if not size:
+        return np.arange(len(values))
+    minima = _groups(values, size).min(axis=0)
+    minima.partition(count - 1)
+    return (values <= minima[count - 1]).nonzero()[0]
+
+
 def _single_shortlist(queries: Queries, tiles: Tiles, count: int) -> Array:
-    """For one query, calls to NumPy cost more than the work, so this makes few of them."""
     rows, values = np.empty(0, np.intp), np.empty(0, np.float32)
     for start, tile in tiles:
         flat = scores(tile, queries).ravel()
-        size = min(len(flat) // (GROUPS_A_WANTED_ROW * count), GROUP**2)
-        ceiling = (
-            np.partition(_groups(flat, size).min(axis=0), count - 1)[count - 1] if size else np.inf
-        )
-        hits = (flat <= ceiling).nonzero()[0]
+        hits = contenders(flat, count)
         rows, values = np.concatenate([rows, hits + start]), np.concatenate([values, flat[hits]])
         best = values.argsort(kind="stable")[:count]
         rows, values = rows[best], values[best]

@@ -40,13 +40,11 @@ class Projector:
 
     def sketch_all(self, X: Matrix, runner: Runner, first_column: int = 0) -> Array:
         """As `sketch`, a block of rows at a time."""
-        sketches = np.empty((X.shape[0], self.layout.width))
-
-        def fill(span: slice) -> None:
-            sketches[span] = self.sketch(X[span], first_column)
-
-        runner.map(fill, len(sketches), self.block_rows(values_per_row(X), runner))
-        return sketches
+        return runner.fill(
+            np.empty((X.shape[0], self.layout.width)),
+            lambda span: self.sketch(X[span], first_column),
+            self.block_rows(values_per_row(X), runner),
+        )
 
     def fits(self, S: Array) -> Array:
         """Which sketches did not overflow, and leave room for the sums that estimators form."""
