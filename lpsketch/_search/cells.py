@@ -30,10 +30,9 @@ WORTHWHILE_SHARE = 0.6
 SCORES_A_PRODUCT = 2**18
 
 
-class _Grouped(NamedTuple):
-    rows: Array  # the stored row at each place
-    edges: Array  # the first place of each cell, and the end
-    codes: Array  # a column for each place
+class _Cell(NamedTuple):
+    rows: Array
+    codes: Array  # a column for each row, in one piece of memory so that reads run ahead
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,10 +99,9 @@ class Cells:
         return np.bincount(self.labels, minlength=len(self.router))
 
     @cached_property
-    def _grouped(self) -> _Grouped:
-        rows = np.argsort(self.labels, kind="stable")
-        edges = np.concatenate([[0], self._sizes.cumsum()])
-        return _Grouped(rows, edges, self.codes.T.take(rows, axis=1))
+    def _cells(self) -> list[_Cell]:
+        members = np.split(np.argsort(self.labels, kind="stable"), self._sizes.cumsum()[:-1])
+        return [_Cell(rows, np.ascontiguousarray(self.codes[rows].T)) for rows in members]
 
     def _rows_before(self, left: Array) -> Array:
         """For each query and cell, the number of rows in the cells that are nearer."""
@@ -114,29 +112,27 @@ class Cells:
         return before
 
     def _single_shortlist(self, left: Array, taken: Array, size: int) -> Array:
-        rows, edges, codes = self._grouped
-        runs = edges[np.diff(taken, prepend=False, append=False)].reshape(-1, 2).tolist()
-        values = np.concatenate([left @ codes[:, start:stop] for start, stop in runs])
+        cells = [self._cells[number] for number in taken.nonzero()[0].tolist()]
+        values = np.concatenate([left.dot(cell.codes) for cell in cells])
         hits = contenders(values, size)
-        found = np.concatenate([rows[start:stop] for start, stop in runs])[hits]
+        found = np.concatenate([cell.rows for cell in cells])[hits]
         return found[np.lexsort((found, values[hits]))[:size]]
 
     def _under(
         self, left: Array, taken: Array, ceilings: Array, size: int, *, lower: bool
     ) -> list[Pairs]:
         """The pairs in the `taken` cells that are under the ceilings, which it may `lower`."""
-        rows, edges, codes = self._grouped
         found, n_held = [Pairs.none()], 0
-        for cell in np.flatnonzero(taken.any(axis=0) & (self._sizes > 0)):
-            start, stop, visitors = edges[cell], edges[cell + 1], np.flatnonzero(taken[:, cell])
-            for span in spans(len(visitors), SCORES_A_PRODUCT // (stop - start)):
+        for number in np.flatnonzero(taken.any(axis=0) & (self._sizes > 0)):
+            (rows, codes), visitors = self._cells[number], np.flatnonzero(taken[:, number])
+            for span in spans(len(visitors), SCORES_A_PRODUCT // len(rows)):
                 queries = visitors[span]
-                scores = left[queries] @ codes[:, start:stop]
-                if lower and stop - start >= size:
+                scores = left[queries] @ codes
+                if lower and len(rows) >= size:
                     ceilings[queries] = np.partition(scores, size - 1)[:, size - 1]
                 hits = np.flatnonzero(scores <= ceilings[queries, None])
-                which, places = np.divmod(hits, stop - start)
-                found.append(Pairs(queries[which], rows[start + places], scores.ravel()[hits]))
+                which, places = np.divmod(hits, len(rows))
+                found.append(Pairs(queries[which], rows[places], scores.ravel()[hits]))
                 n_held += len(hits)
                 if n_held > SHORTLISTS_A_CELL * size * len(left):  # as when many rows tie
                     found, n_held = [Pairs.joined(found).best(size)], 0
