@@ -87,6 +87,13 @@ def test_a_pickle_names_only_public_classes_and_arrays(models):
     assert ours == {("lpsketch", name) for name in lpsketch.__all__ if name != "lp_distances"}
 
 
+def test_a_stored_model_keeps_its_shortlist_when_the_rules_of_tuning_change(models, monkeypatch):
+    stored, expected = pickle.dumps(models), answers(models)
+    monkeypatch.setattr("lpsketch._search.recall.HEADROOM", 0.01)
+    assert answers(fitted_models()) != expected
+    assert_same_answers(answers(pickle.loads(stored)), expected)
+
+
 def test_another_process_gives_the_same_answers(models, tmp_path):
     joblib.dump(models, tmp_path / "models")
     code = (

@@ -23,11 +23,16 @@ CELL_ROWS, MOST_CELLS = 1000, 256
 SHORTLISTS_A_CELL = 8
 FEWEST_CELLS = 12
 CLUSTERED_ROWS_A_CELL, LLOYD_STEPS = 128, 8
-# The share of the misses that the target allows which the skipped cells may cause.
+# Of the misses that the target allows, skipped cells get this share and the shortlist the rest.
 MISS_SHARE = 0.3
 # Scanning more than this share of the rows by cell is no faster than scanning all.
 WORTHWHILE_SHARE = 0.6
 SCORES_A_PRODUCT = 2**18
+
+
+def shortlist_target(target: float) -> float:
+    """What a shortlist must reach for a search by cells to reach `target`."""
+    return 1 - (1 - MISS_SHARE) * (1 - target)
 
 
 class _Cell(NamedTuple):

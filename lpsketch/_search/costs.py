@@ -1,7 +1,8 @@
 """The cost model, in nanoseconds of one core. It is never timed, so that two fits agree.
 
 The constants were read off profiles on one machine, half way between the NumPy and the
-compiled kernels. Only their ratios matter, and only to within a factor of about two.
+compiled kernels. Only their ratios matter, and only to within a factor of about two. A scan
+is priced as if it met every row, since cells are made only after the encoder is chosen.
 """
 
 from lpsketch._core.rows import Rows

@@ -11,7 +11,7 @@ from lpsketch._encoders.learned import LearnedEncoder
 from lpsketch._encoders.random import Sketcher
 from lpsketch._search import choices, compiled, costs, recall
 from lpsketch._search.base import Search
-from lpsketch._search.cells import Cells
+from lpsketch._search.cells import Cells, shortlist_target
 from lpsketch._search.coded import CodedRows
 from lpsketch._search.delegated import DelegatedSearch
 from lpsketch._search.estimated import EstimatedSearch
@@ -136,18 +136,30 @@ def _shortlist(
 
 def _tuned(search: ShortlistSearch, sample: recall.Sample, trial: Trial) -> ShortlistSearch:
     """The search with its ranks and recall on the sample, and with cells where they pay."""
-    coded, count, runner, cells = search.coded, search.n_neighbors, trial.runner, None
+    coded, count, runner = search.coded, search.n_neighbors, trial.runner
     left = coded.left_of(sample, runner)
-    ranks = coded.ranks(sample, runner, left)
-    search = replace(search, ranks=ranks)
+    search = replace(search, ranks=coded.ranks(sample, runner, left))
     size = search.size(count, runner)
     if search.is_exact_at(size):
         return search
     if coded.rescorer:
         return replace(search, measured_recall=sample.recall_of(search, count, runner))
-    if isinstance(coded.encoder, LearnedEncoder) and search.n_candidates is None:
-        cells = Cells.of(coded.codes[:], coded.encoder.signs, size, trial.rng)
-    if cells:
-        cells, missed = cells.tuned(left, sample, count, search.target_recall, size)
-        ranks = np.where(missed, size + 1, ranks)
-    return replace(search, cells=cells, measured_recall=recall.recall_at(ranks, count, size))
+    search = replace(search, measured_recall=recall.recall_at(search.ranks, count, size))
+    return _with_cells(search, sample, left, trial)
+
+
+def _with_cells(
+    search: ShortlistSearch, sample: recall.Sample, left: Array, trial: Trial
+) -> ShortlistSearch:
+    coded, count, target = search.coded, search.n_neighbors, search.target_recall
+    if not isinstance(coded.encoder, LearnedEncoder) or search.n_candidates is not None:
+        return search
+    size = replace(search, target_recall=shortlist_target(target)).size(count, trial.runner)
+    cells = Cells.of(coded.codes[:], coded.encoder.signs, size, trial.rng)
+    if cells is None or search.is_exact_at(size):
+        return search
+    cells, missed = cells.tuned(left, sample, count, target, size)
+    if cells is None:
+        return search
+    share = recall.recall_at(np.where(missed, size + 1, search.ranks), count, size)
+    return replace(search, cells=cells, measured_recall=share)

@@ -12,7 +12,7 @@ from lpsketch._core.types import Array, Matrix, State
 from lpsketch._encoders.random import RandomEncoder
 from lpsketch._search import compiled, recall
 from lpsketch._search.base import BlockSearch, Report
-from lpsketch._search.cells import Cells
+from lpsketch._search.cells import Cells, shortlist_target
 from lpsketch._search.coded import CodedRows
 from lpsketch._search.exact import ExactSearch
 from lpsketch._search.pairs import Neighbours, Pairs
@@ -65,7 +65,8 @@ class ShortlistSearch(BlockSearch):
                 # A shortlist for fewer neighbours than were tuned for could be shorter, but
                 # then the answer for m would often not start the answer for m + 1.
                 judged = max(count, min(self.n_neighbors, ranks.shape[1]))
-                size = recall.needed_size(ranks, judged, self.target_recall, n_rows)
+                target = shortlist_target(self.target_recall) if self.cells else self.target_recall
+                size = recall.needed_size(ranks, judged, target, n_rows)
             size = round(size * self.stretch * (2 if self.coded.rescorer else 1))
             # Re-ranking over half the rows is slower than any exact search of them all.
             self._sizes[count] = size if 2 * size < n_rows else n_rows
@@ -122,14 +123,22 @@ class ShortlistSearch(BlockSearch):
 
     def state(self) -> State:
         state = {item.name: getattr(self, item.name) for item in fields(self) if item.init}
-        return state | {"coded": self.coded.state(), "cells": self.cells and self.cells.state()}
+        return state | {
+            "coded": self.coded.state(),
+            "cells": self.cells and self.cells.state(),
+            # So that a release which tunes differently gives a stored model the same answers.
+            "tuned_size": self.size(self.n_neighbors, Runner()),
+        }
 
     @classmethod
     def from_state(cls, state: State) -> Self:
-        coded = CodedRows.from_state(state["coded"])
-        cells = state["cells"] and Cells(coded.codes[:], **state["cells"])
-        restored: State = {"coded": coded, "cells": cells}
-        return cls(**state | restored)
+        state = state | {"coded": CodedRows.from_state(state["coded"])}
+        if state["cells"]:
+            state["cells"] = Cells(state["coded"].codes[:], **state["cells"])
+        tuned_size = state.pop("tuned_size")
+        search = cls(**state)
+        search._sizes[search.n_neighbors] = tuned_size
+        return search
 
     @cached_property
     def _fresh(self) -> ExactSearch:

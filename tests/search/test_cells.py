@@ -42,3 +42,13 @@ def test_cells_keep_recall_and_answers_through_storage_and_growth():
     for start, stop in ((0, 10), (10, 300)):
         nearest = loaded.partial_fit(queries[start:stop]).kneighbors(queries[:stop] + 1e-6, 1)[1]
         assert_array_equal(nearest.ravel(), len(X) + np.arange(stop))
+
+
+def test_a_longer_shortlist_makes_up_for_the_neighbours_in_skipped_cells(monkeypatch):
+    X, queries = curved(20000, rank=12)[0], curved(500, rank=12, seed=1)[0]
+    limits = np.partition(lp_distances(queries, X), 19)[:, 19:20] * (1 + 1e-9)
+    model = SketchNearestNeighbors(n_neighbors=20, n_components=3, target_recall=0.8)
+    in_cells = np.mean(model.fit(X).kneighbors(queries)[0] <= limits)
+    assert model._index.search.cells
+    monkeypatch.setattr("lpsketch._search.cells.FEWEST_CELLS", np.inf)
+    assert in_cells >= np.mean(model.fit(X).kneighbors(queries)[0] <= limits) >= 0.8
