@@ -89,9 +89,13 @@ def test_a_pickle_names_only_public_classes_and_arrays(models):
 
 def test_a_stored_model_keeps_its_shortlist_when_the_rules_of_tuning_change(models, monkeypatch):
     stored, expected = pickle.dumps(models), answers(models)
+    own = {name: models[name].kneighbors()[0] for name in ("cells", "learned", "random")}
     monkeypatch.setattr("lpsketch._search.recall.HEADROOM", 0.01)
     assert answers(fitted_models()) != expected
-    assert_same_answers(answers(pickle.loads(stored)), expected)
+    loaded = pickle.loads(stored)
+    assert_same_answers(answers(loaded), expected)
+    for name, distances in own.items():
+        assert_array_equal(loaded[name].kneighbors()[0], distances)
 
 
 def test_another_process_gives_the_same_answers(models, tmp_path):

@@ -42,11 +42,12 @@ verbose : int, default=0
     1 prints what `fit` chose and why, and the progress of long calls.""",
     "attributes": """\
 search_ : {"sketch", "exact"}
-    What `fit` chose.
+    What `fit` chose. A sketch search whose shortlist holds every row gives exact answers.
 projection_, n_components_, n_candidates_ : str, int and int, or None
     The projection, k and shortlist in use, where there is one.
 recall_ : float or None
-    Recall on the tuning sample. 1.0 for exact search, None if the input is sketches.
+    Recall on the tuning sample. 1.0 for exact search. None if the input is sketches, or if
+    rows were added with `rerank=False`.
 transformer_, metric_ : LpSketchTransformer and SketchedLpMetric, or None
     What does the work for a random projection.
 effective_metric_, effective_metric_params_, n_samples_fit_, n_features_in_, feature_names_in_

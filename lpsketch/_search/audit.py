@@ -30,10 +30,10 @@ def audited(
     audits = [_ranks(search, _new_rows(first_new, n_rows, settings), max(first_new, 1), runner)]
     before, now = (int(log(max(n / planned_rows, 1), GROWTH_STEP)) for n in (first_new, n_rows))
     if now > before:
-        audits.append(_ranks(search, search.sample, n_rows, runner))
+        audits.append(_ranks(search, search.tuning_rows, n_rows, runner))
     needed = max(recall.needed_size(ranks, count, target, n_rows) for ranks in audits)
     tuned = recall.needed_size(search.ranks, count, target, n_rows)
-    search = replace(search, cells=None, stretch=max(search.stretch, needed / tuned))
+    search = replace(search, stretch=max(search.stretch, needed / tuned))
     share = min(recall.recall_at(ranks, count, search.size(count, runner)) for ranks in audits)
     return replace(search, measured_recall=share)
 
@@ -51,8 +51,8 @@ def _ranks(search: ShortlistSearch, indices: Array, n_old: int, runner: Runner) 
     """The ranks of the true neighbours of these rows."""
     count, coded = search.n_neighbors, search.coded
     length = AUDIT_LENGTH * search.size(count, runner)
-    depth = 2 * max(count, recall.FEWEST_JUDGED)
-    longer = replace(search, coded=coded.first(n_old), n_candidates=length, cells=None)
+    depth = recall.shallow_depth(count)
+    longer = replace(search, coded=coded.first(n_old), n_candidates=length)
     ranks = coded.ranks(recall.Sample.of(longer, indices, depth, runner), runner)
     if recall.recall_at(ranks, count, length // 2) >= search.target_recall:
         return ranks

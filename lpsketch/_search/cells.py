@@ -75,8 +75,8 @@ class Cells:
         self, left: Array, sample: recall.Sample, count: int, target: float, size: int
     ) -> tuple[Self | None, Array]:
         """Cells with the reach that `target` needs, if that pays, and the neighbours missed."""
-        before = np.take_along_axis(self._rows_before(left), self.labels[sample.neighbours], axis=1)
-        ranks = np.where(sample.distances > 0, before + 1, 0)
+        before = np.take_along_axis(self._rows_before(left), self.labels[sample.judged], axis=1)
+        ranks = sample.worse_of(before + 1)
         needed = recall.needed_size(ranks, count, 1 - MISS_SHARE * (1 - target), len(self.codes))
         if needed > WORTHWHILE_SHARE * len(self.codes):
             return None, np.zeros(ranks.shape, bool)

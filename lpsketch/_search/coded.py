@@ -102,9 +102,8 @@ class CodedRows:
         """The shortlist that each true neighbour needs. `left` is `left_of`, if it is at hand."""
         left = self.left_of(sample, runner) if left is None else left
         sides = ((left[:, view], self.codes.columns(view)) for view in self.encoder.views)
-        return recall.shared_ranks(
-            [recall.neighbour_ranks(sample, *side, sample.neighbours, runner) for side in sides]
-        )
+        ranks = [recall.neighbour_ranks(sample, *side, sample.judged, runner) for side in sides]
+        return recall.shared_ranks(list(map(sample.worse_of, ranks)))
 
     def shortlists(
         self, X: Matrix, queries: Queries, count: int, size: int, runner: Runner

@@ -27,6 +27,7 @@ PROXIES = {"margin": ("rescaled",), "adaptive": ("calibrated", "difference")}
 # An automatic shortlist for re-scoring: this many rows a neighbour, and at least the second.
 RESCORED_A_NEIGHBOUR, FEWEST_RESCORED = 10, 100
 EVERY_PAIR_TILE = 512
+BYTES_A_PAIR = 200  # the temporaries of a per-pair estimator
 
 
 def signed_root(sums: Array, p: int) -> Array:
@@ -95,7 +96,8 @@ class EstimatedSearch(RadiusBlockSearch):
                 "sketching",
             )
         stored = self.stored.append(sketches) if len(self.stored) else Rows(sketches)
-        return self.from_state(self.state() | {"stored": stored})
+        # Recall falls as rows are added, and cannot be measured again without the rows.
+        return self.from_state(self.state() | {"stored": stored, "recall": None})
 
     def report(self) -> Report:
         metric = SketchedLpMetric(
@@ -126,7 +128,7 @@ class EstimatedSearch(RadiusBlockSearch):
         size = self._adapted_rows(queries, runner)
         if self.estimator not in PROXIES:
             return min(size, self._scan(self.estimator).start(self.stored, count, runner))
-        size = min(size, runner.rows_within(200 * (EVERY_PAIR_TILE + count)))
+        size = min(size, runner.rows_within(BYTES_A_PAIR * (EVERY_PAIR_TILE + count)))
         rescored = self._rescored(count)
         if rescored < len(self.stored):
             for proxy in PROXIES[self.estimator]:

@@ -48,7 +48,9 @@ class Index:
                 return grown
         runner.say("tuning afresh, as the rows have doubled or drifted")
         rows = before.stored.append(X)
-        fresh = Index.build(rows, self.settings, runner)._audited(covered, runner)
+        # An audit vouches only for scans of all rows.
+        search = plan(rows, self.settings, runner, with_cells=False)
+        fresh = Index(self.settings, search, len(rows))._audited(covered, runner)
         return replace(fresh, planned_stretch=getattr(fresh.search, "stretch", 1.0))
 
     def state(self) -> State:

@@ -48,7 +48,9 @@ def _pilot_passes(rows: Rows, settings: Settings, runner: Runner) -> bool:
     affordable = max(4 * PILOT_QUERIES, int(choices.BASIS_BYTES / (8 * rows.values_per_row)))
     few = Rows(rows.take(rng.permutation(len(rows))[: min(PILOT_ROWS, affordable)]))
     exact = ExactSearch(few, p, may_cache=False)
-    sample = recall.Sample.of(exact, np.arange(PILOT_QUERIES), PILOT_NEIGHBOURS, runner)
+    # Among so few rows, a whole cluster would pass for copies.
+    queries = np.arange(PILOT_QUERIES)
+    sample = recall.Sample.of(exact, queries, PILOT_NEIGHBOURS, runner, most_copies=0)
     taught = few[-choices.basis_rows(few, p) :]
     for order in sorted({p, 2}, reverse=True):
         encoder = LearnedEncoder.of(few, taught, order, -(-PILOT_WIDTH // (order - 1)), rng)

@@ -22,6 +22,10 @@ SAFETY = 3.0
 # Real queries are often a little harder than training rows.
 HEADROOM = 1.15
 SIZE_STEP = 1.06
+# Neighbours before a jump in distance by this factor are near copies, as jitter makes. Any data
+# has such jumps among the first few, so after the j-th neighbour it must also exceed 1 + 1 / j.
+COPY_GAP = 1.2
+MOST_COPIES = 64
 RANK_TILE_ROWS = 2**16
 
 
@@ -33,28 +37,69 @@ def sample_size(n_rows: int, settings: Settings) -> int:
     return min(round(size), n_rows // 2)
 
 
+def shallow_depth(count: int) -> int:
+    """As `depth_for`, for trials and audits, which must be cheap."""
+    return 2 * max(count, FEWEST_JUDGED)
+
+
 def depth_for(count: int) -> int:
     """How many true neighbours to find, to judge `count`. See `needed_size` for why more."""
     return max(32, 1 << (2 * count - 1).bit_length())
 
 
 class Sample(NamedTuple):
-    """Some stored rows, and their true neighbours among the others."""
+    """Some stored rows, and their true neighbours among the others.
+
+    A row's near copies are easy to find, and a new query may have none. So each row is judged
+    both by its nearest neighbours and by those beyond its copies.
+    """
 
     indices: Array
     queries: Matrix
     distances: Array
     neighbours: Array
+    n_copies: Array
+    beyond_copies: Array
 
     @classmethod
-    def of(cls, search: Search, indices: Array, depth: int, runner: Runner) -> "Sample":
-        queries = search.stored.take(indices)
-        found = search.kneighbors(queries, min(depth + 1, len(search.stored)), runner)
-        return cls(indices, queries, *without_self(found, indices))
+    def of(
+        cls,
+        search: Search,
+        indices: Array,
+        depth: int,
+        runner: Runner,
+        most_copies: int = MOST_COPIES,
+    ) -> "Sample":
+        queries, n_others = search.stored.take(indices), len(search.stored) - 1
+        found = search.kneighbors(queries, min(depth + most_copies, n_others) + 1, runner)
+        distances, rows = without_self(found, indices)
+        depth = min(depth, n_others)
+        near = distances[:, : rows.shape[1] - depth + 1]
+        places = np.arange(1, near.shape[1])
+        gaps = near[:, 1:] / np.maximum(COPY_GAP, 1 + 1 / places) > near[:, :-1]
+        n_copies = (gaps * places).max(axis=1, initial=0)
+        beyond = np.take_along_axis(rows, n_copies[:, None] + np.arange(depth), axis=1)
+        return cls(indices, queries, distances[:, :depth], rows[:, :depth], n_copies, beyond)
+
+    @property
+    def judged(self) -> Array:
+        return np.hstack([self.neighbours, self.beyond_copies])
+
+    def worse_of(self, ranks: Array) -> Array:
+        """From the ranks of `judged`, the worse of a query's with its copies and without them.
+
+        A neighbour that equals its query ranks 0: those are looked up, not scanned for.
+        """
+        nearest, beyond = np.hsplit(ranks, 2)
+        n_copies = self.n_copies[:, None]
+        without = np.where(n_copies > 0, np.maximum(beyond - n_copies, 1), 0)
+        return np.maximum(np.where(self.distances > 0, nearest, 0), without)
 
     def first(self, depth: int) -> "Sample":
         return self._replace(
-            distances=self.distances[:, :depth], neighbours=self.neighbours[:, :depth]
+            distances=self.distances[:, :depth],
+            neighbours=self.neighbours[:, :depth],
+            beyond_copies=self.beyond_copies[:, :depth],
         )
 
     def recall_of(self, search: Search, count: int, runner: Runner) -> float:
@@ -73,10 +118,9 @@ def neighbour_ranks(
     runner: Runner,
     among: Rows | None = None,
 ) -> Array:
-    """How many other rows score no worse than each true neighbour, whose codes are at `places`.
+    """How many other rows score no worse than each of `sample.judged`, coded at `places`.
 
-    A neighbour that equals its query gets 0: those are looked up, not scanned for. `among`
-    gives the codes to count, if not all.
+    `among` gives the codes to count, if not all.
     """
     among = codes if among is None else among
 
@@ -96,7 +140,7 @@ def neighbour_ranks(
 
     row_bytes = 4 * min(len(among), RANK_TILE_ROWS) + 12 * places.shape[1] * codes.width
     ranks = np.concatenate(runner.map(count, len(left), runner.rows_within(row_bytes)))
-    return np.where(sample.distances > 0, np.maximum(ranks, 1), 0)
+    return np.maximum(ranks, 1)
 
 
 def shared_ranks(ranks: list[Array]) -> Array:
@@ -107,8 +151,8 @@ def shared_ranks(ranks: list[Array]) -> Array:
 def needed_size(ranks: Array, count: int, target: float, n_rows: int) -> int:
     """The shortlist that holds `target` of the `count` nearest, with a safety margin.
 
-    Stored rows may have near copies, which new queries lack and which are easy to find. So
-    the shortlist is never less than its share of what the sample's full depth needs.
+    Stored rows may be nearer to each other than new queries are to them, with no gap to show it.
+    So the shortlist is never less than its share of what the sample's full depth needs.
     """
     depth = ranks.shape[1]
     judged = min(max(count, FEWEST_JUDGED), depth)

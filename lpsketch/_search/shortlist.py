@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from lpsketch._core.rows import Rows
-from lpsketch._core.threads import Runner, spans
+from lpsketch._core.threads import BLOCK_BYTES, Runner, spans
 from lpsketch._core.types import Array, Matrix, State
 from lpsketch._encoders.random import RandomEncoder
 from lpsketch._search import compiled, recall
@@ -34,7 +34,7 @@ class ShortlistSearch(BlockSearch):
     target_recall: float
     n_candidates: int | None  # the user's own size
     most_candidates: int | None  # beyond this size, exact search is cheaper
-    sample: Array  # the tuning rows
+    tuning_rows: Array
     ranks: Array  # of their true neighbours
     stretch: float = 1.0  # how much longer shortlists have had to become since tuning
     measured_recall: float = 1.0
@@ -58,15 +58,15 @@ class ShortlistSearch(BlockSearch):
         n_rows = len(self.coded)
         if self.n_candidates is not None:
             return min(max(self.n_candidates, count), n_rows)
+        # A shortlist for fewer neighbours than were tuned for could be shorter, but then the
+        # answer for m would often not start the answer for m + 1.
+        count = max(count, self.n_neighbors)
         if count not in self._sizes:
             size = n_rows
-            if len(self.sample) and 2 * count < n_rows:
+            if len(self.tuning_rows) and 2 * count < n_rows:
                 ranks = self.ranks if count <= self.ranks.shape[1] else self._deeper(count, runner)
-                # A shortlist for fewer neighbours than were tuned for could be shorter, but
-                # then the answer for m would often not start the answer for m + 1.
-                judged = max(count, min(self.n_neighbors, ranks.shape[1]))
                 target = shortlist_target(self.target_recall) if self.cells else self.target_recall
-                size = recall.needed_size(ranks, judged, target, n_rows)
+                size = recall.needed_size(ranks, count, target, n_rows)
             size = round(size * self.stretch * (2 if self.coded.rescorer else 1))
             # Re-ranking over half the rows is slower than any exact search of them all.
             self._sizes[count] = size if 2 * size < n_rows else n_rows
@@ -90,9 +90,8 @@ class ShortlistSearch(BlockSearch):
         values = max(self.stored.values_per_row, queries.values_per_row)
         width = self.coded.encoder.width
         row_bytes = 8 * (self.p + 2) * values + 32 * width + 4 * BYTES_A_SCORE * size
-        return min(
-            QUERIES_A_BLOCK[self._uses_cells(count, size)], runner.rows_within(row_bytes, 2**26)
-        )
+        affordable = runner.rows_within(row_bytes, 8 * BLOCK_BYTES)
+        return min(QUERIES_A_BLOCK[self._uses_cells(count, size)], affordable)
 
     def nearest(self, X: Matrix, count: int, runner: Runner) -> Neighbours:
         queries, size = self.coded.encoder.left(X), self.size(count, runner)
@@ -123,11 +122,12 @@ class ShortlistSearch(BlockSearch):
 
     def state(self) -> State:
         state = {item.name: getattr(self, item.name) for item in fields(self) if item.init}
+        tuned_for = self.n_neighbors, self.n_neighbors + 1  # the second for X=None
         return state | {
             "coded": self.coded.state(),
             "cells": self.cells and self.cells.state(),
-            # So that a release which tunes differently gives a stored model the same answers.
-            "tuned_size": self.size(self.n_neighbors, Runner()),
+            # A release that tunes differently must not change the answers that were tuned for.
+            "sizes": {count: self.size(count, Runner()) for count in tuned_for},
         }
 
     @classmethod
@@ -135,9 +135,9 @@ class ShortlistSearch(BlockSearch):
         state = state | {"coded": CodedRows.from_state(state["coded"])}
         if state["cells"]:
             state["cells"] = Cells(state["coded"].codes[:], **state["cells"])
-        tuned_size = state.pop("tuned_size")
+        sizes = state.pop("sizes")
         search = cls(**state)
-        search._sizes[search.n_neighbors] = tuned_size
+        search._sizes.update(sizes)
         return search
 
     @cached_property
@@ -149,7 +149,7 @@ class ShortlistSearch(BlockSearch):
         if depth not in self._deeper_ranks:
             covered = self.stored.section(slice(len(self.coded)))
             exact = ExactSearch(covered, self.p, may_cache=False)
-            sample = recall.Sample.of(exact, self.sample, depth, runner)
+            sample = recall.Sample.of(exact, self.tuning_rows, depth, runner)
             self._deeper_ranks[depth] = self.coded.ranks(sample, runner)
         return self._deeper_ranks[depth]
 

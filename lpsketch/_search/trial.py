@@ -50,10 +50,10 @@ class Trial:
     def __post_init__(self) -> None:
         self._count = self.settings.n_neighbors
         if self.sample is not None:
-            self.sample = self.sample.first(2 * max(self._count, recall.FEWEST_JUDGED))
+            self.sample = self.sample.first(recall.shallow_depth(self._count))
             n_pooled = choices.pool_rows(len(self.rows))
             pool = np.sort(self.rng.permutation(len(self.rows))[:n_pooled])
-            sampled = np.union1d(self.sample.neighbours, self.sample.indices)
+            sampled = np.union1d(self.sample.judged, self.sample.indices)
             self._involved = np.union1d(pool, sampled)
             self._pool = np.searchsorted(self._involved, pool)
 
@@ -143,7 +143,7 @@ class Trial:
 
     def _ranks(self, left: Array, codes: Array) -> Array:
         assert self.sample is not None
-        places = np.searchsorted(self._involved, self.sample.neighbours)
+        places = np.searchsorted(self._involved, self.sample.judged)
         pool = Rows(codes[self._pool])
         ranks = recall.neighbour_ranks(self.sample, left, Rows(codes), places, self.runner, pool)
-        return ranks * len(self.rows) // len(pool)
+        return self.sample.worse_of(ranks * len(self.rows) // len(pool))

@@ -52,3 +52,12 @@ def test_a_longer_shortlist_makes_up_for_the_neighbours_in_skipped_cells(monkeyp
     assert model._index.search.cells
     monkeypatch.setattr("lpsketch._search.cells.FEWEST_CELLS", np.inf)
     assert in_cells >= np.mean(model.fit(X).kneighbors(queries)[0] <= limits) >= 0.8
+
+
+def test_cells_are_announced_only_if_they_will_be_used(capsys):
+    X, model = curved(16000)[0], SketchNearestNeighbors(n_components=4, verbose=1)
+    model.fit(X)
+    assert "cell by cell" in capsys.readouterr().out
+    model.fit(X[:100]).partial_fit(X[100:])
+    assert "cell by cell" not in capsys.readouterr().out
+    assert model._index.search.cells is None

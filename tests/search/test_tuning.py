@@ -137,3 +137,23 @@ def test_long_calls_report_progress(monkeypatch, capsys):
     printed = capsys.readouterr().out
     assert "sketching: 4000 of 4000 rows" in printed
     assert "searching: 200 of 200 rows" in printed
+
+
+@pytest.mark.parametrize("grown", [False, True])
+@pytest.mark.parametrize(("copies", "jitter"), [(6, 1e-3), (40, 1e-3), (40, 0.0), (12, 0.03)])
+def test_near_copies_among_the_rows_do_not_hide_what_new_queries_need(copies, jitter, grown):
+    originals, queries = curved(16000 // copies, rank=8)[0], curved(400, rank=8, seed=1)[0]
+    rows = originals.repeat(copies, axis=0)
+    rows += jitter * np.random.RandomState(0).standard_normal(rows.shape)
+    model = SketchNearestNeighbors(n_components=4).fit(rows[: 9000 if grown else None])
+    if grown:
+        model.partial_fit(rows[9000:])
+    limits = np.partition(lp_distances(queries, rows), 4)[:, 4:5] * (1 + 1e-9)
+    assert np.mean(model.kneighbors(queries)[0] <= limits) >= 0.98
+    assert model.n_candidates_ < len(rows) / 4
+
+
+def test_sketches_alone_forget_their_recall_when_rows_are_added():
+    model = SketchNearestNeighbors(rerank=False, n_components=16).fit(X[:20])
+    assert 0 < model.recall_ <= 1
+    assert model.partial_fit(X[20:500]).recall_ is None
