@@ -12,7 +12,7 @@ from lpsketch._core.pairing import random_pairs
 from lpsketch._core.rows import Rows
 from lpsketch._core.types import Array
 from lpsketch._neighbors.unsupervised import SketchNearestNeighbors, plain_search
-from lpsketch._search import rerank
+from lpsketch._search import verify
 from lpsketch._sketch.metric import SketchedLpMetric
 from lpsketch._sketch.transformer import LpSketchTransformer
 
@@ -58,7 +58,7 @@ class DistanceDisplay:
         fitted = transformer if hasattr(transformer, "seed_") else clone(transformer).fit(X)
         rows = checks.validate_rows(fitted, X, reset=False, ensure_min_samples=2)
         first, second = random_pairs(rows.shape[0], n_pairs, checks.resolve_seed(random_state))
-        true = rerank.distances(
+        true = verify.distances(
             Rows(rows), first, rows[second], np.arange(len(first)), int(metric.p)
         )
         estimated = metric.paired(fitted._sketch(rows[first]), fitted._sketch(rows[second]))
@@ -129,7 +129,7 @@ class RecallDisplay:
                 )
             which = np.repeat(np.arange(len(found)), found.shape[1])
             p = search._index.settings.p
-            true = rerank.distances(Rows(rows), found.ravel(), queries, which, p)
+            true = verify.distances(Rows(rows), found.ravel(), queries, which, p)
             # By distance, so that either of two tied rows counts.
             recall.append(np.mean(true.reshape(found.shape) <= limits * (1 + 1e-12)))
         return cls(np.array(n_components), np.array(recall), name=name).plot(ax)

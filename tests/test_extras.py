@@ -5,9 +5,9 @@ WITHOUT_EXTRAS = """
 import os, sys
 sys.modules.update(dict.fromkeys(["numba", "dask", "matplotlib"]))
 import numpy as np, lpsketch
-from lpsketch._search import compiled
+from lpsketch._kernels import loading
 
-compiled.VALUES_WORTH_LOADING = 0
+loading.VALUES_WORTH_LOADING = 0
 X = np.random.RandomState(0).rand(300, 8)
 model = lpsketch.SketchNearestNeighbors(projection="learned").fit(X)
 print(model.kneighbors(X[:20], 1)[1].ravel().tolist() == list(range(20)))

@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import lpsketch
 from lpsketch._core.storage import FORMAT_VERSION
-from lpsketch._search.coded import ENCODERS
-from lpsketch._search.index import KINDS
+from lpsketch._planning.index import KINDS
+from lpsketch._search.codes import ENCODERS
 from tests.fixtures import (
     FOLDER,
     PROJECTIONS,

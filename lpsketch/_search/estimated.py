@@ -14,7 +14,7 @@ from lpsketch._core.types import Array, Matrix, State
 from lpsketch._encoders.estimate import EstimateEncoder
 from lpsketch._encoders.random import Sketcher
 from lpsketch._search.base import RadiusBlockSearch, Report
-from lpsketch._search.bounded import BoundedScan
+from lpsketch._search.bounded_scan import BoundedScan
 from lpsketch._search.pairs import SAME_ROW, Neighbours, Pairs, matches
 from lpsketch._sketch import estimates
 from lpsketch._sketch.layout import Layout

@@ -14,9 +14,9 @@ from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array, Matrix, State
 from lpsketch._encoders.encoded import scores
 from lpsketch._encoders.exact import ExactEncoder
-from lpsketch._search import rerank
+from lpsketch._search import verify
 from lpsketch._search.base import RadiusBlockSearch, Report
-from lpsketch._search.bounded import BoundedScan
+from lpsketch._search.bounded_scan import BoundedScan
 
 # `lp_distances` trusts a product whose worst rounding is under this share of its value.
 # The usual rounding is some 10,000 times smaller than the worst.
@@ -32,7 +32,7 @@ class ExactSearch(BoundedScan, RadiusBlockSearch):
         return ExactEncoder(self.stored, self.p)
 
     def measure(self, X: Matrix, queries: Array, rows: Array) -> Array:
-        return rerank.distances(self.stored, rows, X, queries, self.p)
+        return verify.distances(self.stored, rows, X, queries, self.p)
 
     def extended(self, X: Matrix, runner: Runner) -> Self:
         return type(self)(self.stored.append(X), self.p)

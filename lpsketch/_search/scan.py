@@ -8,7 +8,7 @@ import numpy as np
 from lpsketch._core.threads import spans
 from lpsketch._core.types import Array
 from lpsketch._encoders.encoded import Queries, Tile, scores
-from lpsketch._search import compiled
+from lpsketch._kernels import loading
 from lpsketch._search.pairs import Pairs
 
 Tiles = Iterable[tuple[int, Tile]]  # each with the index of its first row
@@ -101,7 +101,7 @@ def shortlists(queries: Queries, tiles: Tiles, count: int) -> Array:
     """For each query, the `count` rows of lowest score, in order. Shape (queries, count)."""
     if len(queries.slack) == 1:
         return _single_shortlist(queries, tiles, count)[None]
-    kernels = compiled.kernels()
+    kernels = loading.kernels()
     if kernels and len(queries.slack) >= FEWEST_COMPILED_QUERIES:
         return _compiled_shortlists(kernels, queries, iter(tiles), count)
     best = Pairs.none()

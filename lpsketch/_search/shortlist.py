@@ -10,10 +10,11 @@ from lpsketch._core.rows import Rows
 from lpsketch._core.threads import BLOCK_BYTES, Runner, spans
 from lpsketch._core.types import Array, Matrix, State
 from lpsketch._encoders.random import RandomEncoder
-from lpsketch._search import compiled, recall
+from lpsketch._kernels import loading
+from lpsketch._search import recall
 from lpsketch._search.base import BlockSearch, Report
 from lpsketch._search.cells import Cells, shortlist_target
-from lpsketch._search.coded import CodedRows
+from lpsketch._search.codes import CodedRows
 from lpsketch._search.exact import ExactSearch
 from lpsketch._search.pairs import Neighbours, Pairs
 from lpsketch._search.scan import BYTES_A_SCORE
@@ -86,7 +87,7 @@ class ShortlistSearch(BlockSearch):
 
     def start(self, queries: Rows, count: int, runner: Runner) -> int:
         size = self.size(count, runner)
-        compiled.expect(len(queries) * size, self.stored)
+        loading.expect(len(queries) * size, self.stored)
         values = max(self.stored.values_per_row, queries.values_per_row)
         width = self.coded.encoder.width
         row_bytes = 8 * (self.p + 2) * values + 32 * width + 4 * BYTES_A_SCORE * size

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from lpsketch import SketchNearestNeighbors
 from lpsketch._core.rows import Rows
 from lpsketch._encoders.encoded import Queries, Tile
-from lpsketch._search import rerank
+from lpsketch._search import verify
 from lpsketch._search.scan import shortlists
 from tests.helpers import curved, true_distances
 
@@ -27,7 +27,7 @@ def test_reranking_gives_the_distances_of_cdist(kernels, p, dtype):
     rng = np.random.RandomState(0)
     X, queries = rng.randint(0, 256, (50, 37)).astype(dtype), 255 * rng.rand(5, 37)
     which, rows = np.sort(rng.randint(5, size=100)), rng.randint(50, size=100)
-    found = rerank.distances(Rows(X[:20], X[20:]), rows, queries, which, p)
+    found = verify.distances(Rows(X[:20], X[20:]), rows, queries, which, p)
     assert_allclose(found, true_distances(queries, X, p)[which, rows], rtol=1e-12)
 
 

@@ -13,8 +13,9 @@ from lpsketch._core.types import Array, Matrix
 from lpsketch._encoders.combined import CombinedEncoder
 from lpsketch._encoders.learned import LearnedEncoder
 from lpsketch._encoders.random import RandomEncoder
-from lpsketch._search import choices, costs, recall
-from lpsketch._search.coded import Encoder
+from lpsketch._planning import costs, encoders
+from lpsketch._search import recall
+from lpsketch._search.codes import Encoder
 from lpsketch._search.settings import Settings
 
 # The k at which estimators are compared, when k is free too.
@@ -51,7 +52,7 @@ class Trial:
         self._count = self.settings.n_neighbors
         if self.sample is not None:
             self.sample = self.sample.first(recall.shallow_depth(self._count))
-            n_pooled = choices.pool_rows(len(self.rows))
+            n_pooled = encoders.pool_rows(len(self.rows))
             pool = np.sort(self.rng.permutation(len(self.rows))[:n_pooled])
             sampled = np.union1d(self.sample.judged, self.sample.indices)
             self._involved = np.union1d(pool, sampled)
@@ -59,10 +60,10 @@ class Trial:
 
     def best_learned(self) -> Choice:
         rows, p = self.rows, self.settings.p
-        components = choices.learned_components(rows, self.settings)
+        components = encoders.learned_components(rows, self.settings)
         others = np.arange(len(rows))
         others = others if self.sample is None else np.delete(others, self.sample.indices)
-        wanted = max(choices.basis_rows(rows, p), (p - 1) * (self.settings.n_components or 0) + 1)
+        wanted = max(encoders.basis_rows(rows, p), (p - 1) * (self.settings.n_components or 0) + 1)
         taught = rows.take(np.sort(self.rng.permutation(others)[:wanted]))
         widest = LearnedEncoder.of(rows, taught, p, components[-1], self.rng)
         if self.sample is None or len(components) == 1:
@@ -83,10 +84,10 @@ class Trial:
 
     def best_ranking(self, k: int) -> RandomEncoder:
         """The estimator and centring that rank best at this k."""
-        encoders = list(choices.random_encoders(self.rows, self.settings, k, self.runner))
-        if self.sample is None or len(encoders) == 1:
-            return encoders[0]
-        return min(encoders, key=lambda e: np.log1p(self._random_ranks(e)[:, : self._count]).mean())
+        tried = list(encoders.random_encoders(self.rows, self.settings, k, self.runner))
+        if self.sample is None or len(tried) == 1:
+            return tried[0]
+        return min(tried, key=lambda e: np.log1p(self._random_ranks(e)[:, : self._count]).mean())
 
     def best_random(self) -> Choice:
         best = self.best_ranking(self.settings.n_components or TRIAL_COMPONENTS)
@@ -94,11 +95,11 @@ class Trial:
             return Choice(best)
         center = best.sketcher.transformer.center
         sketchers = (
-            choices.fit_sketcher(self.rows, self.settings, k, center, self.runner)
-            for k in choices.RANDOM_COMPONENTS
+            encoders.fit_sketcher(self.rows, self.settings, k, center, self.runner)
+            for k in encoders.RANDOM_COMPONENTS
         )
-        encoders = (RandomEncoder.of(self.rows, sketcher, best.estimator) for sketcher in sketchers)
-        return self._cheapest((encoder, self._random_ranks(encoder)) for encoder in encoders)
+        tried = (RandomEncoder.of(self.rows, sketcher, best.estimator) for sketcher in sketchers)
+        return self._cheapest((encoder, self._random_ranks(encoder)) for encoder in tried)
 
     def _narrowings(
         self, widest: LearnedEncoder, components: list[int]

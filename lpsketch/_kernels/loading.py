@@ -9,7 +9,7 @@ from lpsketch._core.checks import check_option, import_extra
 from lpsketch._core.rows import Rows
 
 SWITCH = "LPSKETCH_KERNELS"
-MODULE = "lpsketch._search.kernels"
+MODULE = "lpsketch._kernels.compiled"
 # Loading numba takes about as long as NumPy needs to re-rank this many values.
 VALUES_WORTH_LOADING = 3e8
 

@@ -9,7 +9,7 @@ from lpsketch._core.powers import power_sums, root
 from lpsketch._core.rows import Rows, as_float, largest_magnitudes, values_per_row, with_values
 from lpsketch._core.threads import spans
 from lpsketch._core.types import Array, Matrix
-from lpsketch._search import compiled
+from lpsketch._kernels import loading
 
 # Differences held at a time. They are read three times, so they should stay in cache;
 # but in smaller blocks the threads wait for each other's turn in Python.
@@ -32,7 +32,7 @@ def distances(stored: Rows, rows: Array, X: Matrix, queries: Array, p: int) -> A
 
 
 def _part_distances(part: Matrix, rows: Array, X: Matrix, queries: Array, p: int) -> Array:
-    kernels = compiled.kernels()
+    kernels = loading.kernels()
     if kernels and p in kernels.POWERS and _suits_kernel(part):
         sums = kernels.power_sums(_read_only(part), rows, _read_only(X), queries, p)
     else:

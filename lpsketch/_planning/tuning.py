@@ -6,14 +6,15 @@ import numpy as np
 
 from lpsketch._core.types import Array
 from lpsketch._encoders.learned import LearnedEncoder
-from lpsketch._search import costs, recall
+from lpsketch._planning import costs
+from lpsketch._planning.comparison import Trial
+from lpsketch._planning.payoff import WORTHWHILE
+from lpsketch._search import recall
 from lpsketch._search.base import Search
 from lpsketch._search.cells import Cells, shortlist_target
-from lpsketch._search.coded import CodedRows
+from lpsketch._search.codes import CodedRows
 from lpsketch._search.exact import ExactSearch
-from lpsketch._search.outlook import WORTHWHILE
 from lpsketch._search.shortlist import ShortlistSearch
-from lpsketch._search.trial import Trial
 from lpsketch._sketch.estimates import PER_PAIR
 
 

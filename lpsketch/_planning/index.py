@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 from lpsketch._core.rows import Rows
 from lpsketch._core.threads import Runner
 from lpsketch._core.types import Matrix, State
-from lpsketch._search import costs
-from lpsketch._search.audit import audited
+from lpsketch._planning import costs
+from lpsketch._planning.growth import audited
+from lpsketch._planning.planner import plan
 from lpsketch._search.base import Search
 from lpsketch._search.delegated import DelegatedSearch
 from lpsketch._search.estimated import EstimatedSearch
 from lpsketch._search.exact import ExactSearch
-from lpsketch._search.planning import plan
 from lpsketch._search.settings import Settings
 from lpsketch._search.shortlist import ShortlistSearch
 

@@ -5,8 +5,9 @@ import numpy as np
 from lpsketch._core.rows import Rows
 from lpsketch._core.threads import Runner
 from lpsketch._encoders.learned import LearnedEncoder
-from lpsketch._search import choices, costs, recall
-from lpsketch._search.coded import CodedRows
+from lpsketch._planning import costs, encoders
+from lpsketch._search import recall
+from lpsketch._search.codes import CodedRows
 from lpsketch._search.exact import ExactSearch
 from lpsketch._search.settings import Settings
 
@@ -30,9 +31,9 @@ def objection(exact: ExactSearch, settings: Settings, runner: Runner) -> str | N
     if len(rows) < max(8 * count, 4 * PILOT_QUERIES) or not exact.encoder.expands:
         return cheap
     exact_cost = costs.exact_query(rows, exact.encoder, count)
-    hoped = costs.shortlist_query(rows, settings.p, choices.LEARNED_WIDTHS[1], 4 * count)
+    hoped = costs.shortlist_query(rows, settings.p, encoders.LEARNED_WIDTHS[1], 4 * count)
     products = recall.sample_size(len(rows), settings) * exact_cost
-    products += choices.learning_cost(rows, settings)
+    products += encoders.learning_cost(rows, settings)
     # What tuning adds to each of the expected queries.
     tuning = (costs.TUNING_START + costs.TUNING_OVERHEAD * products) / (QUERIES_A_ROW * len(rows))
     if hoped + tuning > WORTHWHILE * exact_cost:
@@ -45,13 +46,13 @@ def objection(exact: ExactSearch, settings: Settings, runner: Runner) -> str | N
 def _pilot_passes(rows: Rows, settings: Settings, runner: Runner) -> bool:
     """Whether, among a few rows, a learned encoder ranks most true neighbours early."""
     rng, p = np.random.RandomState(settings.seed), settings.p
-    affordable = max(4 * PILOT_QUERIES, int(choices.BASIS_BYTES / (8 * rows.values_per_row)))
+    affordable = max(4 * PILOT_QUERIES, int(encoders.BASIS_BYTES / (8 * rows.values_per_row)))
     few = Rows(rows.take(rng.permutation(len(rows))[: min(PILOT_ROWS, affordable)]))
     exact = ExactSearch(few, p, may_cache=False)
     # Among so few rows, a whole cluster would pass for copies.
     queries = np.arange(PILOT_QUERIES)
     sample = recall.Sample.of(exact, queries, PILOT_NEIGHBOURS, runner, most_copies=0)
-    taught = few[-choices.basis_rows(few, p) :]
+    taught = few[-encoders.basis_rows(few, p) :]
     for order in sorted({p, 2}, reverse=True):
         encoder = LearnedEncoder.of(few, taught, order, -(-PILOT_WIDTH // (order - 1)), rng)
         ranks = CodedRows.of(few, encoder, None, runner).ranks(sample, runner)

@@ -6,10 +6,10 @@ import numpy as np
 
 from lpsketch._core.rows import Rows
 from lpsketch._core.threads import MEGABYTE, Runner
-from lpsketch._encoders.learned import POWER_STEPS
 from lpsketch._encoders.random import RandomEncoder, Sketcher
-from lpsketch._search import costs
+from lpsketch._planning import costs
 from lpsketch._search.settings import Settings
+from lpsketch._sketch.basis import POWER_STEPS
 from lpsketch._sketch.estimates import PER_PAIR
 from lpsketch._sketch.transformer import LpSketchTransformer
 

@@ -1,4 +1,4 @@
-"""Compiled selection and re-ranking (extra `fast`). `compiled` decides when to import this."""
+"""Compiled selection and re-ranking (extra `fast`). `loading` decides when to import this."""
 
 import numpy as np
 from numba import njit

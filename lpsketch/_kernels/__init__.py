@@ -1,0 +1,1 @@
+"""The inner loops. They know nothing but arrays."""

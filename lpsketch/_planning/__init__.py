@@ -1,0 +1,1 @@
+"""Deciding: which search, and at what sizes."""

@@ -1,0 +1,146 @@
+"""The learned basis: the main directions of the distance's own quadratic form.
+
+With phi(x) = (x, x^2, ..., x^(p-1)), the distance is q(phi(x) - phi(y)) for an indefinite
+form q(f) = f'Bf. docs/method.md has the formulas. The estimate is biased and depends on the
+data, so it ranks neighbours and does not estimate distances.
+"""
+
+from typing import Self
+
+import numpy as np
+
+from lpsketch._core.columns import column_shares, select
+from lpsketch._core.frame import Frame, typical
+from lpsketch._core.powers import lift, power_sums
+from lpsketch._core.rows import Rows
+from lpsketch._core.threads import Runner
+from lpsketch._core.types import Array, Matrix, State
+
+# The weight of what the basis leaves out. Neighbours share about half of it.
+RESIDUAL_WEIGHT = 0.5
+# Further steps of subspace iteration, or more spare directions, shorten no shortlist.
+POWER_STEPS = 1
+SPARE_DIRECTIONS = 16
+# Smaller eigenvalues, relative to the largest, are float32 rounding.
+EIGENVALUE_FLOOR = 1e-6
+# A row this far above the typical sum of x^p would push all others under that floor.
+OUTLIER_RATIO = 1e4
+# Bounds the basis for sparse rows, whose rarer columns count only towards the residual.
+MOST_SPARSE_COLUMNS = 2**14
+
+
+class LearnedBasis:
+    """Column 0 of `basis` and `offsets` gives q(phi(x) - mu); the others give psi(x)."""
+
+    def __init__(
+        self,
+        p: int,
+        frame: Frame,
+        columns: Array | None,
+        basis: Array,
+        offsets: Array,
+        signs: Array,
+        n_components: int,
+    ) -> None:
+        self.p, self.frame, self.columns = p, Frame(*frame), columns
+        self.basis, self.offsets, self.signs = basis, offsets, signs
+        self.n_components = n_components
+        self.width = len(signs) + 1
+        self.views = [slice(None)]
+
+    @classmethod
+    def of(
+        cls, rows: Rows, sample: Matrix, p: int, n_components: int, rng: np.random.RandomState
+    ) -> Self:
+        """Learn up to (p - 1) * n_components directions from the rows in `sample`."""
+        frame, columns = Frame.of(rows), None
+        with np.errstate(all="ignore"):
+            X = frame.apply(sample, np.float32)
+            sums = power_sums(X, p)
+        X = X[np.flatnonzero(sums <= min(OUTLIER_RATIO * typical(sums), 1e20))]
+        if rows.is_sparse:
+            columns, shares = column_shares(X)
+            columns = np.sort(columns[np.argsort(-shares, kind="stable")[:MOST_SPARSE_COLUMNS]])
+            X = select(X, columns)
+        if not X.shape[0]:
+            X = np.zeros((1, X.shape[1]), np.float32)
+        basis, offsets, signs = _learn(X, p, (p - 1) * n_components, rng)
+        return cls(p, frame, columns, basis, offsets, signs, n_components)
+
+    def narrowed(self, n_components: int) -> Self:
+        width = (self.p - 1) * n_components + 1
+        arrays = self.basis[:, :width].copy(), self.offsets[:width], self.signs[: width - 1]
+        return type(self)(self.p, self.frame, self.columns, *arrays, n_components)
+
+    def state(self) -> State:
+        arrays = {"basis": self.basis, "offsets": self.offsets, "signs": self.signs}
+        return dict(
+            kind="learned",
+            p=self.p,
+            frame=tuple(self.frame),
+            columns=self.columns,
+            n_components=self.n_components,
+            **arrays,
+        )
+
+    @classmethod
+    def from_state(cls, state: State) -> Self:
+        return cls(**{key: value for key, value in state.items() if key != "kind"})
+
+    def block_rows(self, rows: Rows, runner: Runner) -> int:
+        row_bytes = 4 * (self.p + 2) * rows.values_per_row + 16 * self.width
+        return runner.rows_for_product(row_bytes)
+
+    def coordinates(self, X: Matrix) -> Array:
+        """q(phi(x) - mu), then psi(x). A narrower basis's are the first columns of these."""
+        with np.errstate(all="ignore"):
+            X = self.frame.apply(X, np.float32)
+            kept = X if self.columns is None else select(X, self.columns)
+            coordinates = lift(kept, self.p) @ self.basis - self.offsets
+            coordinates[:, 0] += power_sums(X, self.p)
+        return coordinates
+
+
+def _orthonormal(columns: Array) -> Array:
+    """A basis of their span. Through the Gram matrix, in float64, it is far faster than QR."""
+    columns = columns.astype(np.float64)
+    squares, vectors = np.linalg.eigh(columns.T @ columns)
+    kept = squares > EIGENVALUE_FLOOR**2 * squares.max(initial=0)
+    return (columns @ (vectors[:, kept] / np.sqrt(squares[kept]))).astype(np.float32)
+
+
+def _learn(X: Matrix, p: int, rank: int, rng: np.random.RandomState) -> tuple[Array, Array, Array]:
+    """The basis, offsets and signs, from the largest eigenvalues of F B F'.
+
+    F, the centred phi of the sample, and F B F' are only applied, never formed, so sparse
+    rows stay sparse and the cost is linear in the sample.
+    """
+    phi, partner = lift(X, p), lift(X, p, partner=True)  # phi B is -partner / 2
+    count = X.shape[0]
+
+    def directions(mixtures: Array) -> Array:  # B F' mixtures
+        return partner.T @ (-0.5 * (mixtures - mixtures.mean(axis=0)))
+
+    def images(columns: Array) -> Array:  # F columns
+        result = phi @ columns
+        return result - result.mean(axis=0)
+
+    start = rng.standard_normal((count, min(count, rank + SPARE_DIRECTIONS))).astype(np.float32)
+    mapped = images(directions(start))
+    for _ in range(POWER_STEPS + 1):
+        subspace = _orthonormal(mapped)
+        spanned = directions(subspace)
+        mapped = images(spanned)
+    eigenvalues, vectors = np.linalg.eigh(subspace.T.astype(np.float64) @ mapped)
+    order = np.argsort(-np.abs(eigenvalues), kind="stable")[:rank]
+    order = order[
+        np.abs(eigenvalues[order]) > max(EIGENVALUE_FLOOR * abs(eigenvalues).max(initial=0), 1e-30)
+    ]
+    psi = spanned @ (vectors[:, order] / np.sqrt(np.abs(eigenvalues[order]))).astype(np.float32)
+
+    # q(phi - mu) = sum(x^p) - 2 phi'B mu + mu'B mu, which is linear in phi but for the sum.
+    mean, partner_mean = (np.asarray(part.mean(axis=0), np.float32) for part in (phi, partner))
+    basis = np.column_stack([partner_mean, psi])
+    offsets = mean @ basis
+    offsets[0] /= 2
+    return basis, offsets, np.sign(eigenvalues[order]).astype(np.float32)

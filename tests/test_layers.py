@@ -1,0 +1,27 @@
+import ast
+from pathlib import Path
+
+import pytest
+
+import lpsketch
+
+ROOT = Path(lpsketch.__file__).parent
+LAYERS = ["_core", "_kernels", "_sketch", "_encoders", "_search", "_planning", "_neighbors"]
+
+
+def imported_layers(file):
+    for node in ast.walk(ast.parse(file.read_text("utf-8"))):
+        if isinstance(node, ast.ImportFrom):
+            assert not node.level, "a relative import would escape this test"
+            names = [f"{node.module}.{alias.name}" for alias in node.names]
+        else:
+            names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
+        yield from (name.split(".")[1] for name in names if name.startswith("lpsketch."))
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_point_down(layer):
+    files = list((ROOT / layer).rglob("*.py"))
+    assert files
+    for file in files:
+        assert set(imported_layers(file)) <= set(LAYERS[: LAYERS.index(layer) + 1]), file.name
