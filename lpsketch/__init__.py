@@ -7,9 +7,9 @@ from importlib import import_module
 from types import ModuleType
 
 from lpsketch._neighbors.classifier import SketchKNeighborsClassifier
+from lpsketch._neighbors.distances import lp_distances
 from lpsketch._neighbors.regressor import SketchKNeighborsRegressor
 from lpsketch._neighbors.unsupervised import SketchKNeighborsTransformer, SketchNearestNeighbors
-from lpsketch._search.exact import lp_distances
 from lpsketch._sketch.metric import SketchedLpMetric
 from lpsketch._sketch.transformer import LpSketchTransformer
 

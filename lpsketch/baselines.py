@@ -15,8 +15,8 @@ from lpsketch._core import checks, pairing, powers
 from lpsketch._core.columns import compact, select
 from lpsketch._core.rows import as_float, reduce_rows, stack
 from lpsketch._core.types import Array, Matrix
-from lpsketch._search.exact import lp_distances
-from lpsketch._search.pairs import places_in_runs
+from lpsketch._kernels.plain import places_in_runs
+from lpsketch._neighbors.distances import lp_distances
 
 __all__ = [
     "column_sampling",

@@ -7,12 +7,12 @@ import sys
 import joblib
 import numpy as np
 import pytest
+from lpsketch._search.codes import ENCODERS
 from numpy.testing import assert_allclose, assert_array_equal
 
 import lpsketch
 from lpsketch._core.storage import FORMAT_VERSION
 from lpsketch._planning.index import KINDS
-from lpsketch._search.codes import ENCODERS
 from tests.fixtures import (
     FOLDER,
     PROJECTIONS,

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from lpsketch._core.powers import raised
+from lpsketch._core.powers import magnitudes
+from lpsketch._core.rows import reduce_rows
 from lpsketch._core.threads import spans
 from lpsketch._core.types import Array, Matrix
 
@@ -55,15 +56,37 @@ def column_shares(X: Matrix) -> tuple[Array, Array]:
     return columns, counts / X.shape[0]
 
 
+def peaks(X: Matrix, count: int) -> Array:
+    """The columns of each row's `count` largest magnitudes. Short rows are filled with column 0."""
+    lengths = np.diff(X.indptr)
+    order = np.lexsort((-np.abs(X.data), np.repeat(np.arange(len(lengths)), lengths)))
+    entries = np.where(
+        np.arange(count) < lengths[:, None], X.indptr[:-1, None] + np.arange(count), -1
+    )
+    return np.append(X.indices[order], 0)[entries]
+
+
+def values_at(X: Matrix, columns: Array) -> Array:
+    """`X[:, columns]` as a dense array, for columns in any order."""
+    distinct, places = np.unique(columns, return_inverse=True)
+    return select(X, distinct).toarray()[:, places]
+
+
+def own_values(X: Matrix, columns: Array) -> Array:
+    """`X[i, columns[i]]` for each row i."""
+    found = X.indices == np.repeat(columns, np.diff(X.indptr))
+    return reduce_rows(np.add, X.data * found, X.indptr)
+
+
 class InvertedRows(NamedTuple):
     """Some sparse rows, listed by column, so that a query meets only those that it overlaps."""
 
     columns: Array
     by_column: Matrix
-    p: int
+    p: float
 
     @classmethod
-    def of(cls, X: Matrix, p: int) -> "InvertedRows":
+    def of(cls, X: Matrix, p: float) -> "InvertedRows":
         order = np.argsort(X.indices, kind="stable")
         rows = np.repeat(np.arange(X.shape[0], dtype=np.int32), np.diff(X.indptr))[order]
         values, columns = X.data[order], X.indices[order]
@@ -72,9 +95,9 @@ class InvertedRows(NamedTuple):
         return cls(columns[indptr[:-1]], _csr(values, rows, indptr, X.shape[0]), p)
 
     def add_cross_terms(self, X: Matrix, out: Array) -> None:
-        """Add the cross terms of each row with each of `X` to `out`, of shape (rows, queries).
+        """Add the cross terms of each row with each of `X` to `out`, of shape (queries, rows).
 
-        They are taken together, as (x - y)^p - x^p - y^p for each shared column. That is
+        They are taken together, as |x - y|^p - |x|^p - |y|^p for each shared column. That is
         three times as fast as SciPy's product of the lifted rows.
         """
         X = select(X, self.columns)
@@ -85,9 +108,9 @@ class InvertedRows(NamedTuple):
             entries = slice(X.indptr[span.start], X.indptr[span.stop])
             met = self.by_column[X.indices[entries]]
             x = np.repeat(X.data[entries], lengths[entries])
-            terms = raised(x - met.data, self.p, overwrite=True)
-            terms -= raised(x, self.p, overwrite=True)
-            terms -= raised(met.data, self.p, overwrite=True)
+            terms = magnitudes(x - met.data, self.p, overwrite=True)
+            terms -= magnitudes(x, self.p, overwrite=True)
+            terms -= magnitudes(met.data, self.p, overwrite=True)
             # A query may meet a row in several columns. `toarray` adds those up.
             indptr = ends[span.start : span.stop + 1] - ends[span.start]
-            out[:, span] += _csr(terms, met.indices, indptr, len(out)).toarray().T
+            out[span] += _csr(terms, met.indices, indptr, out.shape[1]).toarray()

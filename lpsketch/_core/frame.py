@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy import sparse
 
+from lpsketch._core.powers import weighted
 from lpsketch._core.rows import Rows, as_float, largest_magnitudes, with_values
 from lpsketch._core.threads import BLOCK_BYTES
 from lpsketch._core.types import Array, Matrix
@@ -30,35 +31,50 @@ def frame_sample(rows: Rows) -> Matrix:
     return as_float(rows.spread(count))
 
 
+def scaled(X: Matrix, scales: Array | None) -> Matrix:
+    """Each column of a float matrix times its scale."""
+    if scales is None:
+        return X
+    return (
+        with_values(X, weighted(X.data, X, scales))
+        if sparse.issparse(X)
+        else weighted(X, X, scales)
+    )
+
+
 class Frame(NamedTuple):
-    """Maps x to (x - origin) / unit, which divides every distance by `unit`."""
+    """Maps x to scales * (x - origin) / unit, which divides every distance by `unit`."""
 
     origin: Array | None  # None for sparse rows, which a shift would fill
     unit: float
+    scales: Array | None = None  # they stand for feature weights
 
     @classmethod
-    def of(cls, rows: Rows) -> "Frame":
+    def of(cls, rows: Rows, scales: Array | None = None) -> "Frame":
         """Medians, so that a few wild rows do not spoil the frame for the rest."""
         sample, origin = frame_sample(rows), None
         if not rows.is_sparse:
             origin = np.sort(sample, axis=0)[len(sample) // 2].copy()
             with np.errstate(over="ignore"):
                 sample = sample - origin
-        unit = power_of_two_below(typical(largest_magnitudes(sample)))
-        if origin is not None and 1e-30 < unit < 1e30:
+        with np.errstate(over="ignore"):
+            unit = power_of_two_below(typical(largest_magnitudes(scaled(sample, scales))))
+        if origin is not None and scales is None and 1e-30 < unit < 1e30:
             with np.errstate(over="ignore"):
                 narrow = origin.astype(np.float32)
             # Then uint8 and float32 rows never pass through float64.
             origin = narrow if np.array_equal(narrow, origin) else origin
-        return cls(origin, unit)
+        return cls(origin, unit, scales)
 
     def apply(self, X: Matrix, dtype: DTypeLike) -> Matrix:
         """A new matrix of `dtype`. It is rounded after the shift, not before."""
         if sparse.issparse(X):
-            return with_values(X, (X.data.astype(np.float64) / self.unit).astype(dtype))
+            values = scaled(as_float(X), self.scales).data
+            return with_values(X, (values / self.unit).astype(dtype))
         assert self.origin is not None
         wide = np.result_type(X.dtype, self.origin.dtype, dtype) != np.float32
         shifted = X.astype(np.float64 if wide else np.float32, order="C")
         shifted -= self.origin
+        shifted = scaled(shifted, self.scales)
         shifted *= 1 / self.unit
         return shifted.astype(dtype, copy=False)

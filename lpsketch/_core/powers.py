@@ -13,6 +13,8 @@ from lpsketch._core.types import Array, Matrix
 
 # Lifting is twice as fast in steps that stay in L2 cache.
 LIFTED_VALUES_A_STEP = 2**16
+# From this exponent on, pow is faster than repeated squaring.
+MOST_SQUARED = 2**12
 
 
 @cache
@@ -50,12 +52,44 @@ def raised(values: Array, exponent: int, *, overwrite: bool = False) -> Array:
     return result
 
 
-def power_sums(X: Matrix, p: int, *, overwrite: bool = False) -> Array:
-    """The sum of x^p over each row, for even p."""
+def magnitudes(values: Array, p: float, *, overwrite: bool = False) -> Array:
+    """|values|^p, for finite p."""
+    if p % 2:
+        values, overwrite = np.abs(values, out=values if overwrite else None), True
+    if p % 1 == 0 and p < MOST_SQUARED:
+        return raised(values, int(p), overwrite=overwrite)
+    if p in (0.5, 1.5):
+        return np.sqrt(values) * values if p > 1 else np.sqrt(values, out=values)
+    return np.power(np.abs(values), p)
+
+
+def power_sums(
+    X: Matrix, p: float, weights: Array | None = None, *, overwrite: bool = False
+) -> Array:
+    """The sum of w |x|^p over each row or, at p = inf, the largest |x| whose w is not zero."""
+    if weights is None and p % 2 == 0 and p < MOST_SQUARED and not sparse.issparse(X):
+        half = raised(X, int(p) // 2, overwrite=overwrite)
+        return row_dots(half, half)
+    values = X.data if sparse.issparse(X) else X
+    terms = np.abs(values) if p == np.inf else magnitudes(values, p, overwrite=overwrite)
+    if weights is not None:
+        terms = weighted(terms, X, weights > 0 if p == np.inf else weights)
     if sparse.issparse(X):
-        return reduce_rows(np.add, raised(X.data, p, overwrite=overwrite), X.indptr)
-    half = raised(X, p // 2, overwrite=overwrite)
-    return row_dots(half, half)
+        return reduce_rows(np.maximum if p == np.inf else np.add, terms, X.indptr)
+    if p == np.inf:
+        return _largest(terms)
+    return np.einsum("ij->i", terms)  # several times as fast as `sum` on short rows
+
+
+def _largest(terms: Array) -> Array:
+    """NumPy reduces short rows slowly, so those are taken column by column."""
+    return (np.asfortranarray(terms) if terms.shape[1] < 32 else terms).max(axis=1, initial=0)
+
+
+def weighted(values: Array, X: Matrix, factors: Array) -> Array:
+    """Values in the pattern of `X`, times their columns' factors. Zero times infinity is zero."""
+    factors = factors[X.indices] if sparse.issparse(X) else factors
+    return values * factors if factors.all() else np.where(factors, values, 0) * factors
 
 
 def margins(row_powers: list[Matrix]) -> Array:
@@ -89,12 +123,12 @@ def lift(X: Matrix, p: int, *, partner: bool = False, spare: int = 0) -> Matrix:
     return lifted
 
 
-def root(sums: Array, p: int) -> Array:
+def root(sums: Array, p: float) -> Array:
     """The p-th root, with negative sums clipped at zero."""
     roots = np.maximum(sums, 0.0) ** (1 / p)
-    if p & (p - 1):
+    if np.frexp(p)[0] != 0.5:
         # 1/p is rounded. One Newton step puts 729^(1/6) at 3, not just inside a radius of 3.
         with np.errstate(all="ignore"):
             step = roots * (sums / roots**p - 1) / p
-        roots += np.where(np.isfinite(step), step, 0.0)
+        roots += np.where(np.abs(step) < 1e-12 * roots, step, 0.0)
     return roots

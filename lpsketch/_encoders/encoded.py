@@ -1,6 +1,7 @@
-"""The shape that every encoder produces, and the product that scores it."""
+"""The shapes that encoders produce."""
 
-from typing import NamedTuple, Protocol
+from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -14,44 +15,52 @@ WILD = {np.dtype(np.float32): 1e30, np.dtype(np.float64): 1e290}
 
 
 class Queries(NamedTuple):
-    """left(x), with a last column of ones to pick up each stored row's bias."""
+    """left(x). For a product, its last column is ones, to pick up each stored row's bias."""
 
     features: Array
     bias: Array
-    slack: Array  # the query's share of the rounding bound; infinite if it is wild
+    slack: Array  # the query's share of the rounding of a score; infinite if it is wild
     tail: Matrix = None  # the sparse columns that `features` leaves out
+    margin: Array | float = 0.0  # the rounding of the features, as a distance
 
 
 class Tile(NamedTuple):
-    """right(y) for some stored rows, with bias less slack as the last column.
+    """right(y) for some stored rows. For a product, its last column is bias less slack."""
 
-    With s = `scores`, the encoded distance lies between s + bias(x) - slack(x) and
-    s + bias(x) + slack(x) + 2 slack(y). A tile that only makes shortlists has no slack.
-    """
-
-    features: Array
+    features: Matrix
     slack: Array | None = None
     tail: InvertedRows | None = None
+    bias: Array | None = None  # less slack, where `features` has no column for it
 
 
-class BoundedEncoder(Protocol):
-    """An encoder whose scores are right to within their slack."""
+class Bound(ABC):
+    """An encoder whose scores show which rows are too far. By default they are one product."""
 
+    p: float
     width: int  # dense features for each row
     dtypes: tuple[type, ...]  # the precisions that are worth trying, cheapest first
     unit: float  # a score of 1 stands for this distance
 
+    @abstractmethod
     def left(self, X: Matrix, dtype: DTypeLike) -> Queries: ...
 
+    @abstractmethod
     def right(self, X: Matrix, dtype: DTypeLike) -> Tile: ...
 
+    def scores(self, queries: Queries, tile: Tile, limits: Array) -> Array:
+        """Shape (queries, rows). A score need not be finished once it is above its limit."""
+        return queries.features @ tile.features.T
 
-def scores(tile: Tile, queries: Queries) -> Array:
-    """Shape (stored rows, queries): BLAS is fastest this way round on thin features."""
-    result = tile.features @ queries.features.T
-    if tile.tail is not None:
-        tile.tail.add_cross_terms(queries.tail, result)
-    return result
+    def limits(self, queries: Queries, ceilings: Array) -> Array:
+        """The highest score that a row can have if its measure is within the query's ceiling."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            limits = self.sums_at(queries, ceilings) - queries.bias + queries.slack
+            return np.where(np.isnan(limits), np.inf, limits).astype(queries.features.dtype)
+
+    def sums_at(self, queries: Queries, ceilings: Array) -> Array:
+        """The ceilings as sums of powers. An estimated distance may be negative."""
+        reach = (ceilings + 1e-12 * np.abs(ceilings)) / self.unit
+        return np.copysign(np.abs(reach) ** self.p, reach)
 
 
 def as_queries(features: Array, bias: Array, slack: Array, wild: Array) -> Queries:

@@ -8,12 +8,12 @@ from numpy.typing import DTypeLike
 from lpsketch._core.frame import typical
 from lpsketch._core.powers import row_dots
 from lpsketch._core.types import Array, State
-from lpsketch._encoders.encoded import WILD, Queries, Tile, as_queries, as_tile
+from lpsketch._encoders.encoded import WILD, Bound, Queries, Tile, as_queries, as_tile
 from lpsketch._sketch.layout import Layout
 from lpsketch._sketch.products import factor
 
 
-class EstimateEncoder:
+class EstimateEncoder(Bound):
     """Encodes prepared sketches for a one-product estimator.
 
     Blocks of different powers differ vastly in size. To fit float32, each is centred and
@@ -25,7 +25,7 @@ class EstimateEncoder:
 
     def __init__(self, layout: Layout, estimator: str, centres: Array, scales: Array) -> None:
         self.layout, self.estimator = Layout(*layout), estimator
-        self.centres, self.scales = centres, scales
+        self.centres, self.scales, self.p = centres, scales, self.layout.p
         self._score_unit = scales[0, 0] * scales[1, 0]
         self.unit = float(self._score_unit ** (1 / self.layout.p))
         self.width = centres.shape[1] + 1

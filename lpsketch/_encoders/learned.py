@@ -1,5 +1,7 @@
 """The learned encoder: coordinates in a learned basis, in the shape that is scored."""
 
+from typing import Self
+
 import numpy as np
 
 from lpsketch._core.powers import row_dots
@@ -9,6 +11,15 @@ from lpsketch._sketch.basis import RESIDUAL_WEIGHT, LearnedBasis
 
 
 class LearnedEncoder(LearnedBasis):
+    def first(self, n_floats: int) -> Self:
+        """With only the leading directions."""
+        arrays = (
+            self.basis[:, : n_floats + 1].copy(),
+            self.offsets[: n_floats + 1],
+            self.signs[:n_floats],
+        )
+        return type(self)(self.p, self.frame, self.columns, *arrays, -(-n_floats // (self.p - 1)))
+
     def left(self, X: Matrix) -> Queries:
         return self.left_from(self.coordinates(X))
 

@@ -67,7 +67,7 @@ class RandomEncoder:
 
     def __init__(self, sketcher: Sketcher, inner: EstimateEncoder) -> None:
         self.sketcher, self.estimator, self.inner = sketcher, inner.estimator, inner
-        self.width, self.views = inner.width, [slice(None)]
+        self.width = inner.width
         self.n_components = sketcher.layout.k
 
     @classmethod

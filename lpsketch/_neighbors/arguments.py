@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from lpsketch._core import checks
+from lpsketch._core.norms import Norm
 from lpsketch._core.projections import PROJECTIONS
-from lpsketch._search.settings import Route, Settings
+from lpsketch._planning.settings import Route, Settings, minkowski_norm
 from lpsketch._sketch.layout import ESTIMATORS, resolve_estimator
 from lpsketch._sketch.metric import SketchedLpMetric
 
@@ -34,11 +35,12 @@ def read_settings(model: Any, extra_neighbors: int = 0) -> Settings:
             SyntaxWarning,
             stacklevel=4,
         )
-    route = _route(model, options)
-    p, estimator, matrices = options.get("p"), _chosen(model.estimator), "shared"
+    norm = minkowski_norm(model.metric, options)
+    route, (p, weights) = _route(model, options, norm), norm or Norm(0)
+    estimator, matrices = _chosen(model.estimator), "shared"
     if route == "sketches":
-        p, matrices = model.metric.p, model.metric.matrices
-        estimator = resolve_estimator(p, model.metric.estimator, matrices)
+        estimator = resolve_estimator(model.metric.p, model.metric.estimator, model.metric.matrices)
+        p, matrices = int(model.metric.p), model.metric.matrices
     delegate = {}
     if route == "delegated":
         names = "n_neighbors", "algorithm", "leaf_size", "metric", "n_jobs"
@@ -46,7 +48,7 @@ def read_settings(model: Any, extra_neighbors: int = 0) -> Settings:
     n_components, n_candidates = _chosen(model.n_components), _chosen(model.n_candidates)
     return Settings(
         route=route,
-        p=0 if route == "delegated" else checks.check_even(p),
+        p=p,
         n_neighbors=int(model.n_neighbors or DEFAULT_NEIGHBORS) + extra_neighbors,
         n_components=n_components and int(n_components),
         projection=_chosen(model.projection),
@@ -57,6 +59,7 @@ def read_settings(model: Any, extra_neighbors: int = 0) -> Settings:
         every_pair=_asks_for_exact(model),
         seed=checks.resolve_seed(model.random_state),
         delegate=delegate,
+        weights=weights,
     )
 
 
@@ -81,6 +84,13 @@ def _asks_for_exact(model: Any) -> bool:
 
 def _check_p(p: Any) -> None:
     checks.require(isinstance(p, Real) and float(p) > 0, "p", p, "a number above 0")
+
+
+def _check_feature_weights(given: Any) -> None:
+    weights = np.asarray(given)
+    valid = weights.dtype.kind in "biuf" and weights.ndim == 1 and np.isfinite(weights).all()
+    wanted = "a finite number for each feature, with no negative weights"
+    checks.require(valid and (weights >= 0).all(), "w", given, wanted)
 
 
 def _check_each(model: Any) -> None:
@@ -109,6 +119,8 @@ def _metric_options(model: Any) -> dict[str, Any]:
     options = dict(model.metric_params or {})
     if is_named(model.metric, "minkowski"):
         _check_p(options.setdefault("p", model.p))
+        if options.get("w") is not None:
+            _check_feature_weights(options["w"])
     return options
 
 
@@ -116,7 +128,7 @@ def _conflict(first: str, second: str, remedy: str) -> ValueError:
     return ValueError(f"{first} conflicts with {second}. {remedy}.")
 
 
-def _route(model: Any, options: dict[str, Any]) -> Route:
+def _route(model: Any, options: dict[str, Any], norm: Norm | None) -> Route:
     """The table of docs/usage.md: the first row that applies decides."""
     chosen = [name for name in SKETCH_ARGUMENTS if not checks.is_auto(getattr(model, name))]
     if isinstance(model.metric, SketchedLpMetric):
@@ -129,12 +141,25 @@ def _route(model: Any, options: dict[str, Any]) -> Route:
         if options:
             raise _conflict(given, "metric_params", "Pass them to SketchedLpMetric itself")
         return "sketches"
-    unweighted = options.get("w") is None and options.keys() <= {"p", "w"}
-    if not (is_named(model.metric, "minkowski") and unweighted and checks.is_even(options["p"])):
+    expands = (
+        norm
+        and is_named(model.metric, "minkowski")
+        and norm.weights is None
+        and checks.is_even(norm.p)
+    )
+    if not expands:
         if not model.rerank:
-            remedy = 'Sketches need metric="minkowski", an even p and no feature weights'
+            remedy = 'Sketches alone need metric="minkowski", an even p and no feature weights'
             raise _conflict("rerank=False", f"metric={model.metric!r} with {options}", remedy)
-        return "delegated"
+        if norm is None:
+            return "delegated"
+        if norm.p < 1 and model.algorithm in ("ball_tree", "kd_tree"):
+            raise ValueError(
+                f'algorithm="{model.algorithm}" does not support 0 < p < 1, where the triangle '
+                'inequality fails. Set algorithm="auto", which is exact there too.'
+            )
+        if model.projection != "learned" or _asks_for_exact(model):
+            return "exact"
     if not model.rerank:
         if model.projection == "learned":
             remedy = "A learned projection only makes shortlists: choose a random one, or rerank"

@@ -19,8 +19,8 @@ from lpsketch._core.types import Array, Matrix, State
 from lpsketch._neighbors.arguments import effective_metric, is_named, read_settings
 from lpsketch._neighbors.graphs import MODES, graph
 from lpsketch._planning.index import Index
+from lpsketch._planning.settings import Settings
 from lpsketch._search.pairs import Neighbours, clipped, without_self
-from lpsketch._search.settings import Settings
 from lpsketch._sketch.recognition import ROWS_CHECKED, check_layout, read_layout, recognise
 
 

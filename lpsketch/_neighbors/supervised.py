@@ -11,8 +11,8 @@ from lpsketch._core import checks
 from lpsketch._core.rows import Rows
 from lpsketch._core.types import Array
 from lpsketch._neighbors.base import NeighborsBase
+from lpsketch._planning.settings import Settings
 from lpsketch._search.pairs import SAME_ROW, clipped
-from lpsketch._search.settings import Settings
 
 
 class SupervisedBase(MultiOutputMixin, NeighborsBase):

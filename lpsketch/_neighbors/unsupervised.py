@@ -14,8 +14,8 @@ from lpsketch._neighbors.arguments import read_settings
 from lpsketch._neighbors.base import NeighborsBase
 from lpsketch._neighbors.docs import with_shared_docs
 from lpsketch._neighbors.graphs import MODES, graph
+from lpsketch._planning.settings import Settings
 from lpsketch._search.pairs import Pairs
-from lpsketch._search.settings import Settings
 
 
 class _Unsupervised(NeighborsBase):

@@ -1,42 +1,86 @@
 """The cost model, in nanoseconds of one core. It is never timed, so that two fits agree.
 
-The constants were read off profiles on one machine, half way between the NumPy and the
-compiled kernels. Only their ratios matter, and only to within a factor of about two. A scan
-is priced as if it met every row, since cells are made only after the encoder is chosen.
+The constants were read off profiles on one machine. Only their ratios matter, and only to
+within a half or so. `python -m benchmarks.planner` checks the choices that they lead to.
 """
 
+from typing import NamedTuple
+
 from lpsketch._core.rows import Rows
-from lpsketch._encoders.exact import ExactEncoder
 
-DENSE_TERM = 0.03  # one multiply-add of a float32 matrix product
+
+class Terms(NamedTuple):
+    """One value of one pair, by the kind of p."""
+
+    linear: float  # 1 and inf
+    low: float  # 2, 3 and 4
+    whole: float
+    root: float  # 0.5 and 1.5
+    fractional: float
+
+    def at(self, p: float) -> float:
+        if p in (1, float("inf")):
+            return self.linear
+        if p % 1 == 0:
+            return self.low if p <= 4 else self.whole
+        return self.root if p in (0.5, 1.5) else self.fractional
+
+
+# Each is for NumPy, then for numba.
+GAP = Terms(0.42, 0.8, 0.9, 1.5, 4.2), Terms(0.05, 0.055, 0.13, 0.12, 0.14)
+VERIFIED_VALUE = Terms(1.0, 1.1, 1.4, 2.0, 14.0), Terms(0.16, 0.17, 0.3, 0.6, 3.5)
+CANDIDATE = 120.0, 50.0  # selecting, fetching and merging one
+SCANNED_CODE, SCANNED_FLOAT = (3.0, 0.8), (0.045, 0.03)
+
+PRODUCT_TERM = 0.027  # one multiply-add of a float32 matrix product
 MIXED_TERM = 0.3  # of a sparse matrix times a dense one
-SPARSE_TERM = 6.0  # all cross terms of a column that two sparse rows share
-SCORE = 0.3  # selecting from one score
-SPARSE_SCORE = 4.0  # adding the sparse product's share to it
-LIFTED_VALUE = {False: 0.8, True: 25.0}  # one power of one value: dense, sparse
-MEASURED_VALUE = {False: 0.5, True: 12.0}  # re-ranking one value of one pair
-CANDIDATE = 250.0  # selecting, fetching and sorting one candidate
-# Tuning takes this many times as long as its products alone, and then a fixed time more.
-TUNING_OVERHEAD, TUNING_START = 1.6, 3e8
+SPARSE_TERM = 6.0  # the cross terms of a column that two sparse rows share
+SCORE = {False: 0.5, True: 4.0}  # selecting from one score: dense, sparse
+LIFTED_VALUE = {False: 0.6, True: 25.0}  # one power of one value
+SPARSE_VERIFIED_VALUE = 12.0
+TREE_NEIGHBOUR, TREE_ROW = 300.0, 8.0
+TREE_VALUE = Terms(0.8, 12.0, 12.0, 12.0, 12.0)  # but p = 2 is as p = 1
+
+# A query scans about this many times the root of the number of rows, longer attempts included.
+SCANNED_ROOTS = 25
+# Plans must not depend on what is installed, so they assume this share of NumPy's costs.
+NUMPY_SHARE = 0.15
 
 
-def measuring(rows: Rows) -> float:
-    return CANDIDATE + MEASURED_VALUE[rows.is_sparse] * rows.values_per_row
+def verifying(rows: Rows, p: float, compiled: bool) -> float:
+    value = VERIFIED_VALUE[compiled and not rows.is_sparse].at(p)
+    return (
+        CANDIDATE[compiled] + (value + SPARSE_VERIFIED_VALUE * rows.is_sparse) * rows.values_per_row
+    )
 
 
-def encoding(rows: Rows, p: int, width: int) -> float:
-    """Encoding one row as `width` floats."""
-    term = MIXED_TERM if rows.is_sparse else DENSE_TERM
-    return (p - 1) * rows.values_per_row * (LIFTED_VALUE[rows.is_sparse] + term * width)
+def encoding(rows: Rows, order: int, width: int) -> float:
+    """Encoding one row as `width` floats, from its powers below `order`."""
+    term = MIXED_TERM if rows.is_sparse else PRODUCT_TERM
+    return (order - 1) * rows.values_per_row * (LIFTED_VALUE[rows.is_sparse] + term * width)
 
 
-def exact_query(rows: Rows, encoder: ExactEncoder, n_neighbors: int) -> float:
-    pair = SCORE + DENSE_TERM * encoder.width
-    if rows.is_sparse:
-        pair += SPARSE_SCORE + SPARSE_TERM * encoder.tail_overlap
-    return len(rows) * pair + n_neighbors * measuring(rows)
+class Shortlisting(NamedTuple):
+    """The work of one query through a shortlist."""
+
+    order: int
+    width: int
+    n_scanned: float
+    length: float
+
+    def cost(self, rows: Rows, p: float, compiled: bool) -> float:
+        scan = self.n_scanned * (SCANNED_CODE[compiled] + SCANNED_FLOAT[compiled] * self.width)
+        return (
+            encoding(rows, self.order, self.width)
+            + scan
+            + self.length * verifying(rows, p, compiled)
+        )
 
 
-def shortlist_query(rows: Rows, p: int, width: int, n_candidates: int) -> float:
-    scan = len(rows) * (SCORE + DENSE_TERM * width)
-    return encoding(rows, p, width) + scan + n_candidates * measuring(rows)
+def blended(with_numpy: float, with_numba: float) -> float:
+    return NUMPY_SHARE * with_numpy + (1 - NUMPY_SHARE) * with_numba
+
+
+def saved_seconds(with_numpy: float, with_numba: float) -> float:
+    """On two cores."""
+    return max(with_numpy - with_numba, 0) / 2e9

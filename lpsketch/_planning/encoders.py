@@ -1,50 +1,49 @@
-"""The encoders that tuning may choose from, and the rows that it spends on them."""
+"""The encoders that tuning may choose from."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
+from lpsketch._core.checks import is_even
 from lpsketch._core.rows import Rows
 from lpsketch._core.threads import MEGABYTE, Runner
 from lpsketch._encoders.random import RandomEncoder, Sketcher
-from lpsketch._planning import costs
-from lpsketch._search.settings import Settings
-from lpsketch._sketch.basis import POWER_STEPS
+from lpsketch._planning.settings import Settings
 from lpsketch._sketch.estimates import PER_PAIR
 from lpsketch._sketch.transformer import LpSketchTransformer
 
-LEARNED_WIDTHS = (12, 24, 36, 48, 72, 96, 144)  # floats a row
+LEARNED_WIDTHS = (12, 24, 36, 48, 72, 96)  # floats a row
+# More would cost minutes to learn, and scan more slowly than most rows do.
+MOST_LEARNED_FLOATS = 2048
+# Bases for a higher p follow a few extreme values, and rank worse than that for 4.
+HIGHEST_LEARNED_ORDER = 8
 RANDOM_COMPONENTS = (16, 32, 64, 128, 256, 512)
 # Twice as many rows for the basis shortened shortlists by under a tenth.
 BASIS_ROWS, FEWEST_BASIS_ROWS, BASIS_BYTES = 2000, 32, 128 * MEGABYTE
-# Encoders are compared on this many rows, or on one in eight if that is more.
-POOL_ROWS, POOL_SHARE = 12000, 1 / 8
 # An automatic Gaussian matrix stays under this size. Wider data is hashed.
 AUTOMATIC_MATRIX_BYTES = 128 * MEGABYTE
 
 
-def learned_components(rows: Rows, settings: Settings) -> list[int]:
+def learned_orders(p: float) -> list[int]:
+    """The p that a basis may be learned for. In smooth data, 2 ranks best whatever p is."""
+    return sorted({2, int(p) if is_even(p) and p <= HIGHEST_LEARNED_ORDER else 4})
+
+
+def floats_a_component(p: float) -> int:
+    return int(p) - 1 if is_even(p) else 3
+
+
+def learned_widths(rows: Rows, settings: Settings, order: int) -> list[int]:
+    step = floats_a_component(settings.p)
     if settings.n_components:
-        return [settings.n_components]
-    widths = [w for w in LEARNED_WIDTHS if w < (settings.p - 1) * rows.width] or [LEARNED_WIDTHS[0]]
-    return sorted({-(-width // (settings.p - 1)) for width in widths})
+        return [min(step * settings.n_components, MOST_LEARNED_FLOATS)]
+    widths = [w for w in LEARNED_WIDTHS if w < (order - 1) * rows.width] or [LEARNED_WIDTHS[0]]
+    return sorted({min(-(-width // step) * step, 2 * LEARNED_WIDTHS[-1]) for width in widths})
 
 
-def basis_rows(rows: Rows, p: int) -> int:
-    affordable = BASIS_BYTES / (8 * p * rows.values_per_row)
+def basis_rows(rows: Rows, order: int) -> int:
+    affordable = BASIS_BYTES / (8 * order * rows.values_per_row)
     return int(min(np.clip(affordable, FEWEST_BASIS_ROWS, BASIS_ROWS), len(rows) // 3 + 1))
-
-
-def pool_rows(n_rows: int) -> int:
-    return min(n_rows, max(POOL_ROWS, int(POOL_SHARE * n_rows)))
-
-
-def learning_cost(rows: Rows, settings: Settings) -> float:
-    """Learning a basis, trying it, and encoding all rows with about half of it."""
-    widest = (settings.p - 1) * learned_components(rows, settings)[-1]
-    products = 2 * (POWER_STEPS + 2) * basis_rows(rows, settings.p) + pool_rows(len(rows))
-    encoding = len(rows) * costs.encoding(rows, settings.p, widest // 2)
-    return products * costs.encoding(rows, settings.p, widest) + encoding
 
 
 def random_encoders(
@@ -65,7 +64,7 @@ def fit_sketcher(rows: Rows, settings: Settings, k: int, center: bool, runner: R
     automatic = "gaussian" if 8 * k * rows.width < AUTOMATIC_MATRIX_BYTES else "hashed"
     transformer = LpSketchTransformer(
         k,
-        p=settings.p,
+        p=int(settings.p),
         projection=settings.projection or automatic,
         center=center,
         random_state=settings.seed,

@@ -6,11 +6,11 @@ from lpsketch._core.rows import Rows
 from lpsketch._core.threads import Runner
 from lpsketch._encoders.random import Sketcher
 from lpsketch._planning import encoders
-from lpsketch._planning.comparison import Trial
-from lpsketch._search import recall
+from lpsketch._planning.comparison import Comparison
+from lpsketch._planning.sample import Sample
+from lpsketch._planning.settings import Settings
 from lpsketch._search.base import Search
 from lpsketch._search.estimated import EstimatedSearch
-from lpsketch._search.settings import Settings
 from lpsketch._sketch.layout import Layout
 
 DEFAULT_COMPONENTS = 256
@@ -30,13 +30,13 @@ def estimated_search(
     return search.extended(rows[:], runner)
 
 
-def sketches_only(trial: Trial, sample: recall.Sample | None) -> Search:
-    rows, settings, runner = trial.rows, trial.settings, trial.runner
+def sketches_only(comparison: Comparison, sample: Sample | None) -> Search:
+    rows, settings, runner = comparison.rows, comparison.settings, comparison.runner
     k, estimator = settings.n_components or DEFAULT_COMPONENTS, settings.estimator
     if estimator:
         sketcher = encoders.fit_sketcher(rows, settings, k, False, runner)
     else:
-        best = trial.best_ranking(k)
+        best = comparison.best_ranking(k)
         sketcher, estimator = best.sketcher, best.estimator
     search = estimated_search(rows, settings, sketcher.layout, estimator, sketcher, runner)
     share = 1.0

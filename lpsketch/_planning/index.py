@@ -2,27 +2,30 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from lpsketch._core.rows import Rows
 from lpsketch._core.threads import Runner
 from lpsketch._core.types import Matrix, State
-from lpsketch._planning import costs
-from lpsketch._planning.growth import audited
+from lpsketch._planning.migration import upgraded
 from lpsketch._planning.planner import plan
+from lpsketch._planning.settings import Settings
 from lpsketch._search.base import Search
 from lpsketch._search.delegated import DelegatedSearch
 from lpsketch._search.estimated import EstimatedSearch
 from lpsketch._search.exact import ExactSearch
-from lpsketch._search.settings import Settings
-from lpsketch._search.shortlist import ShortlistSearch
+from lpsketch._search.index import RowIndex
 
 KINDS: dict[str, type[Search]] = {
-    "exact": ExactSearch,
-    "shortlist": ShortlistSearch,
+    "rows": RowIndex,
     "estimated": EstimatedSearch,
     "delegated": DelegatedSearch,
 }
-# Tuning starts afresh when the rows have grown, or a query's cost has risen, by this factor.
-RETUNE_FACTOR = 2
+# Planning starts afresh when the rows have grown by this factor.
+REPLANNED_GROWTH = 2
+# New rows are scanned on their own until they are this share of all rows.
+NEWEST_SHARE = 1 / 64
+CHECKED_ROWS = 64
 
 
 @dataclass(frozen=True)
@@ -30,60 +33,50 @@ class Index:
     settings: Settings
     search: Search
     planned_rows: int
-    planned_stretch: float = 1.0  # what the audit asked for even of a fresh plan
 
     @classmethod
     def build(cls, rows: Rows, settings: Settings, runner: Runner) -> "Index":
         return cls(settings, plan(rows, settings, runner), len(rows))
 
     def extended(self, X: Matrix, runner: Runner) -> "Index":
-        """An index that has `X` too, and whose shortlists suit the new rows as well as the old."""
-        before = self.search
-        if self.settings.route not in ("cheapest", "shortlist"):
-            return replace(self, search=before.extended(X, runner))
-        covered = len(before.coded if isinstance(before, ShortlistSearch) else before.stored)
-        if len(before.stored) + X.shape[0] < RETUNE_FACTOR * self.planned_rows:
-            grown = replace(self, search=before.extended(X, runner))._audited(covered, runner)
-            if not grown._has_drifted(runner):
-                return grown
-        runner.say("tuning afresh, as the rows have doubled or drifted")
-        rows = before.stored.append(X)
-        # An audit vouches only for scans of all rows.
-        search = plan(rows, self.settings, runner, with_cells=False)
-        fresh = Index(self.settings, search, len(rows))._audited(covered, runner)
-        return replace(fresh, planned_stretch=getattr(fresh.search, "stretch", 1.0))
+        search = self.search.extended(X, runner)
+        if not isinstance(search, RowIndex):
+            return replace(self, search=search)
+        n_rows = len(search.stored)
+        if n_rows - search.n_indexed < NEWEST_SHARE * n_rows:
+            return replace(self, search=search)
+        if n_rows < REPLANNED_GROWTH * self.planned_rows:
+            grown = search.all_indexed(runner)
+            if self._finds_new_rows(grown, search.n_indexed, runner):
+                return replace(self, search=grown)
+        runner.say("planning afresh, as the rows have doubled or changed in kind")
+        return self.build(search.stored, self.settings, runner)
 
     def state(self) -> State:
-        kind = next(name for name, cls in KINDS.items() if type(self.search) is cls)
-        settings = dict(vars(self.settings))
-        search = self.search.state()
         return {
-            "settings": settings,
-            "kind": kind,
-            "search": search,
+            "settings": dict(vars(self.settings)),
+            "kind": next(name for name, cls in KINDS.items() if type(self.search) is cls),
+            "search": self.search.state(),
             "planned_rows": self.planned_rows,
-            "planned_stretch": self.planned_stretch,
         }
 
     @classmethod
     def from_state(cls, state: State) -> "Index":
+        state = upgraded(state)
         search = KINDS[state["kind"]].from_state(state["search"])
-        planned = state["planned_rows"], state["planned_stretch"]
-        return cls(Settings(**state["settings"]), search, *planned)
+        return cls(Settings(**state["settings"]), search, state["planned_rows"])
 
-    def _has_drifted(self, runner: Runner) -> bool:
-        search = self.search
-        if not isinstance(search, ShortlistSearch):
-            return False
-        size, width = search.size(search.n_neighbors, runner), search.coded.encoder.width
-        now, planned = (
-            costs.shortlist_query(search.stored, search.p, width, int(size * share))
-            for share in (1, self.planned_stretch / search.stretch)
-        )
-        return now > RETUNE_FACTOR * planned
+    def _finds_new_rows(self, index: RowIndex, first_new: int, runner: Runner) -> bool:
+        """Whether new rows find their neighbours among the new.
 
-    def _audited(self, first_new: int, runner: Runner) -> "Index":
-        if not isinstance(self.search, ShortlistSearch):
-            return self
-        search = audited(self.search, self.settings, first_new, self.planned_rows, runner)
-        return replace(self, search=search)
+        A query cannot check this. If the sketches put all rows of a new kind last, its list
+        holds only old rows, in good order.
+        """
+        if index.plan is None or self.settings.n_candidates:
+            return True
+        new = index.stored.section(slice(first_new, None))
+        queries, count = new.spread(CHECKED_ROWS), min(self.settings.n_neighbors + 1, len(new))
+        exact = ExactSearch(new, index.norm, index.exact_plan)
+        limits = index.norm.distances(exact.kneighbors(Rows(queries), count, runner)[0][:, -1:])
+        missed = index.kneighbors(queries, count, runner)[0] > limits * (1 + 1e-12)
+        return bool(np.sum(missed) <= (1 - self.settings.target_recall) * missed.size + 1)

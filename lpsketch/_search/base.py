@@ -52,20 +52,33 @@ class Search(ABC):
         return cls(**state)
 
 
-class BlockSearch(Search):
-    """A search that answers a block of queries at a time, on threads."""
+class InBlocks(ABC):
+    """Answers a block of queries at a time, on threads."""
+
+    stored: Rows
 
     def kneighbors(self, X: Matrix, count: int, runner: Runner) -> Neighbours:
-        source = self.stored if X is None else Rows(X)
-        distances = np.empty((len(source), count))
-        indices = np.empty((len(source), count), np.intp)
+        queries = self._rows(X)
+        distances = np.empty((len(queries), count))
+        indices = np.empty((len(queries), count), np.intp)
 
         def fill(span: slice) -> None:
-            block = source[span] if X is None else self.adapt(source[span])
+            block = queries[span] if X is None else self.adapt(queries[span])
             distances[span], indices[span] = self.nearest(block, count, runner)
 
-        runner.map(fill, len(source), self.start(source, count, runner), "searching")
+        runner.map(fill, len(queries), self.start(queries, count, runner), "searching")
         return distances, indices
+
+    def radius_neighbors(self, X: Matrix, radii: Array, runner: Runner) -> Pairs:
+        queries = self._rows(X)
+
+        def find(span: slice) -> Pairs:
+            block = queries[span] if X is None else self.adapt(queries[span])
+            which, rows, distances = self.within(block, radii[span], runner).in_order()
+            return Pairs(which + span.start, rows, clipped(distances))
+
+        size = self.start(queries, 1, runner)
+        return Pairs.joined(runner.map(find, len(queries), size, "searching"))
 
     def adapt(self, X: Matrix) -> Matrix:
         """A block of the user's queries, in the form of the stored rows."""
@@ -78,20 +91,8 @@ class BlockSearch(Search):
     @abstractmethod
     def nearest(self, X: Matrix, count: int, runner: Runner) -> Neighbours: ...
 
+    def within(self, X: Matrix, radii: Array, runner: Runner) -> Pairs:
+        raise NotImplementedError(f"{type(self).__name__} answers no radius queries")
 
-class RadiusBlockSearch(BlockSearch):
-    """A search that answers radius queries in the same blocks."""
-
-    def radius_neighbors(self, X: Matrix, radii: Array, runner: Runner) -> Pairs:
-        source = self.stored if X is None else Rows(X)
-
-        def find(span: slice) -> Pairs:
-            block = source[span] if X is None else self.adapt(source[span])
-            queries, rows, distances = self.within(block, radii[span], runner).in_order()
-            return Pairs(queries + span.start, rows, clipped(distances))
-
-        size = self.start(source, 1, runner)
-        return Pairs.joined(runner.map(find, len(source), size, "searching"))
-
-    @abstractmethod
-    def within(self, X: Matrix, radii: Array, runner: Runner) -> Pairs: ...
+    def _rows(self, X: Matrix) -> Rows:
+        return self.stored if X is None else X if isinstance(X, Rows) else Rows(X)

@@ -1,128 +1,150 @@
-"""Search that misses nothing: scan with a rounding bound, then measure what it cannot exclude."""
+"""The scan that misses nothing: it verifies every row that a lower bound cannot exclude."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from functools import cached_property
 
 import numpy as np
 
-from lpsketch._core.rows import Rows, is_mapped
+from lpsketch._core.rows import Rows, as_float
 from lpsketch._core.threads import BLOCK_BYTES, Runner, spans
 from lpsketch._core.types import Array, Matrix
-from lpsketch._encoders.encoded import BoundedEncoder, Queries, Tile
-from lpsketch._search.pairs import Neighbours, Pairs
-from lpsketch._search.scan import BYTES_A_SCORE, Ceiling, Tiles, candidates
+from lpsketch._encoders.encoded import Bound, Queries, Tile
+from lpsketch._kernels.plain import contenders, places_in_runs
+from lpsketch._search.base import InBlocks
+from lpsketch._search.pairs import Nearest, Neighbours, Pairs, Within
 
-TILE_ROWS = 4096
-# Unless tiles are kept, each block of queries encodes every stored row again, which costs
-# about as much as 50 queries do.
+TILE_ROWS, SCORES_A_STEP = 4096, 2**20
+# What a score can take in all if it becomes a candidate, as it does when all rows tie.
+BYTES_A_SCORE = 64
+# Unless tiles are kept, each block of queries encodes every row again, at the cost of 50 queries.
 QUERIES_A_BLOCK = {True: 256, False: 1024}
-# Encoded rows are kept between calls if they fit in this share of `working_memory`.
+# Tiles are kept between calls only if they fit in this share of `working_memory`.
 CACHE_SHARE = 0.25
-# Measuring more than this share of the rows (dense, sparse) costs more than a scan in float64.
-WASTED_SHARE = {False: 1 / 16, True: 1 / 100}
+# Verifying more than this share of the rows (dense, sparse) costs more than a scan in float64.
+WASTED_SHARE = {False: 1 / 32, True: 1 / 100}
 
 
-class BoundedScan(ABC):
-    """The true nearest rows under `measure`, which `encoder` reproduces but for rounding."""
-
-    stored: Rows
-    p: int
-    may_cache = True
+class BoundedScan(InBlocks):
+    """The true nearest rows under `measure`, which `encoder` never overstates."""
 
     @property
     @abstractmethod
-    def encoder(self) -> BoundedEncoder: ...
+    def encoder(self) -> Bound: ...
 
     @abstractmethod
-    def measure(self, X: Matrix, queries: Array, rows: Array) -> Array: ...
+    def measure(self, X: Matrix, queries: Array, rows: Array, ceilings: Array) -> Array: ...
+
+    def nearest(self, X: Matrix, count: int, runner: Runner) -> Neighbours:
+        found = Nearest(X.shape[0], count)
+        self._search(X, found, count, runner)
+        return found.values, found.rows
+
+    def within(self, X: Matrix, radii: Array, runner: Runner) -> Pairs:
+        found = Within(radii)
+        self._search(X, found, 0, runner)
+        return Pairs.joined(found.lists)
+
+    def _search(self, X: Matrix, found: Nearest | Within, count: int, runner: Runner) -> None:
+        bound, floats, tiles = self.encoder, as_float(X), self.tile_spans(runner)
+        queries, finer = bound.left(X, bound.dtypes[0]), list(bound.dtypes[1:])
+        most_scores = min(SCORES_A_STEP, runner.rows_within(BYTES_A_SCORE, 2**30))
+
+        def verify(which: Array, places: Array) -> None:
+            rows = first_row + places
+            found.add(Pairs(which, rows, self.measure(floats, which, rows, found.ceilings)))
+
+        for step in spans(len(tiles), most_scores // (X.shape[0] * tiles[0].stop)):
+            first_row, seeds = tiles[step][0].start, _places(np.empty(0, np.intp), 1)
+            while True:
+                # Score.
+                limits = bound.limits(queries, found.ceilings)
+                scores = self._scores(queries, tiles[step], limits, runner)
+                # Select. While the limits are loose, the likeliest rows go first, to tighten them.
+                passed = scores <= limits[:, None]
+                if (
+                    count
+                    and not len(seeds[0])
+                    and np.count_nonzero(passed) > 3 * count * len(scores)
+                ):
+                    seeds = _likeliest(scores, passed, count)
+                    verify(*seeds)
+                    limits = bound.limits(queries, found.ceilings)
+                    passed = scores <= limits[:, None]
+                passed[seeds] = False
+                which, places = _places(np.flatnonzero(passed), passed.shape[1])
+                with np.errstate(all="ignore"):
+                    room = limits[which] - scores[which, places]
+                blurred = np.count_nonzero(room < 4 * queries.slack[which])
+                wasted = WASTED_SHARE[self.stored.is_sparse] * scores.size + 4 * count * len(scores)
+                if not finer or blurred <= wasted:
+                    break
+                queries = bound.left(X, finer.pop())
+            if isinstance(found, Nearest):  # a later row that can at best tie has lost
+                alive = (room != 0) | (first_row + places < found.rows[which, -1])
+                which, places = which[alive], places[alive]
+            # Verify.
+            verify(which, places)
 
     def start(self, queries: Rows, count: int, runner: Runner) -> int:
         """Fill the cache if there is one, and return the number of queries for a block."""
-        size, dtype = self._tile_rows(runner), self.encoder.dtypes[0]
-        cached = self._caches(dtype, runner)
-        if cached and (size, dtype, 0) not in self._cache:
+        tiles, dtype = self.tile_spans(runner), self.encoder.dtypes[0]
+        kept, size = self._keeps(dtype, runner), tiles[0].stop
+        if kept and self._key(tiles[0], dtype) not in self._cache:
             self._cache.clear()
-            runner.each(lambda span: self._tile(span, dtype, runner), spans(len(self.stored), size))
+            runner.each(lambda span: self.tile(span, dtype, runner), tiles)
         row_bytes = self._row_bytes(queries)
         return min(
-            QUERIES_A_BLOCK[cached] * TILE_ROWS // size,
-            runner.rows_within(row_bytes, 8 * BLOCK_BYTES),
-            runner.rows_within(row_bytes + BYTES_A_SCORE * (size + 2 * count), 2**28),
+            QUERIES_A_BLOCK[kept] * TILE_ROWS // size,
+            runner.rows_within(row_bytes, 4 * BLOCK_BYTES),
+            runner.rows_within(row_bytes + BYTES_A_SCORE * (size + 2 * count), 2**27),
         )
 
-    def tiles(self, dtype: type, runner: Runner) -> Tiles:
-        for span in spans(len(self.stored), self._tile_rows(runner)):
-            yield span.start, self._tile(span, dtype, runner)
+    def tile_spans(self, runner: Runner) -> list[slice]:
+        size = runner.rows_within(self._row_bytes(self.stored), 4 * BLOCK_BYTES)
+        n_tiles = -(-len(self.stored) // min(size, TILE_ROWS, runner.rows_within(BYTES_A_SCORE)))
+        return spans(len(self.stored), -(-len(self.stored) // n_tiles))
 
-    def nearest(self, X: Matrix, count: int, runner: Runner) -> Neighbours:
-        return self._search(X, count, None, self.encoder.dtypes, runner).best(count).table(count)
-
-    def within(self, X: Matrix, radii: Array, runner: Runner) -> Pairs:
-        return self._search(X, 0, radii, self.encoder.dtypes, runner)
-
-    def _search(
-        self, X: Matrix, count: int, radii: Array | None, dtypes: tuple[type, ...], runner: Runner
-    ) -> Pairs:
-        """The best `count`, or all within `radii`, at the first precision that is sharp enough."""
-        queries, found = self.encoder.left(X, dtypes[0]), [Pairs.none()]
-        limit = Ceiling(queries, count) if radii is None else self._reach(queries, radii)
-        share = WASTED_SHARE[self.stored.is_sparse] if len(dtypes) > 1 else 1
-        allowance = np.full(X.shape[0], 4 * count + share * len(self.stored) + 1)
-        for batch in candidates(queries, self.tiles(dtypes[0], runner), limit):
-            doubtful = batch.queries
-            if radii is not None:
-                # What lies within the radius has to be measured at any precision.
-                with np.errstate(invalid="ignore"):
-                    sure = limit - 4 * queries.slack
-                doubtful = doubtful[~(batch.values < sure[doubtful])]
-            allowance -= np.bincount(doubtful, minlength=len(allowance))
-            if (allowance < 0).all():
-                break
-            batch = batch.where(allowance[batch.queries] >= 0).by_query()
-            batch = batch._replace(values=self.measure(X, batch.queries, batch.rows))
-            if radii is None:
-                found = [Pairs.joined([*found, batch]).best(count)]
-            else:
-                found.append(batch.where(batch.values <= radii[batch.queries]))
-        pairs, blurred = Pairs.joined(found), np.flatnonzero(allowance < 0)
-        if not len(blurred):
-            return pairs
-        their_radii = None if radii is None else radii[blurred]
-        again = self._search(X[blurred], count, their_radii, dtypes[1:], runner)
-        again = again._replace(queries=blurred[again.queries])
-        return Pairs.joined([pairs.where(allowance[pairs.queries] >= 0), again])
-
-    def _reach(self, queries: Queries, radii: Array) -> Array:
-        """The highest score that a row within each radius can have."""
-        with np.errstate(over="ignore"):
-            reach = (radii / self.encoder.unit * (1 + 1e-12)) ** self.p
-            return (reach - queries.bias + queries.slack).astype(queries.features.dtype)
-
-    @cached_property
-    def _cache(self) -> dict[tuple[int, type, int], Tile]:
-        return {}
-
-    def _tile(self, span: slice, dtype: type, runner: Runner) -> Tile:
-        key = self._tile_rows(runner), dtype, span.start
+    def tile(self, span: slice, dtype: type, runner: Runner) -> Tile:
+        key = self._key(span, dtype)
         tile = self._cache.get(key) or self.encoder.right(self.stored[span], dtype)
-        if self._caches(dtype, runner):
+        if self._keeps(dtype, runner):
             self._cache[key] = tile
         return tile
 
+    def cache_bytes(self, runner: Runner) -> float:
+        return CACHE_SHARE * runner.memory
+
+    def _scores(self, queries: Queries, tiles: list[slice], limits: Array, runner: Runner) -> Array:
+        dtype = queries.features.dtype.type
+        parts = [
+            self.encoder.scores(queries, self.tile(span, dtype, runner), limits) for span in tiles
+        ]
+        return parts[0] if len(parts) == 1 else np.hstack(parts)
+
+    @cached_property
+    def _cache(self) -> dict[tuple[object, ...], Tile]:
+        return {}
+
+    def _key(self, span: slice, dtype: type) -> tuple[object, ...]:
+        return self.encoder, span.start, span.stop, dtype
+
     def _row_bytes(self, rows: Rows) -> float:
-        values = rows.values_per_row if self.stored.is_sparse else self.stored.width
-        return 8 * self.encoder.width + 24 * max(values, rows.values_per_row)
+        values = max(self.stored.values_per_row, rows.values_per_row)
+        return 8 * self.encoder.width + (24 if self.stored.is_sparse else 10) * values
 
-    def _tile_rows(self, runner: Runner) -> int:
-        size = runner.rows_within(self._row_bytes(self.stored), 8 * BLOCK_BYTES)
-        size = min(size, TILE_ROWS, runner.rows_within(BYTES_A_SCORE))
-        n_tiles = -(-len(self.stored) // size)
-        return -(-len(self.stored) // n_tiles)
-
-    def _caches(self, dtype: type, runner: Runner) -> bool:
-        if self.stored.is_sparse:
-            # Inverting sparse rows costs as much as a thousand queries, so it is always kept.
-            return self.may_cache and not any(map(is_mapped, self.stored.parts))
+    def _keeps(self, dtype: type, runner: Runner) -> bool:
         # A cache in float64 comes on top of the one in float32.
         needed = len(self.stored) * self.encoder.width * (4 if dtype is np.float32 else 12)
-        return self.may_cache and needed <= CACHE_SHARE * runner.memory
+        return needed < self.cache_bytes(runner)
+
+
+def _places(flat: Array, width: int) -> tuple[Array, Array]:
+    which = flat // width
+    return which, flat - which * width
+
+
+def _likeliest(scores: Array, passed: Array, count: int) -> tuple[Array, Array]:
+    """Each query's `count` lowest scores and a few more, among those that passed."""
+    which, places = _places(contenders(scores, count), scores.shape[1])
+    kept = passed[which, places] & (places_in_runs(np.bincount(which)) < 2 * count + 8)
+    return which[kept], places[kept]

@@ -1,144 +1,148 @@
-"""Learned codes grouped into cells, so that a query scans only the cells nearest to it.
+"""Codes grouped into cells, so that a query scans only the cells nearest to it."""
 
-The scan is most of a query's time, and most rows lie in cells that hold no neighbour.
-"""
-
-import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, Self
+from itertools import pairwise
+from typing import Self
 
 import numpy as np
-from scipy.cluster.vq import kmeans2
+from scipy import sparse
 
-from lpsketch._core.threads import spans
-from lpsketch._core.types import Array, State
-from lpsketch._search import recall
-from lpsketch._search.pairs import Pairs
-from lpsketch._search.scan import contenders
+from lpsketch._core.threads import Runner, spans
+from lpsketch._core.types import Array
+from lpsketch._kernels.loading import kernels
 
-# Smaller cells prune little more, and their products are too small to run at full speed.
-CELL_ROWS, MOST_CELLS = 1000, 256
-# A query's own cell gives its ceiling, so it should hold several shortlists.
-SHORTLISTS_A_CELL = 8
-FEWEST_CELLS = 12
-CLUSTERED_ROWS_A_CELL, LLOYD_STEPS = 128, 8
-# Of the misses that the target allows, skipped cells get this share and the shortlist the rest.
-MISS_SHARE = 0.3
-# Scanning more than this share of the rows by cell is no faster than scanning all.
-WORTHWHILE_SHARE = 0.6
-SCORES_A_PRODUCT = 2**18
-
-
-def shortlist_target(target: float) -> float:
-    """What a shortlist must reach for a search by cells to reach `target`."""
-    return 1 - (1 - MISS_SHARE) * (1 - target)
-
-
-class _Cell(NamedTuple):
-    rows: Array
-    codes: Array  # a column for each row, in one piece of memory so that reads run ahead
+# More rows or more steps for k-means spare a query under 3% of its scan.
+CLUSTERED_ROWS_A_CELL, LLOYD_STEPS = 48, 7
+# A cell this many times the mean size, as rows of a new kind make, is split.
+OVERSIZED = 2.5
+# Cells are visited by the score of their centre, plus this share of what their rows add to it.
+# On images, 0 and 1 each needed up to twice as many visits.
+SPREAD_WEIGHT = 0.4
+# Codes that are not clustered are cut into cells of this size, and a query visits them all.
+PLAIN_CELL_ROWS = 2048
+SCORES_A_PRODUCT = 2**17
+# The compiled scan reads a whole vector at the end of the last cell.
+SPARE_VALUES = 16
 
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """A query takes cells in order of nearness until it has seen `reach` rows."""
+    """In the layout of the `lowest` kernel. A code is coordinates, then a bias."""
 
     codes: Array
-    router: Array  # scores like codes: the squared distance to each centre, less a constant
-    labels: Array
-    reach: int
+    starts: Array
+    rows: Array
+    router: Array | None = None  # a code for each cell
 
     @classmethod
-    def of(cls, codes: Array, signs: Array, size: int, rng: np.random.RandomState) -> Self | None:
-        """Cells that reach all rows, for shortlists of `size`. None if there would be too few."""
-        count = min(len(codes) // max(CELL_ROWS, SHORTLISTS_A_CELL * size), MOST_CELLS)
-        if count < FEWEST_CELLS or not len(signs):
-            return None
-        few = codes[rng.permutation(len(codes))[: CLUSTERED_ROWS_A_CELL * count], :-1]
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)  # an empty cell does no harm
-            centres = kmeans2(
-                few.astype(float), few[:count].astype(float), LLOYD_STEPS, minit="matrix"
-            )[0]
-        centres = centres.astype(np.float32)
-        squares = np.square(centres).sum(axis=1)
-        blocks = (codes[span, :-1] for span in spans(len(codes), SCORES_A_PRODUCT // count))
-        labels = [
-            (squares - 2 * (psi @ centres.T)).argmin(axis=1).astype(np.uint8) for psi in blocks
-        ]
-        return cls(
-            codes, np.column_stack([centres * signs, squares]), np.concatenate(labels), len(codes)
-        )
+    def of(cls, table: Array, labels: Array | None = None, router: Array | None = None) -> Self:
+        """From a code for each row. Empty cells are dropped."""
+        labels = np.arange(len(table)) // PLAIN_CELL_ROWS if labels is None else labels
+        sizes, width = np.bincount(labels), table.shape[1]
+        used = np.flatnonzero(sizes)
+        starts, rows = np.append(0, sizes[used].cumsum()), np.argsort(labels, kind="stable")
+        codes = np.zeros(table.size + SPARE_VALUES, np.float32)
+        for start, stop in pairwise(starts.tolist()):
+            codes[start * width : stop * width].reshape(width, -1)[:] = table[rows[start:stop]].T
+        return cls(codes, starts, rows.astype(np.uint32), None if router is None else router[used])
 
-    def tuned(
-        self, left: Array, sample: recall.Sample, count: int, target: float, size: int
-    ) -> tuple[Self | None, Array]:
-        """Cells with the reach that `target` needs, if that pays, and the neighbours missed."""
-        before = np.take_along_axis(self._rows_before(left), self.labels[sample.judged], axis=1)
-        ranks = sample.worse_of(before + 1)
-        needed = recall.needed_size(ranks, count, 1 - MISS_SHARE * (1 - target), len(self.codes))
-        if needed > WORTHWHILE_SHARE * len(self.codes):
-            return None, np.zeros(ranks.shape, bool)
-        reach = max(needed, size)
-        return replace(self, reach=reach), ranks > reach
+    @classmethod
+    def clustered(cls, table: Array, signs: Array, count: int, seed: int, runner: Runner) -> Self:
+        centres = _centres(table[:, :-1], count, np.random.RandomState(seed), runner)
+        labels = _nearest(table[:, :-1], centres, runner)
+        return cls._balanced(table, labels, centres, signs, len(table) / count, runner)
 
-    def state(self) -> State:
-        return {"router": self.router, "labels": self.labels, "reach": self.reach}
+    def extended(self, new: Array, signs: Array | None, runner: Runner) -> Self:
+        """With more codes, each in the nearest cell."""
+        table = np.empty((len(self.rows) + len(new), new.shape[1]), np.float32)
+        table[len(self.rows) :], width = new, new.shape[1]
+        for start, stop in pairwise(self.starts.tolist()):
+            table[self.rows[start:stop]] = (
+                self.codes[start * width : stop * width].reshape(width, -1).T
+            )
+        if self.router is None or signs is None:
+            return self.of(table)
+        centres = self.router[:, :-1]
+        labels = np.append(self.labels, _nearest(new[:, :-1], centres, runner))
+        return self._balanced(table, labels, centres, signs, len(self.rows) / len(self), runner)
 
-    def shortlists(self, left: Array, size: int) -> Array:
-        """For each query, the `size` rows of lowest score in its cells. `size` <= `reach`."""
-        before = self._rows_before(left)
-        if len(left) == 1:
-            return self._single_shortlist(left[0], before[0] < self.reach, size)[None]
-        ceilings = np.full(len(left), np.inf, np.float32)
-        # Own cells go first. They give each query a ceiling that few other rows come under.
-        found = self._under(left, before == 0, ceilings, size, lower=True)
-        found += self._under(
-            left, (before > 0) & (before < self.reach), ceilings, size, lower=False
-        )
-        return Pairs.joined(found).lowest(size)
+    def __len__(self) -> int:
+        return len(self.starts) - 1
 
     @cached_property
-    def _sizes(self) -> Array:
-        return np.bincount(self.labels, minlength=len(self.router))
+    def labels(self) -> Array:
+        labels = np.empty(len(self.rows), np.int32)
+        labels[self.rows] = np.arange(len(self)).repeat(np.diff(self.starts))
+        return labels
+
+    def visits(self, left: Array, count: int, n_rows: int) -> Array:
+        """Each query's nearest cells, in order: `count`, or as many as surely hold `n_rows`."""
+        if self.router is None:
+            return np.tile(np.arange(len(self)), (len(left), 1))
+        count = max(count, self.enough_for(n_rows))
+        everywhere = self._routes.visits(left, 0, 0)
+        return self._routes.lowest(left, everywhere, min(count, len(self)))
+
+    def enough_for(self, n_rows: int) -> int:
+        """The number of cells that hold `n_rows`, whichever cells they are."""
+        return int(self._fewest_rows.searchsorted(n_rows)) + 1
+
+    def lowest(self, left: Array, visits: Array, size: int) -> Array:
+        """For each query, the `size` rows of lowest score in the cells that it visits, in order."""
+        return kernels().lowest(left, self.codes, self.starts, self.rows, visits, size)
 
     @cached_property
-    def _cells(self) -> list[_Cell]:
-        members = np.split(np.argsort(self.labels, kind="stable"), self._sizes.cumsum()[:-1])
-        return [_Cell(rows, np.ascontiguousarray(self.codes[rows].T)) for rows in members]
+    def _routes(self) -> "Cells":
+        assert self.router is not None
+        return Cells.of(self.router)
 
-    def _rows_before(self, left: Array) -> Array:
-        """For each query and cell, the number of rows in the cells that are nearer."""
-        order = (left @ self.router.T).argsort(axis=1)
-        sizes = self._sizes[order]
-        before = np.empty_like(sizes)
-        before[np.arange(len(left))[:, None], order] = sizes.cumsum(axis=1) - sizes
-        return before
+    @cached_property
+    def _fewest_rows(self) -> Array:
+        return np.sort(np.diff(self.starts)).cumsum()
 
-    def _single_shortlist(self, left: Array, taken: Array, size: int) -> Array:
-        cells = [self._cells[number] for number in taken.nonzero()[0].tolist()]
-        values = np.concatenate([left.dot(cell.codes) for cell in cells])
-        hits = contenders(values, size)
-        found = np.concatenate([cell.rows for cell in cells])[hits]
-        return found[np.lexsort((found, values[hits]))[:size]]
+    @classmethod
+    def _balanced(
+        cls, table: Array, labels: Array, centres: Array, signs: Array, size: float, runner: Runner
+    ) -> Self:
+        """Split the cells that hold far more than `size` rows, and give each a code."""
+        sizes, centres = np.bincount(labels), centres.copy()
+        for cell in np.flatnonzero(sizes > OVERSIZED * size):
+            members = np.flatnonzero(labels == cell)
+            points, rng = table[members, :-1], np.random.RandomState(cell)
+            parts = _centres(points, round(len(members) / size), rng, runner)
+            labels[members] = len(centres) + _nearest(points, parts, runner)
+            centres = np.vstack([centres, parts])
+        cells = cls.of(table, labels, np.column_stack([centres, np.square(centres) @ signs]))
+        assert cells.router is not None
+        width = table.shape[1]
+        for code, (start, stop) in zip(cells.router, pairwise(cells.starts.tolist()), strict=True):
+            # The median, so that a wild row cannot hide its cell.
+            left = np.append(-2 * signs * code[:-1], np.float32(1))
+            scores = left @ cells.codes[start * width : stop * width].reshape(width, -1)
+            code[-1] += SPREAD_WEIGHT * (np.sort(scores)[len(scores) // 2] + code[-1])
+        return cells
 
-    def _under(
-        self, left: Array, taken: Array, ceilings: Array, size: int, *, lower: bool
-    ) -> list[Pairs]:
-        """The pairs in the `taken` cells that are under the ceilings, which it may `lower`."""
-        found, n_held = [Pairs.none()], 0
-        for number in np.flatnonzero(taken.any(axis=0) & (self._sizes > 0)):
-            (rows, codes), visitors = self._cells[number], np.flatnonzero(taken[:, number])
-            for span in spans(len(visitors), SCORES_A_PRODUCT // len(rows)):
-                queries = visitors[span]
-                scores = left[queries] @ codes
-                if lower and len(rows) >= size:
-                    ceilings[queries] = np.partition(scores, size - 1)[:, size - 1]
-                hits = np.flatnonzero(scores <= ceilings[queries, None])
-                which, places = np.divmod(hits, len(rows))
-                found.append(Pairs(queries[which], rows[places], scores.ravel()[hits]))
-                n_held += len(hits)
-                if n_held > SHORTLISTS_A_CELL * size * len(left):  # as when many rows tie
-                    found, n_held = [Pairs.joined(found).best(size)], 0
-        return found
+
+def _centres(points: Array, count: int, rng: np.random.RandomState, runner: Runner) -> Array:
+    """k-means on a sample. The libraries' own are slower, or depend on the thread count."""
+    points = points[rng.permutation(len(points))[: CLUSTERED_ROWS_A_CELL * count]]
+    centres = points[:count]
+    for _ in range(LLOYD_STEPS):
+        labels = _nearest(points, centres, runner)
+        sizes = np.bincount(labels)
+        shares = (1 / sizes[labels]).astype(np.float32)
+        centres = (sparse.csr_array((shares, (labels, np.arange(len(labels))))) @ points)[sizes > 0]
+    return centres
+
+
+def _nearest(points: Array, centres: Array, runner: Runner) -> Array:
+    squares, doubled = np.square(centres).sum(axis=1), np.ascontiguousarray(-2 * centres.T)
+
+    def label(span: slice) -> Array:
+        scores = points[span] @ doubled
+        scores += squares
+        return scores.argmin(axis=1)
+
+    size = max(SCORES_A_PRODUCT // len(centres), 256)
+    return np.concatenate(runner.each(label, spans(len(points), size)))

@@ -13,7 +13,7 @@ from lpsketch._core.threads import Runner, spans
 from lpsketch._core.types import Array, Matrix, State
 from lpsketch._encoders.estimate import EstimateEncoder
 from lpsketch._encoders.random import Sketcher
-from lpsketch._search.base import RadiusBlockSearch, Report
+from lpsketch._search.base import InBlocks, Report, Search
 from lpsketch._search.bounded_scan import BoundedScan
 from lpsketch._search.pairs import SAME_ROW, Neighbours, Pairs, matches
 from lpsketch._sketch import estimates
@@ -55,11 +55,11 @@ class _ProductScan(BoundedScan):
     def encoder(self) -> EstimateEncoder:
         return EstimateEncoder.of(frame_sample(self.stored), self.layout, self.estimator)
 
-    def measure(self, X: Array, queries: Array, rows: Array) -> Array:
+    def measure(self, X: Array, queries: Array, rows: Array, ceilings: Array) -> Array:
         return estimated_distances(self.stored, rows, X, queries, self.layout, self.estimator)
 
 
-class EstimatedSearch(RadiusBlockSearch):
+class EstimatedSearch(InBlocks, Search):
     """Keeps sketches and no rows. Without a `sketcher`, its input is sketches already.
 
     `stored` has been through `prepare`. `n_candidates` is the shortlist that a per-pair

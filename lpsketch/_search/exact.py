@@ -1,95 +1,94 @@
-"""Exact search over rows, and all their distances."""
-
-from functools import cached_property
-from typing import Self
+"""Exact search over rows, by whichever scan its plan gives for the kernels in use."""
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from lpsketch._core.checks import check_even, check_rows, check_same_width
-from lpsketch._core.powers import root
-from lpsketch._core.rows import Rows, mirror_upper_triangle
-from lpsketch._core.storage import public
-from lpsketch._core.threads import Runner
-from lpsketch._core.types import Array, Matrix, State
-from lpsketch._encoders.encoded import scores
-from lpsketch._encoders.exact import ExactEncoder
+from lpsketch._core.norms import Norm
+from lpsketch._core.rows import Rows, as_float, is_mapped
+from lpsketch._core.threads import BLOCK_BYTES, Runner, spans
+from lpsketch._core.types import Array, Matrix
+from lpsketch._encoders.bounds import bound_for
+from lpsketch._encoders.encoded import Bound
+from lpsketch._kernels import loading, plain
 from lpsketch._search import verify
-from lpsketch._search.base import RadiusBlockSearch, Report
 from lpsketch._search.bounded_scan import BoundedScan
+from lpsketch._search.pairs import Nearest, Neighbours, Pairs
+from lpsketch._search.plans import ExactPlan
+from lpsketch._search.tree import TreeSearch
 
-# `lp_distances` trusts a product whose worst rounding is under this share of its value.
-# The usual rounding is some 10,000 times smaller than the worst.
-TRUSTED_BOUND = 1e-8
-
-
-class ExactSearch(BoundedScan, RadiusBlockSearch):
-    def __init__(self, stored: Rows, p: int, *, may_cache: bool = True) -> None:
-        self.stored, self.p, self.may_cache = stored, p, may_cache
-
-    @cached_property
-    def encoder(self) -> ExactEncoder:
-        return ExactEncoder(self.stored, self.p)
-
-    def measure(self, X: Matrix, queries: Array, rows: Array) -> Array:
-        return verify.distances(self.stored, rows, X, queries, self.p)
-
-    def extended(self, X: Matrix, runner: Runner) -> Self:
-        return type(self)(self.stored.append(X), self.p)
-
-    def report(self) -> Report:
-        return Report("exact", recall_=1.0)
-
-    def state(self) -> State:
-        return {"stored": self.stored, "p": self.p}
-
-    def all_distances(self, X: Matrix, out: Array, runner: Runner) -> None:
-        """Fill `out` with the distances from a block of queries to every stored row."""
-        queries = self.encoder.left(X, np.float64)
-        for start, tile in self.tiles(np.float64, runner):
-            assert tile.slack is not None
-            sums = scores(tile, queries).T + tile.slack + queries.bias[:, None]
-            which, rows = np.nonzero(~(TRUSTED_BOUND * sums > queries.slack[:, None] + tile.slack))
-            with np.errstate(over="ignore"):
-                distances = root(sums, self.p) * self.encoder.unit
-            distances[which, rows] = self.measure(X, which, rows + start)
-            out[:, start : start + len(tile.slack)] = distances
+# Encoded dense rows are kept if they take under this share of the rows in float32, or a block.
+KEPT_SHARE, KEPT_BYTES = 0.25, 4 * BLOCK_BYTES
+# Encoding the rows takes longer than measuring them all for this many queries.
+FEW_QUERIES = 2
 
 
-@public
-def lp_distances(X: ArrayLike, Y: ArrayLike | None = None, *, p: int = 4) -> Array:
-    """Exact Minkowski distances of even order, by matrix products.
+class RowScan(BoundedScan):
+    def __init__(self, stored: Rows, norm: Norm, bound: Bound, may_cache: bool) -> None:
+        self.stored, self.norm, self._bound, self._may_cache = stored, norm, bound, may_cache
 
-    Pairs whose product cancels, such as near duplicates, are computed from differences.
+    @property
+    def encoder(self) -> Bound:
+        return self._bound
 
-    Parameters
-    ----------
-    X : array or sparse matrix of shape (n_rows_X, n_features)
-    Y : array or sparse matrix of shape (n_rows_Y, n_features), default=None
-        None means `X`.
-    p : int, default=4
-        The order. It must be even.
+    def measure(self, X: Matrix, queries: Array, rows: Array, ceilings: Array) -> Array:
+        return verify.measures(self.stored, rows, X, queries, self.norm, ceilings)
 
-    Returns
-    -------
-    distances : float64 array of shape (n_rows_X, n_rows_Y)
+    def cache_bytes(self, runner: Runner) -> float:
+        if self.stored.is_sparse:
+            # Inverting sparse rows costs as much as a thousand queries, so it is always kept.
+            return np.inf if self._may_cache and not any(map(is_mapped, self.stored.parts)) else 0
+        share = KEPT_SHARE * 4 * len(self.stored) * self.stored.width
+        return self._may_cache * min(max(share, KEPT_BYTES), super().cache_bytes(runner))
 
-    Examples
-    --------
-    >>> from lpsketch import lp_distances
-    >>> lp_distances([[0, 0], [1, 1]], [[0, 2]]).round(3)
-    array([[2.   ],
-           [1.189]])
-    """
-    p = check_even(p)
-    queries = Rows(check_rows(X))
-    stored = queries if Y is None else Rows(check_rows(Y, "Y"))
-    check_same_width(queries[:], stored[:], "X", "Y")
-    search, runner = ExactSearch(stored, p, may_cache=False), Runner()
-    result = np.empty((len(queries), len(stored)))
-    runner.map(
-        lambda span: search.all_distances(search.adapt(queries[span]), result[span], runner),
-        len(queries),
-        search.start(queries, 1, runner),
-    )
-    return mirror_upper_triangle(result) if Y is None else result
+
+class ExactSearch:
+    """Answers in measures. Its scans are built on first use."""
+
+    def __init__(
+        self, stored: Rows, norm: Norm, plan: ExactPlan, *, may_cache: bool = True
+    ) -> None:
+        self.stored, self.norm, self.plan, self.may_cache = stored, norm, plan, may_cache
+        self._scans: dict[bool, RowScan | TreeSearch] = {}
+        self._n_asked = 0
+
+    def kneighbors(self, queries: Rows, count: int, runner: Runner) -> Neighbours:
+        scan = self._scan_for(queries)
+        if scan is None:
+            return self._measuring_all(as_float(self.stored.conform(queries[:])), count, runner)
+        return scan.kneighbors(queries, count, runner)
+
+    def radius_neighbors(self, queries: Rows, radii: Array, runner: Runner) -> Pairs:
+        return (self._scan_for(queries) or self._scan()).radius_neighbors(queries, radii, runner)
+
+    def _scan_for(self, queries: Rows) -> RowScan | TreeSearch | None:
+        loading.expect(len(queries) * self.plan.saving)
+        self._n_asked = len(queries) + self._n_asked * self.may_cache
+        few = self._n_asked <= FEW_QUERIES and not self.stored.is_sparse
+        return None if few else self._scan()
+
+    def _scan(self) -> RowScan | TreeSearch:
+        compiled = loading.kernels() is not plain
+        if not (scan := self._scans.get(compiled)):
+            kind, groups = self.plan[2:4] if compiled else self.plan[:2]
+            if kind == "tree":
+                scan = TreeSearch(self.stored, self.norm)
+            else:
+                bound = bound_for(self.stored, self.norm, kind, groups)
+                scan = RowScan(self.stored, self.norm, bound, self.may_cache)
+            self._scans = {compiled: scan}
+        return scan
+
+    def _measuring_all(self, X: Array, count: int, runner: Runner) -> Neighbours:
+        def nearest_in(span: slice) -> Pairs:
+            found, rows = Nearest(len(X), count), np.arange(span.start, span.stop)
+            for step in spans(len(rows), 2**13):
+                which, some = np.arange(len(X)).repeat(len(rows[step])), np.tile(rows[step], len(X))
+                values = verify.measures(self.stored, some, X, which, self.norm, found.ceilings)
+                found.add(Pairs(which, some, values))
+            return Pairs.of_table(found.values, found.rows)
+
+        size = max(len(self.stored) // runner.threads + 1, BLOCK_BYTES // self.stored.width)
+        return (
+            Pairs.joined(runner.each(nearest_in, spans(len(self.stored), size)))
+            .best(count)
+            .table(count)
+        )

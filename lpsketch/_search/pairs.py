@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from lpsketch._core.types import Array
+from lpsketch._kernels.loading import kernels
+from lpsketch._kernels.plain import NO_ROW, places_in_runs
 
 Neighbours = tuple[Array, Array]  # distances and indices, each of shape (queries, m)
 
@@ -39,9 +41,6 @@ class Pairs(NamedTuple):
     def where(self, which: Array) -> "Pairs":
         return Pairs(self.queries[which], self.rows[which], self.values[which])
 
-    def by_query(self) -> "Pairs":
-        return self.where(np.argsort(self._narrow_queries(), kind="stable"))
-
     def in_order(self) -> "Pairs":
         """By query, then by value, with equal values going to the lower row."""
         return self.where(np.lexsort((self.rows, self.values, self._narrow_queries())))
@@ -50,19 +49,6 @@ class Pairs(NamedTuple):
         """The first `count` of each query, in order."""
         pairs = self.in_order()
         return pairs.where(places_in_runs(np.bincount(pairs.queries)) < count)
-
-    def lowest(self, count: int) -> Array:
-        """The rows of `best`, in any order, several times as fast, for float32 values.
-
-        Each query must have `count` pairs or more.
-        """
-        bits = (self.values + np.float32(0)).view(np.int32)  # -0.0 becomes 0.0
-        keys = (self.queries << 32) + (bits ^ ((bits >> 31) & 0x7FFFFFFF))  # they sort as floats do
-        sizes = np.bincount(self.queries)
-        limits = np.sort(keys)[np.cumsum(sizes) - sizes + count - 1]
-        pairs = self.where(np.flatnonzero(keys <= limits[self.queries]))
-        tied = len(pairs.rows) > count * len(sizes)
-        return (pairs.best(count) if tied else pairs.by_query()).table(count)[1]
 
     def table(self, count: int) -> Neighbours:
         """Values and rows, for pairs in order that have `count` of each query."""
@@ -73,9 +59,30 @@ class Pairs(NamedTuple):
         return self.queries.astype(np.min_scalar_type(self.queries.max(initial=0)))
 
 
-def places_in_runs(lengths: Array) -> Array:
-    """0, 1, 2, ... within each of consecutive runs of these lengths."""
-    return np.arange(lengths.sum()) - np.repeat(np.cumsum(lengths) - lengths, lengths)
+class Nearest:
+    """Each query's `count` nearest so far, in order."""
+
+    def __init__(self, n_queries: int, count: int) -> None:
+        self.count, self.values = count, np.full((n_queries, count), np.inf)
+        self.rows = np.full((n_queries, count), NO_ROW)
+
+    @property
+    def ceilings(self) -> Array:
+        return self.values[:, -1]
+
+    def add(self, pairs: Pairs) -> None:
+        """Take in pairs that are new and listed by query. NaN stands for "too far"."""
+        kernels().merge(self.values, self.rows, *pairs)
+
+
+class Within:
+    """The pairs within each query's radius so far."""
+
+    def __init__(self, radii: Array) -> None:
+        self.ceilings, self.lists = radii, [Pairs.none()]
+
+    def add(self, pairs: Pairs) -> None:
+        self.lists.append(pairs.where(pairs.values <= self.ceilings[pairs.queries]))
 
 
 def matches(keys: Array, order: Array, low: Array, high: Array, most: int) -> tuple[Array, Array]:

@@ -8,12 +8,13 @@ data, so it ranks neighbours and does not estimate distances.
 from typing import Self
 
 import numpy as np
+from scipy import sparse
 
 from lpsketch._core.columns import column_shares, select
 from lpsketch._core.frame import Frame, typical
-from lpsketch._core.powers import lift, power_sums
+from lpsketch._core.powers import lift, power_sums, powers
 from lpsketch._core.rows import Rows
-from lpsketch._core.threads import Runner
+from lpsketch._core.threads import FEWEST_ROWS_A_PRODUCT, Runner, spans
 from lpsketch._core.types import Array, Matrix, State
 
 # The weight of what the basis leaves out. Neighbours share about half of it.
@@ -27,6 +28,8 @@ EIGENVALUE_FLOOR = 1e-6
 OUTLIER_RATIO = 1e4
 # Bounds the basis for sparse rows, whose rarer columns count only towards the residual.
 MOST_SPARSE_COLUMNS = 2**14
+# Two powers of this many values stay in L2 cache.
+VALUES_A_STEP = 2**17
 
 
 class LearnedBasis:
@@ -46,14 +49,19 @@ class LearnedBasis:
         self.basis, self.offsets, self.signs = basis, offsets, signs
         self.n_components = n_components
         self.width = len(signs) + 1
-        self.views = [slice(None)]
 
     @classmethod
     def of(
-        cls, rows: Rows, sample: Matrix, p: int, n_components: int, rng: np.random.RandomState
+        cls,
+        rows: Rows,
+        sample: Matrix,
+        p: int,
+        n_components: int,
+        rng: np.random.RandomState,
+        scales: Array | None = None,
     ) -> Self:
         """Learn up to (p - 1) * n_components directions from the rows in `sample`."""
-        frame, columns = Frame.of(rows), None
+        frame, columns = Frame.of(rows, scales), None
         with np.errstate(all="ignore"):
             X = frame.apply(sample, np.float32)
             sums = power_sums(X, p)
@@ -93,11 +101,21 @@ class LearnedBasis:
 
     def coordinates(self, X: Matrix) -> Array:
         """q(phi(x) - mu), then psi(x). A narrower basis's are the first columns of these."""
+        coordinates = np.empty((X.shape[0], self.width), np.float32)
+        blocks = np.split(self.basis, self.p - 1)
+        step = (
+            X.shape[0]
+            if sparse.issparse(X)
+            else max(VALUES_A_STEP // X.shape[1], FEWEST_ROWS_A_PRODUCT)
+        )
         with np.errstate(all="ignore"):
-            X = self.frame.apply(X, np.float32)
-            kept = X if self.columns is None else select(X, self.columns)
-            coordinates = lift(kept, self.p) @ self.basis - self.offsets
-            coordinates[:, 0] += power_sums(X, self.p)
+            for span in spans(X.shape[0], step):
+                framed, out = self.frame.apply(X[span], np.float32), coordinates[span]
+                kept = framed if self.columns is None else select(framed, self.columns)
+                out[:] = -self.offsets
+                for power, block in zip(powers(kept, self.p - 1), blocks, strict=True):
+                    out += power @ block
+                out[:, 0] += power_sums(framed, self.p, overwrite=True)
         return coordinates
 
 

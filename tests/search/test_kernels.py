@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
+from lpsketch._search.scan import shortlists
 from numpy.testing import assert_allclose, assert_array_equal
 
 from lpsketch import SketchNearestNeighbors
 from lpsketch._core.rows import Rows
 from lpsketch._encoders.encoded import Queries, Tile
 from lpsketch._search import verify
-from lpsketch._search.scan import shortlists
 from tests.helpers import curved, true_distances
 
 

@@ -1,0 +1,50 @@
+"""lp_distances."""
+
+from numbers import Real
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lpsketch._core.checks import check_rows, check_same_width, require
+from lpsketch._core.norms import Norm
+from lpsketch._core.rows import Rows, mirror_upper_triangle
+from lpsketch._core.storage import public
+from lpsketch._core.threads import Runner
+from lpsketch._core.types import Array
+from lpsketch._kernels import loading
+from lpsketch._planning import costs
+from lpsketch._search.all_pairs import all_measures
+
+
+@public
+def lp_distances(X: ArrayLike, Y: ArrayLike | None = None, *, p: float = 4) -> Array:
+    """Exact Minkowski distances between all pairs of rows.
+
+    Parameters
+    ----------
+    X : array or sparse matrix of shape (n_rows_X, n_features)
+    Y : array or sparse matrix of shape (n_rows_Y, n_features), default=None
+        None means `X`.
+    p : float, default=4
+        The order: any number above 0, or infinity.
+
+    Returns
+    -------
+    distances : float64 array of shape (n_rows_X, n_rows_Y)
+
+    Examples
+    --------
+    >>> from lpsketch import lp_distances
+    >>> lp_distances([[0, 0], [1, 1]], [[0, 2]]).round(3)
+    array([[2.   ],
+           [1.189]])
+    """
+    require(isinstance(p, Real) and float(p) > 0, "p", p, "a number above 0")
+    norm, queries = Norm(float(p)), Rows(check_rows(X))
+    stored = queries if Y is None else Rows(check_rows(Y, "Y"))
+    check_same_width(queries[:], stored[:], "X", "Y")
+    if p % 2 or p == np.inf:
+        each = (costs.verifying(stored, norm.p, compiled) for compiled in (False, True))
+        loading.expect(len(queries) * len(stored) * costs.saved_seconds(*each))
+    result = norm.distances(all_measures(queries, stored, norm, Runner()))
+    return mirror_upper_triangle(result) if Y is None else result

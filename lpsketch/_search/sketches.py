@@ -1,0 +1,107 @@
+"""What a shortlist search keeps for each row, and the candidates that it draws from that."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from lpsketch._core.hashing import fingerprints
+from lpsketch._core.rows import Rows
+from lpsketch._core.threads import Runner
+from lpsketch._core.types import Array, Matrix, State
+from lpsketch._encoders.learned import LearnedEncoder
+from lpsketch._encoders.random import RandomEncoder
+from lpsketch._search.cells import Cells
+from lpsketch._search.copies import all_fingerprints
+from lpsketch._search.estimated import estimated_distances
+from lpsketch._search.pairs import Pairs, matches
+from lpsketch._search.plans import ShortlistPlan
+
+Encoder = LearnedEncoder | RandomEncoder
+ENCODERS: dict[str, type[Encoder]] = {"learned": LearnedEncoder, "random": RandomEncoder}
+
+
+@dataclass(frozen=True, eq=False)
+class Sketches:
+    encoder: Encoder
+    cells: Cells
+    prints: Array
+    rescorer: str | None = None
+    whole: Rows | None = None  # the transformer's output, for the rescorer
+
+    @classmethod
+    def of(cls, rows: Rows, plan: ShortlistPlan, runner: Runner) -> Self:
+        encoder = ENCODERS[plan.encoder["kind"]].from_state(plan.encoder)
+        table, prints, whole = _encoded(rows, encoder, plan.rescorer, runner)
+        if plan.n_cells and isinstance(encoder, LearnedEncoder):
+            cells = Cells.clustered(table, encoder.signs, plan.n_cells, plan.seed, runner)
+        else:
+            cells = Cells.of(table)
+        return cls(encoder, cells, prints, plan.rescorer, None if whole is None else Rows(whole))
+
+    def extended(self, rows: Rows, runner: Runner) -> Self:
+        table, prints, whole = _encoded(rows, self.encoder, self.rescorer, runner)
+        return replace(
+            self,
+            cells=self.cells.extended(table, getattr(self.encoder, "signs", None), runner),
+            prints=np.append(self.prints, prints),
+            whole=self.whole and self.whole.append(whole),
+        )
+
+    def state(self) -> State:
+        cells = self.cells.codes, self.cells.starts, self.cells.rows, self.cells.router
+        return {"cells": cells, "prints": self.prints, "whole": self.whole}
+
+    @classmethod
+    def from_state(cls, state: State, plan: ShortlistPlan) -> Self:
+        encoder = ENCODERS[plan.encoder["kind"]].from_state(plan.encoder)
+        return cls(encoder, Cells(*state["cells"]), state["prints"], plan.rescorer, state["whole"])
+
+    def shortlists(self, X: Matrix, left: Array, visits: Array, size: int) -> Array:
+        """`size` rows for each query, the likeliest first."""
+        if self.rescorer is None or self.whole is None:
+            return self.cells.lowest(left, visits, size)
+        # Half the places keep the scan's order. The rescorer fills the others from the next rows.
+        assert isinstance(self.encoder, RandomEncoder)
+        rows = self.cells.lowest(left, visits, min(2 * size, len(self.prints)))
+        kept, rest = np.hsplit(rows, [size // 2])
+        which, sketcher = np.arange(len(rest)).repeat(rest.shape[1]), self.encoder.sketcher
+        S, places = sketcher.finite(X)[0], size - size // 2
+        values = estimated_distances(
+            self.whole, rest.ravel(), S, which, sketcher.layout, self.rescorer
+        )
+        return np.hstack([kept, Pairs(which, rest.ravel(), values).best(places).table(places)[1]])
+
+    def equal_rows(self, X: Matrix, found: Array) -> tuple[Array, Array]:
+        """Queries, and rows that may equal them but are not among those `found` for them.
+
+        A sketch need not put a row nearest to itself, least of all an outlier.
+        """
+        wanted = fingerprints(X)
+        which, rows = matches(*self._sorted_prints, wanted, wanted, found.shape[1])
+        if not len(rows):
+            return which, rows
+        stride = len(self.prints)
+        new = ~np.isin(which * stride + rows, np.arange(len(found))[:, None] * stride + found)
+        return which[new], rows[new]
+
+    @cached_property
+    def _sorted_prints(self) -> tuple[Array, Array]:
+        order = np.argsort(self.prints, kind="stable")
+        return self.prints[order], order
+
+
+def _encoded(
+    rows: Rows, encoder: Encoder, rescorer: str | None, runner: Runner
+) -> tuple[Array, Array, Array | None]:
+    def filled(width: int, dtype: type, function: Callable[[Matrix], Array]) -> Array:
+        out, size = np.empty((len(rows), width), dtype), encoder.block_rows(rows, runner)
+        return runner.fill(out, lambda span: function(rows[span]), size, "sketching")
+
+    table, whole = filled(encoder.width, np.float32, encoder.codes), None
+    if rescorer and isinstance(encoder, RandomEncoder):
+        sketcher = encoder.sketcher
+        whole = filled(sketcher.layout.width, np.float64, lambda X: sketcher.finite(X)[0])
+    return table, all_fingerprints(rows, runner), whole
