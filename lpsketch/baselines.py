@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from sklearn.utils.random import sample_without_replacement
 
-from lpsketch._core import checks, pairing, powers
+from lpsketch._core import checks, limits, pairing, powers
 from lpsketch._core.columns import compact, select
 from lpsketch._core.rows import as_float, reduce_rows, stack
 from lpsketch._core.types import Array, Matrix
@@ -40,15 +40,20 @@ def column_sampling(
     With ``root=False``, the unbiased estimates of ``sum(|x - y|**p)``.
     """
     first, second, rng = _read(X, Y, n_components, p, random_state)
-    width = first.shape[1]
+    width, p = first.shape[1], int(p)
+    k = limits.check_components(n_components, limits.MOST_SKETCH_WIDTH)
+    limits.check_output(first.shape[0] + second.shape[0], 8 * k)
     drawn = rng.randint(0, width, n_components, dtype=np.int64)
     columns, places = np.unique(drawn, return_inverse=True)
     first, second = (
         select(rows, columns).toarray()[:, places] if sparse.issparse(rows) else rows[:, drawn]
         for rows in (first, second)
     )
-    distances = lp_distances(first, second, p=p) * (width / n_components) ** (1 / p)
-    return distances if root else distances**p
+    distances = lp_distances(first, second, p=p)
+    if not root:
+        scale = np.where(distances > 0, width / k, 0.0)
+        return pairing.times_power(scale, distances, p, "A sum of |x - y|**p")
+    return pairing.times_power((width / k) ** (1 / p), distances, 1, "A distance")
 
 
 def conditional_random_sampling(
@@ -69,23 +74,28 @@ def conditional_random_sampling(
     checks.require(n_components > 1, "n_components", n_components, "at least 2 for this method")
     both = stack([sparse.csr_array(as_float(rows)) for rows in (first, second)]).copy()
     both.eliminate_zeros()
-    both.data, unit = pairing.in_own_unit(both.data)
     kept, positions, seen = _first_nonzeros(both, n_components, rng)
     others, their_seen = kept[first.shape[0] :], seen[first.shape[0] :]
-    sums = np.empty((first.shape[0], second.shape[0]))
+    p, (sums, units) = int(p), np.empty((2, first.shape[0], second.shape[0]))
     for row in range(len(sums)):
         gaps = others - kept[np.full(len(their_seen), row)]
         shared = np.minimum(seen[row], their_seen)
         counted = positions[gaps.indices] < np.repeat(shared, np.diff(gaps.indptr))
-        sums[row] = reduce_rows(np.add, counted * gaps.data**p, gaps.indptr)
-        sums[row] *= both.shape[1] / shared
-    return powers.root(sums, int(p)) * unit if root else sums * unit**p
+        sizes = np.where(counted, np.abs(gaps.data), 0.0)
+        if np.isinf(sizes).any():
+            raise pairing.out_of_range("A difference between the rows", "large")
+        units[row] = pairing.unit_for(reduce_rows(np.maximum, sizes, gaps.indptr), p)
+        sizes /= np.repeat(units[row], np.diff(gaps.indptr))
+        sums[row] = reduce_rows(np.add, sizes**p, gaps.indptr) * (both.shape[1] / shared)
+    if root:
+        return pairing.times_power(powers.root(sums, p), units, 1, "A distance")
+    return pairing.times_power(sums, units, p, "A sum of |x - y|**p")
 
 
 def column_sampling_variance(x: ArrayLike, y: ArrayLike, n_components: int, *, p: int = 4) -> Any:
     """Eq. 3: the variance of `column_sampling` with ``root=False``."""
     _check(n_components, p)
-    return pairing.each_pair(lambda pair, width: _spread(pair, width, p) / n_components, x, y)
+    return pairing.each_pair(lambda pair, width: _variance(pair, width, p, n_components), x, y)
 
 
 def conditional_random_sampling_variance(
@@ -98,16 +108,18 @@ def conditional_random_sampling_variance(
     _check(n_components, p)
 
     def of_pair(pair: Array, width: int) -> float:
-        return np.count_nonzero(pair, axis=1).max() / width * _spread(pair, width, p) / n_components
+        return _variance(pair, width, p, n_components, np.count_nonzero(pair, axis=1).max() / width)
 
     return pairing.each_pair(of_pair, x, y)
 
 
-def _spread(pair: Array, width: int, p: int) -> float:
-    """k times eq. 3, as a sum of squares. The columns that `pair` leaves out are zero."""
-    terms = (pair[0] - pair[1]) ** p
+def _variance(pair: Array, width: int, p: int, k: int, share: float = 1.0) -> float:
+    """`share` times eq. 3, as a sum of squares. The columns that `pair` leaves out are zero."""
+    gaps, unit = pairing.scaled_gaps(pair, int(p))
+    terms = gaps**p
     mean = terms.sum() / width
-    return width * (np.square(terms - mean).sum() + (width - len(terms)) * mean**2)
+    spread = width * (np.square(terms - mean).sum() + (width - len(terms)) * mean**2)
+    return pairing.times_power(share * spread / k, unit, 2 * int(p), "The variance")
 
 
 def _first_nonzeros(X: Matrix, k: int, rng: np.random.RandomState) -> tuple[Matrix, Array, Array]:
@@ -126,8 +138,8 @@ def _first_nonzeros(X: Matrix, k: int, rng: np.random.RandomState) -> tuple[Matr
 
 
 def _check(n_components: int, p: int) -> None:
-    checks.check_count("n_components", n_components)
-    checks.check_even(p)
+    limits.check_components(n_components, limits.MOST_COUNTED_COMPONENTS)
+    limits.check_summed_p(p)
 
 
 def _read(X: Any, Y: Any, k: int, p: int, seed: Any) -> tuple[Matrix, Matrix, Any]:

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import stdtr
 
-from lpsketch._core import checks, pairing
+from lpsketch._core import checks, limits, pairing
 from lpsketch._core.projections import check_projection, kurtosis, resolve_density
 from lpsketch._core.types import Array
 from lpsketch._sketch.adaptive import trusted_components
@@ -22,6 +22,8 @@ __all__ = ["min_components", "one_matrix_condition", "sample_complexity", "simil
 SAMPLED_PAIRS = 2000
 # Standard errors of the sample of pairs by which `min_components` stays on the safe side.
 SAFETY = 2.0
+# One row this small beside the other puts their variance at the bottom of float64's range.
+SMALLEST_RATIO = 1e-140
 
 
 def variance(
@@ -39,32 +41,42 @@ def variance(
 
     It is exact for "plain" and "difference". For "margin", "calibrated" and "adaptive" it
     is the leading term as k grows. The options are the transformer's and the metric's.
+    A variance that float64 cannot hold, or that is lost to rounding at a high p, is refused.
 
     >>> from lpsketch import theory
     >>> round(theory.variance([1, 2, 0, 3, 1, 0, 2, 4], [2, 2, 1, 1, 0, 0, 3, 3], 1))
     911156
     """
-    checks.check_count("n_components", n_components)
+    k = limits.check_components(n_components, limits.MOST_COUNTED_COMPONENTS)
     estimator = resolve_estimator(p, estimator, matrices)
-    check_projection(projection, density)
-    layout = Layout(int(p), int(n_components), matrices)
+    _check_random(projection, density)
+    layout = Layout(int(p), k, matrices)
 
     def of_pair(pair: Array, width: int) -> float:
-        pair, unit = pairing.in_own_unit(pair)
         kappa = kurtosis(projection, resolve_density(density, width))
-        scaled = scaled_variance(pair, layout, estimator, kappa) / layout.k
-        return scaled and scaled * unit**layout.p * unit**layout.p
+        scaled, unit = scaled_variance(pair, layout, estimator, kappa)
+        smaller, larger = np.sort(np.abs(pair).max(axis=1, initial=0))
+        lopsided = 0 < smaller < SMALLEST_RATIO * larger
+        if scaled / k < np.finfo(float).tiny and (scaled or lopsided):
+            raise pairing.out_of_range("The variance, beside the rows' own sums,", "small")
+        return pairing.times_power(scaled / k, unit, 2 * layout.p, "The variance")
 
     return pairing.each_pair(of_pair, x, y)
 
 
 def similarity(x: ArrayLike, y: ArrayLike, *, p: int = 4) -> Any:
     """Eq. 17: one less the distance's share of both rows' own sums. Equal rows give 1."""
-    p = checks.check_even(p)
+    p = limits.check_summed_p(p)
 
     def of_pair(pair: Array, width: int) -> float:
-        pair, _ = pairing.in_own_unit(pair)
-        return 1 - np.sum((pair[0] - pair[1]) ** p) / np.sum(pair**p) if pair.size else 1.0
+        if not pair.size:
+            return 1.0
+        pair = pair / pairing.unit_for(np.abs(pair).max(), p)
+        with np.errstate(over="ignore"):
+            share = np.sum((pair[0] - pair[1]) ** p) / np.sum(pair**p)
+        if share == np.inf:
+            raise ValueError(f"At p={p} the similarity is too far below 0 for float64. Lower p.")
+        return 1 - share
 
     return pairing.each_pair(of_pair, x, y)
 
@@ -74,9 +86,9 @@ def sample_complexity(z: ArrayLike, *, p: int = 4) -> Any:
 
     It lies between 1 and ``n_features ** (1 - 2 / p)``. A row of zeros gives 1.
     """
-    p = checks.check_even(p)
+    p = limits.check_summed_p(p)
     Z, single = pairing.read_rows(z, "z")
-    rows = (pairing.in_own_unit(row)[0] for row in pairing.supports(Z))
+    rows = (row / pairing.unit_for(np.abs(row).max(initial=0), p) for row in pairing.supports(Z))
     results = [
         np.sum(row**2) * np.sum(row ** (2 * p - 2)) / np.sum(row**p) ** 2 if row.size else 1.0
         for row in rows
@@ -129,16 +141,16 @@ def min_components(
     checks.check_share("confidence", confidence)
     checks.check_flag("root", root)
     estimator = resolve_estimator(p, estimator, matrices)
-    check_projection(projection, density)
+    _check_random(projection, density)
     first, second, sampled = _sample_pairs(X, Y, checks.resolve_seed(random_state))
     layout = Layout(int(p), trusted_components(int(p)), matrices)
     kappa = kurtosis(projection, resolve_density(density, first.shape[1]))
     spreads = _relative_spreads(first, second, layout, estimator, kappa)
-    allowed = 1 - (1 - relative_error) ** (layout.p if root else 1)
+    allowed = -np.expm1(np.log1p(-relative_error) * (layout.p if root else 1))
 
     def suffices(k: int) -> bool:
         # Student's tails, and the narrower of the two sides, allow for the errors' skew.
-        with np.errstate(divide="ignore"):
+        with np.errstate(divide="ignore", over="ignore"):
             misses = 2 * stdtr(k / 4, -allowed * np.sqrt(float(k)) / spreads)
         doubt = SAFETY * misses.std() / np.sqrt(len(misses)) if sampled else 0.0
         return bool(misses.mean() + doubt <= 1 - confidence)
@@ -146,15 +158,39 @@ def min_components(
     low, high = layout.k - 1, layout.k
     while not suffices(high):
         if high > 2**60:
-            raise ValueError(
-                f"No k reaches that error with estimator={estimator!r}, as these rows are too "
-                'near each other for their size. Use estimator="difference", or centre them.'
-            )
+            raise _unreachable(estimator, matrices, projection)
         low, high = high, 2 * high
     while high - low > 1:
         middle = (low + high) // 2
         low, high = (low, middle) if suffices(middle) else (middle, high)
     return high
+
+
+def _check_random(projection: str, density: float | str) -> None:
+    check_projection(projection, density)
+    if projection == "learned":
+        raise ValueError(
+            'projection="learned" has no variance or error bars, as its error is a bias that '
+            "depends on the training rows. Name a random projection, or measure a learned one "
+            "with lpsketch.plot.DistanceDisplay."
+        )
+
+
+def _unreachable(estimator: str, matrices: str, projection: str) -> ValueError:
+    """Advises only what is not in use already."""
+    remedies = [
+        "Leave out the nearest pairs",
+        "allow a larger relative_error or a lower confidence",
+    ]
+    if estimator != "difference":
+        shared = "" if matrices == "shared" else ' with matrices="shared"'
+        remedies += [f'use estimator="difference"{shared}', "centre rows that are far from zero"]
+    if projection == "sparse":
+        remedies.append('use projection="gaussian"')
+    return ValueError(
+        f"No k reaches that error: the variance of the {estimator!r} estimate is too large beside "
+        f"the distances between these rows. {', or '.join(remedies)}."
+    )
 
 
 def _sample_pairs(X: Any, Y: Any, seed: int) -> tuple[Any, Any, bool]:
@@ -172,9 +208,13 @@ def _relative_spreads(X: Any, Y: Any, layout: Layout, estimator: str, kappa: flo
     """For each unequal pair, the standard deviation at k = 1 over the true sum."""
     spreads = []
     for pair in pairing.supports(X, Y):
-        pair, _ = pairing.in_own_unit(pair)
-        if true := np.sum((pair[0] - pair[1]) ** layout.p):
-            spreads.append(np.sqrt(scaled_variance(pair, layout, estimator, kappa)) / true)
+        if (pair[0] != pair[1]).any():
+            gaps, gap_unit = pairing.scaled_gaps(pair, layout.p)
+            scaled, unit = scaled_variance(pair, layout, estimator, kappa)
+            with np.errstate(all="ignore"):
+                spread = np.sqrt(scaled) / np.sum(gaps**layout.p)
+                half = (unit / gap_unit) ** (layout.p // 2)
+                spreads.append(spread * half * half if scaled else 0.0)
     if not spreads:
         raise ValueError("The rows of each pair are equal. Give some rows that differ.")
     return np.array(spreads)

@@ -11,6 +11,9 @@ from lpsketch._core.columns import compact
 from lpsketch._core.rows import as_float, stack
 from lpsketch._core.types import Array, Matrix
 
+# Up to this p, the square of a sum of p-th powers of numbers below 2 is within float64.
+MOST_P_FOR_BINARY_UNITS = 256
+
 
 def read_rows(x: Any, name: str) -> tuple[Matrix, bool]:
     """One row or several, as a matrix, and whether it was one."""
@@ -53,6 +56,46 @@ def in_own_unit(rows: Array) -> tuple[Array, np.float64]:
     """The rows over a power of two near their largest value, so that no power overflows."""
     exponent = np.frexp(np.abs(rows).max(initial=0))[1] - 1
     return np.ldexp(rows, -exponent), np.ldexp(np.float64(1), exponent)
+
+
+def unit_for(largest: Any, p: int) -> Any:
+    """What to divide values up to `largest` by, so that their p-th powers stay in range.
+
+    It is a power of two, which rounds nothing, unless p is too high for that.
+    """
+    largest = np.where(largest > 0, largest, 1.0)
+    return np.ldexp(1.0, np.frexp(largest)[1] - 1) if p <= MOST_P_FOR_BINARY_UNITS else largest
+
+
+def scaled_gaps(pair: Array, p: int) -> tuple[Array, Any]:
+    """The differences of two rows over their `unit_for`, and that unit."""
+    with np.errstate(over="ignore"):
+        gaps = pair[0] - pair[1]
+    largest = np.abs(gaps).max(initial=0)
+    if largest == np.inf:
+        raise out_of_range("A difference between the rows", "large")
+    unit = unit_for(largest, p)
+    return gaps / unit, unit
+
+
+def out_of_range(what: str, problem: str) -> ValueError:
+    return ValueError(
+        f"{what} is too {problem} for float64. Rescale the rows so that their values and "
+        "differences are near 1, or use a smaller p."
+    )
+
+
+def times_power(scaled: Any, unit: Any, power: int, what: str) -> Any:
+    """`scaled * unit**power`, unless float64 cannot hold it. Zero stays zero."""
+    with np.errstate(all="ignore"):
+        # In two steps, as the whole power may be out of range where the result is not.
+        result = np.where(scaled == 0, 0.0, scaled * unit ** (power // 2) * unit ** -(-power // 2))
+    if not np.isfinite(result).all():
+        raise out_of_range(what, "large")
+    # A first power loses no digit that its unit had.
+    if power > 1 and ((np.abs(result) < np.finfo(float).tiny) & (scaled != 0)).any():
+        raise out_of_range(what, "small")
+    return result[()]
 
 
 def each_pair(function: Callable[[Array, int], Any], x: Any, y: Any) -> Any:
