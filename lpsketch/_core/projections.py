@@ -6,20 +6,18 @@ A seed must give the same matrix in every release, so the order of the draws is 
 import numpy as np
 from scipy import sparse
 
-from lpsketch._core import checks
+from lpsketch._core import checks, limits
 from lpsketch._core.hashing import mix
 from lpsketch._core.types import Array, Matrix
 
 PROJECTIONS = ("gaussian", "achlioptas", "sparse", "hashed")
-# Holds a Gaussian matrix of 256 components for a million columns.
-MOST_MATRIX_BYTES = 2**31
 # Entries in each column of a hashed matrix. The variance does not depend on it; more
 # entries make the errors more nearly normal, and cost more.
 HASHED_ENTRIES = 4
 
 
 def check_projection(projection: str, density: float | str) -> None:
-    checks.check_option("projection", projection, PROJECTIONS)
+    checks.check_option("projection", projection, (*PROJECTIONS, "learned"))
     if not checks.is_auto(density):
         checks.check_share("density", density, one=True)
 
@@ -39,12 +37,12 @@ def draw_matrices(
     """`count` independent k x width matrices, one above the other."""
     height = count * k
     needed = height * width * (16 * density if projection == "sparse" else 8)
-    if needed >= MOST_MATRIX_BYTES:
-        raise ValueError(
-            f"A {projection!r} matrix of {height} x {width} would take {needed / 2**30:.3g} GiB, "
-            f"and the limit is {MOST_MATRIX_BYTES // 2**30} GiB. "
-            'Use projection="hashed", which stores no matrix, or fewer components.'
-        )
+    limits.check_bytes(
+        f"A {projection!r} matrix of {height} x {width}",
+        needed,
+        limits.MOST_MATRIX_BYTES,
+        'Use projection="hashed", which stores no matrix, or fewer components',
+    )
     if projection == "sparse":
         return _very_sparse(height, width, density, rng) / np.sqrt(k * density)
     # Drawn transposed: a sparse product then reads each column's entries side by side.

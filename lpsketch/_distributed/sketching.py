@@ -8,11 +8,13 @@ import numpy as np
 from scipy import sparse
 
 from lpsketch._core import checks
+from lpsketch._core.rows import stack
 from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array, Matrix
-from lpsketch._distributed.arrays import check_dask_rows
-from lpsketch._sketch.projector import Projector
-from lpsketch._sketch.transformer import LpSketchTransformer
+from lpsketch._distributed.arrays import check_dask_rows, row_blocks
+from lpsketch._sketch.layout import Layout
+from lpsketch._sketch.learned_projector import BASIS_ROWS
+from lpsketch._sketch.transformer import LpSketchTransformer, projector_of
 
 
 def sketch(transformer: LpSketchTransformer, X: Any) -> Any:
@@ -20,13 +22,22 @@ def sketch(transformer: LpSketchTransformer, X: Any) -> Any:
 
     `X` may be chunked by rows, columns or both, in dense or SciPy sparse blocks. An unfitted
     `transformer` is fitted in place, which reads `X` only if `center` is set.
+
+    A learned projection needs whole rows in each chunk. If unfitted, it learns from a few
+    thousand rows, evenly spaced.
     """
     is_transformer = isinstance(transformer, LpSketchTransformer)
     checks.require(is_transformer, "transformer", transformer, "an LpSketchTransformer")
     check_dask_rows(X, getattr(transformer, "n_features_in_", None))
-    if not hasattr(transformer, "seed_"):
-        transformer.fit(_stand_in(X, transformer.center))
-    layout = Projector(transformer).layout
+    fitted = hasattr(transformer, "seed_")
+    layout = Layout(*transformer._layout) if fitted else transformer._checked_layout()
+    if layout.learned and X.numblocks[1] > 1:
+        raise ValueError(
+            'Sketches made with projection="learned" do not add up over column blocks, and X has '
+            f"{X.numblocks[1]}. Pass X.rechunk({{1: -1}}), or use a random projection."
+        )
+    if not fitted:
+        transformer.fit(_spread_rows(X) if layout.learned else _stand_in(X, transformer.center))
     # One copy in the graph, which a later refit cannot reach.
     shared = dask.delayed(copy(transformer), traverse=False)
     parts = X.map_blocks(
@@ -37,7 +48,21 @@ def sketch(transformer: LpSketchTransformer, X: Any) -> Any:
         chunks=(X.chunks[0], (1,) * X.numblocks[1], (layout.width,)),
         meta=np.empty((0, 0, 0)),
     )
-    return parts.sum(axis=1).map_blocks(_checked, shared, meta=np.empty((0, 0)))
+    return parts.sum(axis=1).map_blocks(_checked, shared, meta=np.empty((0, 0), layout.dtype))
+
+
+def _spread_rows(X: Any) -> Matrix:
+    step = -(-X.shape[0] // BASIS_ROWS)
+    starts = np.cumsum([0, *filter(None, X.chunks[0])]).tolist()
+    parts = [
+        dask.delayed(_every)(block, -start % step, step)
+        for block, start in zip(row_blocks(X), starts, strict=False)
+    ]
+    return stack(dask.compute(*parts))
+
+
+def _every(block: Any, first: int, step: int) -> Matrix:
+    return checks.check_rows(block)[first::step].copy()
 
 
 def _stand_in(X: Any, center: bool) -> Matrix:
@@ -48,7 +73,7 @@ def _stand_in(X: Any, center: bool) -> Matrix:
 
 
 def _sketch_block(block: Any, transformer: Any, starts: Any, block_id: Any = None) -> Array:
-    projector = Projector(transformer)
+    projector = projector_of(transformer)
     if 0 in block.shape:
         return np.zeros((block.shape[0], 1, projector.layout.width))
     rows, runner = checks.check_rows(block), Runner(transformer.n_jobs)
@@ -56,4 +81,5 @@ def _sketch_block(block: Any, transformer: Any, starts: Any, block_id: Any = Non
 
 
 def _checked(sketches: Array, transformer: Any) -> Array:
-    return Projector(transformer).check_range(sketches)
+    projector = projector_of(transformer)
+    return projector.check_range(sketches).astype(projector.layout.dtype, copy=False)

@@ -32,16 +32,19 @@ class EstimateEncoder:
 
     @classmethod
     def of(cls, sample: Array, layout: Layout, estimator: str) -> Self:
+        n_blocks = 1 if layout.learned else layout.p - 1  # learned coordinates share one unit
         with np.errstate(all="ignore"):
             sides = np.array([factor(sample, layout, estimator, as_x=x)[0] for x in (True, False)])
             sides = np.nan_to_num(sides, nan=0, posinf=0, neginf=0)
             centres = np.sort(sides, axis=1)[:, len(sample) // 2].copy()
             # The small share of the raw size gives constant data a scale too.
             sizes = np.abs(sides - centres[:, None]) + 1e-12 * np.abs(sides)
-            sizes = sizes.reshape(2, len(sample), layout.p - 1, -1).max(axis=3)
+            sizes = sizes.reshape(2, len(sample), n_blocks, -1).max(axis=3)
         roots = np.sqrt([[typical(block) or 1.0 for block in side.T] for side in sizes])
         scales = roots.prod(axis=0).max() * roots / roots[::-1]
-        return cls(layout, estimator, centres, np.repeat(scales, layout.k, axis=1))
+        return cls(
+            layout, estimator, centres, np.repeat(scales, centres.shape[1] // n_blocks, axis=1)
+        )
 
     def state(self) -> State:
         layout = tuple(self.layout)

@@ -12,12 +12,16 @@ from lpsketch._core.types import Array, Matrix, State
 from lpsketch._encoders.encoded import Queries, shortlist_codes, shortlist_queries
 from lpsketch._encoders.estimate import EstimateEncoder
 from lpsketch._sketch.products import prepare
-from lpsketch._sketch.projector import Projector
-from lpsketch._sketch.transformer import LpSketchTransformer
+from lpsketch._sketch.transformer import LpSketchTransformer, projector_of
 
 # Rows are rescaled only if their highest margin would be beyond this power of ten, either
 # way. Otherwise the exposed transformer applies to the user's rows as they are.
 SAFE_DECADES = 200
+
+
+def _safe_unit(rows: Rows, p: int) -> float:
+    unit = power_of_two_below(typical(largest_magnitudes(frame_sample(rows))))
+    return 1.0 if abs(np.log10(unit)) * (2 * p - 2) < SAFE_DECADES else unit
 
 
 class Sketcher:
@@ -25,15 +29,13 @@ class Sketcher:
 
     def __init__(self, transformer: LpSketchTransformer, unit: float) -> None:
         self.transformer, self.unit = transformer, unit
-        self.projector = Projector(transformer)
+        self.projector = projector_of(transformer)
         self.layout = self.projector.layout
 
     @classmethod
     def of(cls, rows: Rows, transformer: LpSketchTransformer, runner: Runner) -> Self:
         """Fit `transformer`, reading `rows` a block at a time."""
-        unit = power_of_two_below(typical(largest_magnitudes(frame_sample(rows))))
-        if abs(np.log10(unit)) * (2 * transformer.p - 2) < SAFE_DECADES:
-            unit = 1.0
+        unit = _safe_unit(rows, transformer.p)
         if not transformer.center:
             return cls(transformer.fit(sparse.csr_array((1, rows.width))), unit)
         shares = runner.map(
@@ -42,6 +44,14 @@ class Sketcher:
             max(1, 2**20 // rows.width),
         )
         return cls(transformer.fit(sum(shares)), unit)
+
+    @classmethod
+    def learned_from(cls, sample: Matrix, transformer: LpSketchTransformer) -> Self:
+        """Fit a `transformer` whose projection is learned."""
+        unit = _safe_unit(Rows(sample), transformer.p)
+        with np.errstate(over="ignore"):
+            scaled = sample if unit == 1 else as_float(sample) * (1 / unit)
+        return cls(transformer.fit(scaled), unit)
 
     def state(self) -> State:
         return {"transformer": self.transformer, "unit": self.unit}

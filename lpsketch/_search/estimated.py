@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 
+from lpsketch._core import limits
 from lpsketch._core.frame import frame_sample
 from lpsketch._core.powers import root
 from lpsketch._core.rows import Rows, as_dense, as_float
@@ -19,7 +20,8 @@ from lpsketch._search.pairs import SAME_ROW, Neighbours, Pairs, matches
 from lpsketch._sketch import estimates
 from lpsketch._sketch.layout import Layout
 from lpsketch._sketch.metric import SketchedLpMetric
-from lpsketch._sketch.products import SAME_ROW_TOLERANCE, prepare, same_rows
+from lpsketch._sketch.products import prepare, row_keys, same_rows
+from lpsketch._sketch.recognition import check_comparable
 
 # The one-product estimators whose shortlists a per-pair estimator re-scores. "calibrated"
 # collapses far from the origin and "difference" is weak on text, so "adaptive" takes both.
@@ -28,6 +30,9 @@ PROXIES = {"margin": ("rescaled",), "adaptive": ("calibrated", "difference")}
 RESCORED_A_NEIGHBOUR, FEWEST_RESCORED = 10, 100
 EVERY_PAIR_TILE = 512
 BYTES_A_PAIR = 200  # the temporaries of a per-pair estimator
+# Unequal rows whose keys may fall within a query's reach. In float32, a million rows put a
+# few there.
+CHANCE_MATCHES = 64
 
 
 def signed_root(sums: Array, p: int) -> Array:
@@ -40,7 +45,7 @@ def estimated_distances(
     """The signed distance from `S[queries[i]]` to `stored[rows[i]]`, for each i."""
     sums = np.empty(len(rows))
     for span in estimates.pair_spans(len(rows), layout):
-        A, B = S[queries[span]], as_float(stored.take(rows[span]))
+        A, B = as_float(S[queries[span]]), as_float(stored.take(rows[span]))
         sums[span] = estimates.paired(A, B, layout, estimator)
     return signed_root(sums, layout.p)
 
@@ -83,21 +88,28 @@ class EstimatedSearch(RadiusBlockSearch):
         self._scans: dict[str, BoundedScan] = {}
 
     def adapt(self, X: Matrix) -> Array:
-        S = self.sketcher.checked(X) if self.sketcher else as_float(as_dense(X))
+        S = self.sketcher.checked(X) if self.sketcher else self._comparable(as_dense(X))
         return prepare(S, self.layout, self.estimator)
 
     def extended(self, X: Matrix, runner: Runner) -> Self:
-        source, sketches = Rows(X), X
+        source = Rows(X)
+        layout = self.layout if self.sketcher else self.layout.holding(X)
         if self.sketcher or self.estimator == "calibrated" or source.is_sparse:
+            dtype = np.dtype(np.float32 if X.dtype == np.float32 == layout.dtype else np.float64)
+            limits.check_output(len(source), layout.width * dtype.itemsize)
             sketches = runner.fill(
-                np.empty((len(source), self.layout.width)),
+                np.empty((len(source), layout.width), dtype),
                 lambda span: self.adapt(source[span]),
                 self._adapted_rows(source, runner),
                 "sketching",
             )
+        else:
+            sketches = X
+        check_comparable(sketches, self.stored[:1] if len(self.stored) else sketches[:1], layout)
         stored = self.stored.append(sketches) if len(self.stored) else Rows(sketches)
         # Recall falls as rows are added, and cannot be measured again without the rows.
-        return self.from_state(self.state() | {"stored": stored, "recall": None})
+        changes = {"stored": stored, "layout": layout, "recall": None}
+        return self.from_state(self.state() | changes)
 
     def report(self) -> Report:
         metric = SketchedLpMetric(
@@ -143,7 +155,7 @@ class EstimatedSearch(RadiusBlockSearch):
             for batch in self._scored(X, self._rescored(count), runner):
                 best = Pairs.joined([best, batch]).best(count)
             distances, indices = best.table(count)
-        if self.estimator != "plain" and distances.min() < 0:
+        if self.layout.learned or (self.estimator != "plain" and distances.min() < 0):
             distances, indices = self._same_rows_first(X, distances, indices)
         return distances * self._unit, indices
 
@@ -154,34 +166,42 @@ class EstimatedSearch(RadiusBlockSearch):
         else:
             batches = self._scored(X, len(self.stored), runner)
             pairs = Pairs.joined([b.where(b.values <= radii[b.queries]) for b in batches])
+        if self.layout.learned:
+            pairs = self._with_same_rows(X, pairs, len(self.stored))
         return pairs._replace(values=pairs.values * self._unit)
 
-    def _keys(self, S: Array) -> tuple[Array, Array]:
-        """A number for each sketch, and how far from it that of an equal row's can be."""
-        norms = np.sqrt(np.abs(self.layout.margin(S, 2)), dtype=np.float64)
-        keys = self.layout.as_x(S)[:, 0].mean(axis=1, dtype=np.float64) + norms
-        return keys, 2 * SAME_ROW_TOLERANCE * norms
+    def _comparable(self, S: Array) -> Array:
+        if len(self.stored):
+            check_comparable(S, self.stored[:1], self.layout)
+        return S
 
     @cached_property
     def _sorted_keys(self) -> tuple[Array, Array]:
         tiles = spans(len(self.stored), EVERY_PAIR_TILE)
-        keys = np.concatenate([self._keys(self.stored[span])[0] for span in tiles])
+        keys = np.concatenate([row_keys(as_float(self.stored[s]), self.layout)[0] for s in tiles])
         order = np.argsort(keys, kind="stable")
         return keys[order], order
 
     def _same_rows_first(self, X: Array, distances: Array, indices: Array) -> Neighbours:
-        """A negative estimate must not push out a row that is known to equal the query."""
-        count, (keys, reach) = indices.shape[1], self._keys(X)
-        which, rows = matches(*self._sorted_keys, keys - reach, keys + reach, count)
+        """A negative estimate, or a row's own residual, must not push out an equal row."""
+        count = indices.shape[1]
+        pairs = self._with_same_rows(X, Pairs.of_table(distances, indices), count + CHANCE_MATCHES)
+        return pairs.best(count).table(count)
+
+    def _with_same_rows(self, X: Array, rest: Pairs, most: int) -> Pairs:
+        """`rest`, and the rows that equal each query among up to `most` of a like key."""
+        X = as_float(X)
+        keys, reach = row_keys(X, self.layout)
+        which, rows = matches(*self._sorted_keys, keys - reach, keys + reach, most)
         same = np.empty(len(rows), bool)
         for span in estimates.pair_spans(len(rows), self.layout):
             same[span] = same_rows(
                 X[which[span]], as_float(self.stored.take(rows[span])), self.layout
             )
         first = Pairs(which, rows, np.full(len(rows), SAME_ROW)).where(same)
-        rest, n_rows = Pairs.of_table(distances, indices), len(self.stored)
+        n_rows = len(self.stored)
         listed = np.isin(rest.queries * n_rows + rest.rows, first.queries * n_rows + first.rows)
-        return Pairs.joined([first, rest.where(~listed)]).best(count).table(count)
+        return Pairs.joined([first, rest.where(~listed)])
 
     def _adapted_rows(self, source: Rows, runner: Runner) -> int:
         if self.sketcher:
@@ -208,7 +228,7 @@ class EstimatedSearch(RadiusBlockSearch):
         if size >= len(self.stored):
             for span in spans(len(self.stored), EVERY_PAIR_TILE):
                 tile = as_float(self.stored[span])
-                sums = estimates.pairwise(X, tile, self.layout, self.estimator)
+                sums = estimates.pairwise(as_float(X), tile, self.layout, self.estimator)
                 rows = np.broadcast_to(np.arange(span.start, span.stop), sums.shape)
                 yield Pairs.of_table(signed_root(sums, self.layout.p), rows)
             return

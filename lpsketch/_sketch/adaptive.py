@@ -77,10 +77,10 @@ def _difference_spread(A: Array, B: Array, layout: Layout) -> Array:
     return _frobenius(factor @ cross_matrix(layout.p) @ transposed(factor))
 
 
-def _rounding(white: Whitening) -> Array:
+def _rounding(white: Whitening, layout: Layout) -> Array:
     """The relative error from whitening a weak direction, or from dropping one."""
     eigenvalues = np.abs(white.eigenvalues)
-    amplified = ratio(4 * np.finfo(float).eps, eigenvalues)
+    amplified = ratio(4 * float(np.finfo(layout.dtype).eps), eigenvalues)
     return np.where(eigenvalues > RANK_TOLERANCE, amplified, np.sqrt(eigenvalues)).max(axis=1)
 
 
@@ -100,7 +100,8 @@ def adaptive(A: Array, B: Array, layout: Layout) -> tuple[Array, Array]:
             corrected -= (on * (to @ known_error @ transposed(to))).sum(axis=(1, 2))
         # Large terms cancel here. For nearly equal rows, their rounding outweighs the gain.
         sizes = np.sqrt(block_dots(U, U)) * np.sqrt(block_dots(V, V))[:, ::-1]
-        rounding = (_rounding(u) + _rounding(v)) * (sizes @ np.abs(cross_coefficients(layout.p)))
+        rounding = _rounding(u, layout) + _rounding(v, layout)
+        rounding *= sizes @ np.abs(cross_coefficients(layout.p))
         corrected_spread = np.hypot(weights.spread(), rounding)
         better = corrected_spread <= spread
         estimate = np.where(better, corrected, estimate)

@@ -1,19 +1,24 @@
 """Which columns of a sketch hold what."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from lpsketch._core.checks import check_even, check_option
+from lpsketch._core import limits
+from lpsketch._core.checks import check_option
 from lpsketch._core.types import Array
 
 MATRICES = ("shared", "independent")
 ESTIMATORS = ("auto", "plain", "difference", "calibrated", "margin", "adaptive")
+# BLAS may round one row differently at two places in a batch, by about 1e-15 of its norm.
+SAME_ROW_TOLERANCE = 1e-12
+# Rounding to float32 can widen that to one step of float32. This is four.
+SAME_ROW_TOLERANCE_32 = 2.0**-21
 
 
 def resolve_estimator(p: int, estimator: str, matrices: str) -> str:
     """Check that the three settings go together, and say what "auto" stands for."""
-    check_even(p)
+    limits.check_sketched_p(p)
     check_option("estimator", estimator, ESTIMATORS)
     check_option("matrices", matrices, MATRICES)
     if estimator == "auto":
@@ -26,16 +31,45 @@ def resolve_estimator(p: int, estimator: str, matrices: str) -> str:
     return estimator
 
 
+def check_suits_learned(estimator: str, matrices: str) -> None:
+    """Refuse the settings that only a random projection can serve."""
+    if matrices != "shared":
+        raise ValueError(
+            f'matrices={matrices!r} draws a random matrix for each cross term, and a "learned" '
+            'projection has one basis for all. Use matrices="shared", or a random projection.'
+        )
+    if estimator not in ("auto", "difference"):
+        raise ValueError(
+            f"estimator={estimator!r} needs the margins of a random sketch, and sketches made "
+            'with projection="learned" have none. Use estimator="auto", or a random projection.'
+        )
+
+
 class Layout(NamedTuple):
     """Blocks of k projections, then the margins of orders 2 to 2p - 2.
 
     Cross term a is the sum of x^a y^(p-a). The first p - 1 blocks serve a row as x. With
     independent matrices, each term but the middle one has a second block for the row as y.
+    Learned sketches have the same width, and `learned.py` says what their columns hold.
     """
 
     p: int
     k: int
     matrices: str
+    learned: bool = False
+    single: bool = False  # whether any of the sketches were rounded to float32
+
+    @classmethod
+    def checked(cls, p: Any, n_components: Any, matrices: str) -> "Layout":
+        """The layout that these arguments ask for, if it is within the limits."""
+        check_option("matrices", matrices, MATRICES)
+        layout = cls(limits.check_sketched_p(p), limits.check_components(n_components), matrices)
+        if layout.width > limits.MOST_SKETCH_WIDTH:
+            raise ValueError(
+                f"At p={p} and n_components={n_components} a sketch has {layout.width} columns, "
+                f"and the limit is {limits.MOST_SKETCH_WIDTH}. Lower one of the two."
+            )
+        return layout
 
     @classmethod
     def fitting(cls, width: int, p: int, matrices: str) -> "Layout | None":
@@ -62,7 +96,25 @@ class Layout(NamedTuple):
 
     @property
     def width(self) -> int:
-        return len(self.contents) * self.k + self.n_margins
+        return self.n_projections + self.n_margins
+
+    @property
+    def n_projections(self) -> int:
+        return len(self.contents) * self.k
+
+    @property
+    def dtype(self) -> type[np.floating]:
+        return np.float32 if self.single else np.float64
+
+    @property
+    def tolerance(self) -> float:
+        """How far apart two sketches of one row can be, as a share of their size."""
+        # A learned basis is in float32, whatever its sketches are.
+        return SAME_ROW_TOLERANCE_32 if self.single or self.learned else SAME_ROW_TOLERANCE
+
+    def holding(self, *sketches: Array) -> "Layout":
+        """This layout, at the precision of the coarsest of `sketches`."""
+        return self._replace(single=self.single or any(S.dtype == np.float32 for S in sketches))
 
     def names(self) -> list[str]:
         blocks = [

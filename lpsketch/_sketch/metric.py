@@ -9,18 +9,20 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import check_array
 
 from lpsketch._core import checks, powers
-from lpsketch._core.rows import mirror_upper_triangle
+from lpsketch._core.rows import as_float, mirror_upper_triangle
 from lpsketch._core.storage import Stored, public
 from lpsketch._core.threads import Runner, spans
 from lpsketch._core.types import Array
 from lpsketch._sketch import estimates
 from lpsketch._sketch.adaptive import adaptive, half_width, trusted_components
-from lpsketch._sketch.layout import Layout, resolve_estimator
-from lpsketch._sketch.products import prepare, same_rows
-from lpsketch._sketch.recognition import check_layout, read_layout
+from lpsketch._sketch.layout import Layout, check_suits_learned, resolve_estimator
+from lpsketch._sketch.products import formula_of, prepare, same_rows
+from lpsketch._sketch.recognition import check_comparable, check_layout, read_layout
 
 # Rows of B for each product in `pairwise`: enough for BLAS to run at full speed.
 PAIRWISE_TILE = 1024
+# Anything but float32 becomes the first.
+DTYPES = (np.float64, np.float32)
 
 
 @public
@@ -28,7 +30,8 @@ class SketchedLpMetric(Stored, BaseEstimator):
     """Estimate l_p distances from the output of `LpSketchTransformer`.
 
     It holds no state, and reads k from the width of the sketches. Both sketches of a pair
-    must come from the same matrix.
+    must come from the same matrix. It reads random and learned sketches alike. Sketches in
+    float32 give distances in float32, though the arithmetic is in float64.
 
     Parameters
     ----------
@@ -36,7 +39,7 @@ class SketchedLpMetric(Stored, BaseEstimator):
         The transformer's `p`.
     estimator : {"auto", "plain", "difference", "calibrated", "margin", "adaptive"}, default="auto"
         How to estimate. "auto" is "difference", or "plain" for independent matrices, which
-        allow only that and "margin".
+        allow only that and "margin". Learned sketches allow only "auto" and "difference".
     matrices : {"shared", "independent"}, default="shared"
         The transformer's `matrices`.
 
@@ -58,21 +61,24 @@ class SketchedLpMetric(Stored, BaseEstimator):
     def from_transformer(cls, transformer: Any, *, estimator: str = "auto") -> Self:
         """The metric for the sketches that `transformer` makes."""
         resolve_estimator(transformer.p, estimator, transformer.matrices)
+        if transformer.projection == "learned":
+            check_suits_learned(estimator, transformer.matrices)
         return cls(transformer.p, estimator=estimator, matrices=transformer.matrices)
 
     def __call__(self, a: ArrayLike, b: ArrayLike) -> float:
         """The distance between two sketches, as scikit-learn's callable metrics give it."""
-        first, second = np.asarray(a, dtype=np.float64), np.asarray(b, dtype=np.float64)
+        first, second = np.asarray(a), np.asarray(b)
         if first.ndim != 1 or first.shape != second.shape:
             raise ValueError(
                 f"Expected two single sketches of one length, got shapes {first.shape} and "
                 f"{second.shape}. For arrays of sketches use pairwise or paired."
             )
-        both = np.array([first, second])
+        both = np.array([first, second], dtype=np.float64)
         if not np.isfinite(both).all():
             raise ValueError("A sketch contains NaN or infinity. Pass the transformer's output.")
         estimator = resolve_estimator(self.p, self.estimator, self.matrices)
-        layout = read_layout(both, int(self.p), self.matrices)
+        layout = self._layout(both, estimator).holding(first, second)
+        check_comparable(both, both[:1], layout)
         both = prepare(both, layout, estimator)
         sums = estimates.paired(both[:1], both[1:], layout, estimator)
         return float(powers.root(sums, layout.p)[0])
@@ -81,17 +87,22 @@ class SketchedLpMetric(Stored, BaseEstimator):
         """Distances from each row of `A` to each of `B`, or of `A`. Shape (len(A), len(B)).
 
         With ``root=False``, the raw estimates of ``sum(|x - y|**p)``, which may be negative.
+        Those are always in float64, as they can exceed the range of float32.
         """
         first, second, layout, estimator = self._read(A, A if B is None else B)
-        first = prepare(first, layout, estimator)
-        second = first if B is None else prepare(second, layout, estimator)
         symmetric = B is None and layout.matrices == "shared"
-        result = np.empty((len(first), len(second)))
+        result = np.empty((len(first), len(second)), _result_dtype(first, second, root))
+        formula = formula_of(estimator)
+        if formula != estimator:
+            # Preparing is costly, so it is done once. Otherwise no copy outgrows a tile.
+            first = prepare(first, layout, estimator)
+            second = first if B is None else prepare(second, layout, estimator)
 
         def fill(rows: slice) -> None:
+            x = as_float(first[rows])
             for tile in spans(len(second), PAIRWISE_TILE):
                 if not (symmetric and tile.stop <= rows.start):
-                    sums = estimates.pairwise(first[rows], second[tile], layout, estimator)
+                    sums = estimates.pairwise(x, as_float(second[tile]), layout, formula)
                     result[rows, tile] = powers.root(sums, layout.p) if root else sums
 
         runner = Runner()
@@ -105,7 +116,8 @@ class SketchedLpMetric(Stored, BaseEstimator):
         for span in estimates.pair_spans(len(sums), layout):
             x, y = (prepare(S[span], layout, estimator) for S in (first, second))
             sums[span] = estimates.paired(x, y, layout, estimator)
-        return powers.root(sums, layout.p) if root else sums
+        result = powers.root(sums, layout.p) if root else sums
+        return result.astype(_result_dtype(first, second, root), copy=False)
 
     def interval(
         self, A: ArrayLike, B: ArrayLike, confidence: float = 0.95
@@ -113,12 +125,17 @@ class SketchedLpMetric(Stored, BaseEstimator):
         """``(estimate, low, high)`` distances for paired rows, by the adaptive estimator.
 
         The stated confidence holds for every projection but "sparse". It warns
-        where `n_components` is too small for that.
+        where `n_components` is too small for that. Learned sketches have no intervals.
         """
         checks.check_share("confidence", confidence)
         if self.matrices == "independent":
             raise ValueError('interval needs sketches made with matrices="shared".')
         first, second, layout, _ = self._read(A, B, paired=True)
+        if layout.learned:
+            raise ValueError(
+                'Sketches made with projection="learned" have no error bars, as their error is a '
+                "bias and not chance. For intervals, sketch with a random projection."
+            )
         if layout.k < trusted_components(layout.p):
             warnings.warn(
                 f"With {layout.k} components, intervals may miss more often than stated. At "
@@ -127,16 +144,17 @@ class SketchedLpMetric(Stored, BaseEstimator):
             )
         sums, errors = np.empty((2, len(first)))
         for span in estimates.pair_spans(len(sums), layout):
-            x, y = first[span], second[span]
+            x, y = as_float(first[span]), as_float(second[span])
             sums[span], errors[span] = np.where(same_rows(x, y, layout), 0, adaptive(x, y, layout))
         errors *= half_width(confidence, layout)
-        estimate, low, high = powers.root(np.array([sums, sums - errors, sums + errors]), layout.p)
+        bounds = powers.root(np.array([sums, sums - errors, sums + errors]), layout.p)
+        estimate, low, high = bounds.astype(_result_dtype(first, second, True), copy=False)
         return estimate, low, high
 
     def _read(self, A: Any, B: Any, *, paired: bool = False) -> tuple[Array, Array, Layout, str]:
         estimator = resolve_estimator(self.p, self.estimator, self.matrices)
-        first = check_array(A, dtype=np.float64, order="C", input_name="A")
-        second = first if B is A else check_array(B, dtype=np.float64, order="C", input_name="B")
+        first = check_array(A, dtype=DTYPES, order="C", input_name="A")
+        second = first if B is A else check_array(B, dtype=DTYPES, order="C", input_name="B")
         if first.shape[1] != second.shape[1]:
             raise ValueError(
                 f"A has {first.shape[1]} columns and B has {second.shape[1]}. "
@@ -147,8 +165,19 @@ class SketchedLpMetric(Stored, BaseEstimator):
                 f"A has {len(first)} rows and B has {len(second)}. "
                 "Give as many of each, or use pairwise."
             )
-        layout = read_layout(first, int(self.p), self.matrices)
+        layout = self._layout(first, estimator).holding(first, second)
         check_layout(first, layout)
         if second is not first:
+            check_comparable(second, first[:1], layout)
             check_layout(second, layout)
         return first, second, layout, estimator
+
+    def _layout(self, S: Array, estimator: str) -> Layout:
+        layout = read_layout(S, int(self.p), self.matrices)
+        if layout.learned:
+            check_suits_learned(estimator, self.matrices)
+        return layout
+
+
+def _result_dtype(A: Array, B: Array, root: bool) -> np.dtype[Any]:
+    return np.result_type(A, B) if root else np.dtype(np.float64)

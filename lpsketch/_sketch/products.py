@@ -1,14 +1,12 @@
-"""The estimators that are one inner product: plain, difference and calibrated."""
+"""The estimators that are one inner product: plain, difference, calibrated, and the learned one."""
 
 import numpy as np
 
 from lpsketch._core.powers import cross_coefficients
 from lpsketch._core.types import Array
+from lpsketch._sketch import learned
 from lpsketch._sketch.layout import Layout
 from lpsketch._sketch.whitening import RANK_TOLERANCE, Whitening, ratio, transposed
-
-# BLAS may round one row differently at two places in a batch, by about 1e-15 of its norm.
-SAME_ROW_TOLERANCE = 1e-12
 
 
 def block_dots(U: Array, V: Array) -> Array:
@@ -22,11 +20,22 @@ def cross_terms(A: Array, B: Array, layout: Layout) -> Array:
 
 def same_rows(A: Array, B: Array, layout: Layout) -> Array:
     """Which pairs of sketches differ by no more than rounding."""
+    if layout.learned:
+        return learned.same_rows(A, B, layout)
     gaps = A - B
     blocks, norms = layout.blocks(gaps), layout.exact_norms(A)
-    close = block_dots(blocks, blocks) <= SAME_ROW_TOLERANCE**2 * norms
-    close &= np.abs(layout.exact_norms(gaps)) <= SAME_ROW_TOLERANCE * norms
+    close = block_dots(blocks, blocks) <= layout.tolerance**2 * norms
+    close &= np.abs(layout.exact_norms(gaps)) <= layout.tolerance * norms
     return np.asarray(close.all(axis=1))
+
+
+def row_keys(S: Array, layout: Layout) -> tuple[Array, Array]:
+    """A number for each sketch, and how far from it that of an equal row's can be."""
+    if layout.learned:
+        norms, projection = np.sqrt(learned.sizes(S, layout)), S[:, 0]
+    else:
+        norms, projection = np.sqrt(np.abs(layout.margin(S, 2))), layout.as_x(S)[:, 0].mean(axis=1)
+    return projection + norms, 3 * layout.tolerance * norms
 
 
 def plain(A: Array, B: Array, layout: Layout) -> Array:
@@ -60,7 +69,8 @@ def rescale(S: Array, layout: Layout) -> Array:
 
 
 def prepare(S: Array, layout: Layout, estimator: str) -> Array:
-    """Do the part of an estimator that belongs to single rows."""
+    """Do the part of an estimator that belongs to single rows. The result is in float64."""
+    S = np.asarray(S, np.float64)
     if estimator == "calibrated":
         return calibrate(S, layout)
     return rescale(S, layout) if estimator == "rescaled" else S
@@ -73,6 +83,8 @@ def formula_of(estimator: str) -> str:
 
 def factor(S: Array, layout: Layout, estimator: str, *, as_x: bool) -> tuple[Array, Array]:
     """Features and biases of prepared sketches: features(x) . features(y) + both biases."""
+    if layout.learned:
+        return learned.factor(S, layout, as_x=as_x)
     exact = formula_of(estimator) == "plain"
     bias = layout.margin(S, layout.p) if exact else -0.5 * cross_terms(S, S, layout)
     features = layout.as_x(S) * cross_coefficients(layout.p)[:, None] if as_x else layout.as_y(S)

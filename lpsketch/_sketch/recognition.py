@@ -1,13 +1,15 @@
 """Telling from a few rows what kind of sketch an array is, if it is one.
 
-A sketch carries no label, and two layouts can share a width. But its margins must form a
-Gram matrix, and each block's squared norm estimates one of them.
+A learned sketch says what it is. A random one carries no label, and two layouts can share a
+width. But its margins must form a Gram matrix, and each block's squared norm estimates one.
 """
 
 import numpy as np
 
-from lpsketch._core.types import Array
-from lpsketch._sketch.layout import MATRICES, Layout
+from lpsketch._core.rows import as_dense
+from lpsketch._core.types import Array, Matrix
+from lpsketch._sketch import learned
+from lpsketch._sketch.layout import MATRICES, Layout, check_suits_learned
 from lpsketch._sketch.products import block_dots
 from lpsketch._sketch.whitening import transposed, unit_diagonal
 
@@ -68,6 +70,8 @@ def _plausible_layouts(rows: Array) -> list[tuple[float, Layout]]:
 def recognise(X: Array) -> Layout | None:
     """The layout of `X` if it is plainly a sketch."""
     rows = _few_rows(X)
+    if layout := learned.labelled_layout(rows):
+        return layout
     # Rows of ones pass every other test. Projections have both signs.
     if len(rows) < 3 or rows.min() >= 0:
         return None
@@ -75,20 +79,45 @@ def recognise(X: Array) -> Layout | None:
     return next((layout for layout in layouts if layout.p > 2 and layout.k >= 4), None)
 
 
-def read_layout(S: Array, p: int, matrices: str) -> Layout:
-    """The layout that the width of `S` implies."""
+def read_layout(S: Matrix, p: int, matrices: str) -> Layout:
+    """The layout that the width of `S` implies, of the kind that its first row is."""
+    S = as_dense(S)
+    labelled = learned.labelled_layout(S[:1])
+    if labelled:
+        check_suits_learned("auto", matrices)
+        if labelled.p != p:
+            raise _mismatch(Layout(p, 1, matrices), "these were learned for another p", labelled)
+        return labelled
     layout = Layout.fitting(S.shape[1], p, matrices)
     if layout is None:
         unit = Layout(p, 1, matrices)
         cause = f"they have {len(unit.contents)}k + {unit.n_margins} columns, not {S.shape[1]}"
         raise _mismatch(unit, cause, recognise(S))
-    return layout
+    # At p = 2 a learned sketch has no room for labels, and shows only in its last column.
+    return layout._replace(learned=bool(p == 2 and matrices == "shared" and (S[:, -1] < 0).all()))
+
+
+def check_comparable(S: Array, reference: Array, layout: Layout) -> None:
+    """Refuse any row of `S` that is not of the kind, and the fit, of the one row `reference`."""
+    strays = (S[:, -1] < 0) != layout.learned
+    if strays.any() and (layout.learned or layout.p == 2 or learned.labelled_layout(S[strays][:1])):
+        raise ValueError(
+            'Some of these rows are sketches made with projection="learned" and some are not, and '
+            "the two kinds cannot be compared. Make all with the same fitted LpSketchTransformer."
+        )
+    if layout.learned and (learned.labels(S, layout) != learned.labels(reference, layout)).any():
+        raise ValueError(
+            'Sketches made with projection="learned" are comparable only within one fit, and these '
+            "come from different fits, or were altered or added up. Pass the unaltered output of "
+            "one fitted LpSketchTransformer."
+        )
 
 
 def check_layout(S: Array, layout: Layout) -> None:
     """Refuse rows that plainly were not sketched with `layout`."""
+    check_comparable(S, S[:1], layout)
     rows = _few_rows(S)
-    if not len(rows):
+    if layout.learned or not len(rows):
         return
     misfit = _misfit(rows, layout)
     cause = "the block norms of these rows disagree with their margins"
@@ -104,6 +133,11 @@ def check_layout(S: Array, layout: Layout) -> None:
             rows, layout
         ):
             raise _mismatch(layout, "the blocks of these rows do not line up", other)
+    if (rows[:, -1] < 0).all():
+        cause = (
+            "the last column of these rows is negative, and they lack the labels of learned "
+            "sketches, which cannot be rescaled or added up over column blocks"
+        )
     if misfit == np.inf:
         raise _mismatch(layout, cause, None)
 

@@ -3,7 +3,7 @@
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
 from scipy import sparse
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils import Tags
@@ -13,8 +13,9 @@ from lpsketch._core import checks
 from lpsketch._core.projections import check_projection, draw_matrices, resolve_density
 from lpsketch._core.storage import Stored, public
 from lpsketch._core.threads import Runner
-from lpsketch._core.types import Array, Matrix
-from lpsketch._sketch.layout import MATRICES, Layout
+from lpsketch._core.types import Array, Matrix, State
+from lpsketch._sketch.layout import Layout, check_suits_learned
+from lpsketch._sketch.learned_projector import LearnedProjector, learn_basis
 from lpsketch._sketch.projector import Projector
 
 
@@ -26,30 +27,37 @@ class LpSketchTransformer(Stored, TransformerMixin, BaseEstimator):
     ``X**a @ components_.T``. Sketches made apart with one integer seed are comparable, and
     without centring the sketches of a row's column blocks add up to the row's.
 
+    With ``projection="learned"`` the rows are as wide, but hold coordinates in a basis fitted
+    to the training rows. They find neighbours far better for their size. They are biased, have
+    no error bars, do not add up over column blocks, and are comparable only within one fit.
+
     Parameters
     ----------
     n_components : int, default=256
-        k, the number of projections of each power.
+        k, the number of projections of each power. At most 2**22.
     p : int, default=4
-        The order of the distance. It must be even.
-    projection : {"gaussian", "achlioptas", "sparse", "hashed"}, default="gaussian"
+        The order of the distance. It must be even, and at most 500.
+    projection : {"gaussian", "achlioptas", "sparse", "hashed", "learned"}, default="gaussian"
         The kind of random matrix. "hashed" stores none, and takes up to 2**62 columns.
+        "learned" fits (p - 1) * k directions to the rows in its place.
     matrices : {"shared", "independent"}, default="shared"
         One matrix for all powers, or one for each cross term, which takes 2p - 3 blocks.
     density : float or "auto", default="auto"
         The share of non-zeros in a "sparse" matrix. "auto" is ``1 / sqrt(n_features)``.
     center : bool, default=False
         Subtract the training means first. It changes variances, not distances, and needs
-        dense training rows.
+        dense training rows. A learned projection is centred in any case.
+    dtype : {np.float64, np.float32}, default=np.float64
+        The type of the sketches. Rows whose sketches it cannot hold are refused.
     random_state : int, RandomState or None, default=None
-        Decides the matrix. An integer gives the same one in every release.
+        Decides the matrix. An integer gives the same random one in every release.
     n_jobs : int or None, default=None
         Threads. None takes as many as BLAS may use.
 
     Attributes
     ----------
     components_ : array or sparse array of shape (n_components, n_features)
-        The matrix. Independent ones are stacked. Absent for "hashed".
+        The matrix. Independent ones are stacked. Absent for "hashed" and "learned".
     mean_ : array of shape (n_features,)
         The training means, if `center` is set.
     n_components_ : int
@@ -77,6 +85,7 @@ class LpSketchTransformer(Stored, TransformerMixin, BaseEstimator):
         matrices: str = "shared",
         density: float | str = "auto",
         center: bool = False,
+        dtype: DTypeLike = np.float64,
         random_state: int | np.random.RandomState | None = None,
         n_jobs: int | None = None,
     ) -> None:
@@ -86,21 +95,17 @@ class LpSketchTransformer(Stored, TransformerMixin, BaseEstimator):
         self.matrices = matrices
         self.density = density
         self.center = center
+        self.dtype = dtype
         self.random_state = random_state
         self.n_jobs = n_jobs
 
     def fit(self, X: ArrayLike, y: object = None) -> Self:
-        """Draw the matrix for the width of `X`, and learn the means if `center` is set."""
-        checks.check_count("n_components", self.n_components)
-        checks.check_option("matrices", self.matrices, MATRICES)
-        checks.check_flag("center", self.center)
-        checks.check_n_jobs(self.n_jobs)
-        check_projection(self.projection, self.density)
-        layout = Layout(checks.check_even(self.p), int(self.n_components), self.matrices)
+        """Draw the matrix for the width of `X`, or learn it, and the means if `center` is set."""
+        layout = self._checked_layout()
         with checks.unchanged_on_error(self):
             rows = checks.validate_rows(self, X, reset=True)
-            self.__dict__.pop("components_", None)
-            self.__dict__.pop("mean_", None)
+            for name in ("components_", "mean_", "_learned"):
+                self.__dict__.pop(name, None)
             if self.center:
                 if sparse.issparse(rows):
                     raise ValueError(
@@ -109,34 +114,78 @@ class LpSketchTransformer(Stored, TransformerMixin, BaseEstimator):
                     )
                 self.mean_ = rows.mean(axis=0, dtype=np.float64)
             self.seed_ = checks.resolve_seed(self.random_state)
-            if self.projection != "hashed":
+            if layout.learned:
+                self._learned = learn_basis(rows, layout, self.seed_)
+            elif self.projection != "hashed":
                 width, rng = rows.shape[1], np.random.RandomState(self.seed_)
                 density = resolve_density(self.density, width)
                 self.components_ = draw_matrices(
                     self.projection, layout.n_matrices, layout.k, width, density, rng
                 )
             self.n_components_ = layout.k
-            self._layout = tuple(layout)
+            self._layout: tuple[Any, ...] = tuple(layout)
         return self
 
     def transform(self, X: ArrayLike) -> Array:
-        """Sketch `X`, dense or sparse. Returns float64 rows, 3k + 5 wide at p = 4."""
+        """Sketch `X`, dense or sparse. Returns rows of `dtype`, 3k + 5 wide at p = 4."""
         check_is_fitted(self)
         return self._sketch(checks.validate_rows(self, X, reset=False))
 
     def get_feature_names_out(self, input_features: ArrayLike | None = None) -> Array:
-        """Name the columns: "u2_0" is the first projection of x**2, "margin2" its sum."""
+        """Name the columns: "u2_0" is the first projection of x**2, "margin2" its sum.
+
+        Learned sketches have "psi0", "psi1", ..., then "residual" and the fit's labels.
+        """
         check_is_fitted(self)
         # The only public way to have scikit-learn check `input_features`.
         if input_features is not None:
             OneToOneFeatureMixin.get_feature_names_out(self, input_features)
-        return np.array(Projector(self).layout.names(), dtype=object)
+        return np.array(projector_of(self).names(), dtype=object)
 
     def _sketch(self, rows: Matrix) -> Array:
-        projector = Projector(self)
-        return projector.check_range(projector.sketch_all(rows, Runner(self.n_jobs)))
+        return projector_of(self).transform(rows, Runner(self.n_jobs))
+
+    def _checked_layout(self) -> Layout:
+        layout = Layout.checked(self.p, self.n_components, self.matrices)
+        checks.check_flag("center", self.center)
+        checks.check_n_jobs(self.n_jobs)
+        check_projection(self.projection, self.density)
+        single, double = (_is_dtype(self.dtype, kind) for kind in (np.float32, np.float64))
+        checks.require(single or double, "dtype", self.dtype, "np.float64 or np.float32")
+        if self.projection == "learned":
+            check_suits_learned("auto", self.matrices)
+        return layout._replace(learned=self.projection == "learned", single=single)
+
+    def _stored_attributes(self) -> State:
+        attributes = super()._stored_attributes()
+        # NumPy's scalar types are classes, and a stored state holds none but ours.
+        for kind in (np.float32, np.float64):
+            if self.dtype is kind:
+                del attributes["dtype"]
+                attributes["scalar_type"] = kind.__name__
+        return attributes
+
+    def _restore_attributes(self, attributes: State) -> None:
+        # Format 1 has no dtype.
+        self.dtype = np.dtype(attributes.pop("scalar_type", "float64")).type
+        super()._restore_attributes(attributes)
 
     def __sklearn_tags__(self) -> Tags:
         tags: Any = super().__sklearn_tags__()
         tags.input_tags.sparse = not self.center
+        if _is_dtype(self.dtype, np.float32):
+            tags.transformer_tags.preserves_dtype = ["float32"]
         return tags
+
+
+def projector_of(transformer: LpSketchTransformer) -> Projector:
+    """The arithmetic that `transformer` was fitted for, whatever its arguments are now."""
+    learned = Layout(*transformer._layout).learned
+    return LearnedProjector(transformer) if learned else Projector(transformer)
+
+
+def _is_dtype(value: Any, kind: type) -> bool:
+    try:
+        return value is not None and np.dtype(value) == kind
+    except (TypeError, ValueError, SyntaxError):
+        return False

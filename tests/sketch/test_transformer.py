@@ -101,8 +101,8 @@ def test_the_hash_is_the_one_that_the_docs_give():
 @pytest.mark.parametrize(
     "bad",
     [{"p": 3}, {"p": 0}, {"p": "4"}, {"n_components": 0}, {"n_components": 2.5}, {"density": 2},
-     {"projection": "learned"}, {"matrices": "three"}, {"center": "yes"}, {"n_jobs": 0},
-     {"random_state": -1}],
+     {"projection": "taught"}, {"matrices": "three"}, {"center": "yes"}, {"n_jobs": 0},
+     {"random_state": -1}, {"dtype": np.float16}, {"dtype": None}, {"dtype": "wide"}],
     ids=str,
 )  # fmt: skip
 def test_a_bad_argument_is_named(bad):
