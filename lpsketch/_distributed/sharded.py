@@ -118,7 +118,8 @@ class ShardedNeighbors(Stored, BaseEstimator):
         self.estimator._settings()  # so that a bad argument fails here, not on each worker
         if is_named(search.metric, "precomputed"):
             raise ValueError('metric="precomputed" cannot be sharded. Pass the rows themselves.')
-        if not search.rerank and search.estimator == "auto" and isinstance(search.metric, str):
+        random = search.projection != "learned" and isinstance(search.metric, str)
+        if random and not search.rerank and search.estimator == "auto":
             search.estimator = "difference"
         # One seed for all shards, and for any that has to be fitted again.
         return search.set_params(random_state=checks.resolve_seed(search.random_state))

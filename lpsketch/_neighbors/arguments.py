@@ -9,7 +9,7 @@ import numpy as np
 from lpsketch._core import checks
 from lpsketch._core.projections import PROJECTIONS
 from lpsketch._search.settings import Route, Settings
-from lpsketch._sketch.layout import ESTIMATORS, resolve_estimator
+from lpsketch._sketch.layout import ESTIMATORS, Layout, resolve_estimator
 from lpsketch._sketch.metric import SketchedLpMetric
 
 DEFAULT_P = 4
@@ -136,9 +136,6 @@ def _route(model: Any, options: dict[str, Any]) -> Route:
             raise _conflict("rerank=False", f"metric={model.metric!r} with {options}", remedy)
         return "delegated"
     if not model.rerank:
-        if model.projection == "learned":
-            remedy = "A learned projection only makes shortlists: choose a random one, or rerank"
-            raise _conflict("rerank=False", 'projection="learned"', remedy)
         if _asks_for_exact(model):
             other = (
                 "target_recall=1.0"
@@ -146,10 +143,14 @@ def _route(model: Any, options: dict[str, Any]) -> Route:
                 else f"algorithm={model.algorithm!r}"
             )
             raise _conflict("rerank=False", other, "Exact search needs the rows: set rerank=True")
-        return "estimates"
-    if _asks_for_exact(model):
+    elif _asks_for_exact(model):
         return "exact"
     if model.projection == "learned" and "estimator" in chosen:
         remedy = "The estimators are for random projections: leave one of the two at 'auto'"
         raise _conflict('projection="learned"', f"estimator={model.estimator!r}", remedy)
+    if not model.rerank or model.projection in PROJECTIONS or "estimator" in chosen:
+        # A transformer will do the work. Its limits are checked before any time goes on tuning.
+        Layout.checked(options["p"], _chosen(model.n_components) or 1, "shared")
+    if not model.rerank:
+        return "estimates"
     return "shortlist" if chosen or not checks.is_auto(model.n_candidates) else "cheapest"

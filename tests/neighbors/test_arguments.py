@@ -37,7 +37,6 @@ def test_the_first_setting_that_applies_decides(options, search, projection):
         {"metric": SketchedLpMetric(), "p": 6},
         {"rerank": False, "p": 3},
         {"rerank": False, "metric": "cosine"},
-        {"rerank": False, "projection": "learned"},
         {"rerank": False, "target_recall": 1.0},
         {"rerank": False, "algorithm": "brute"},
         {"projection": "learned", "estimator": "plain"},
