@@ -12,7 +12,8 @@ from sklearn.utils import check_array, check_random_state
 from sklearn.utils.validation import validate_data
 
 from lpsketch._core.rows import canonical
-from lpsketch._core.types import Matrix
+from lpsketch._core.types import Array, Matrix
+from lpsketch._core.values import numeric, within_float64
 
 # COO and CSC are let through so that `canonical` is the one to sum repeated entries.
 SPARSE_FORMATS = ("csr", "csc", "coo")
@@ -85,7 +86,13 @@ def resolve_seed(random_state: Any) -> int:
 
 def check_rows(X: Any, name: str = "X", **options: Any) -> Matrix:
     """Finite, numeric rows, for functions that have no fitted state."""
-    return canonical(check_array(X, accept_sparse=SPARSE_FORMATS, input_name=name, **options))
+    X = check_array(numeric(X, name), accept_sparse=SPARSE_FORMATS, input_name=name, **options)
+    return within_float64(canonical(X), name)
+
+
+def check_dense(X: Any, name: str, **options: Any) -> Array:
+    """A finite, numeric, dense array."""
+    return within_float64(check_array(numeric(X, name), input_name=name, **options), name)
 
 
 def check_same_width(first: Matrix, second: Matrix, first_name: str, second_name: str) -> None:
@@ -102,6 +109,7 @@ def _is_one_valid_row(estimator: Any, X: Any) -> bool:
         type(X) is np.ndarray
         and X.shape == (1, getattr(estimator, "n_features_in_", None))
         and X.dtype.kind in "biuf"
+        and X.dtype.itemsize <= 8
         and not hasattr(estimator, "feature_names_in_")
         and bool(np.isfinite(X).all())
     )
@@ -111,10 +119,9 @@ def validate_rows(estimator: Any, X: Any, *, reset: bool, **options: Any) -> Mat
     """`validate_data`, giving canonical rows and naming any columns that are out of order."""
     if not reset and "ensure_min_samples" not in options and _is_one_valid_row(estimator, X):
         return X
+    X = numeric(X, "X", allow_none=options.get("ensure_all_finite") == "allow-nan")
     try:
-        return canonical(
-            validate_data(estimator, X, reset=reset, accept_sparse=SPARSE_FORMATS, **options)
-        )
+        rows = validate_data(estimator, X, reset=reset, accept_sparse=SPARSE_FORMATS, **options)
     except ValueError as error:
         fitted = list(getattr(estimator, "feature_names_in_", ()))
         given = list(getattr(X, "columns", ()))
@@ -125,6 +132,7 @@ def validate_rows(estimator: Any, X: Any, *, reset: bool, **options: Any) -> Mat
             f"{error}These columns are out of place: {moved[:10]}. "
             "Select them in the order of feature_names_in_."
         ) from None
+    return within_float64(canonical(rows), "X")
 
 
 @contextmanager

@@ -1,0 +1,95 @@
+"""Refusing values that are no numbers, which NumPy would turn into some without a word."""
+
+from decimal import Decimal
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from lpsketch._core.types import Array
+
+# Complex numbers pass here, for scikit-learn to refuse in the words that its checks expect.
+NUMERIC_KINDS = ("b", "i", "u", "f", "c")
+
+
+class NotNumericError(ValueError, TypeError):
+    """scikit-learn raises one kind of error for some such values, and the other for the rest."""
+
+
+def plain(value: Any) -> Any:
+    """NumPy scalars, at any depth of dicts, as Python's own, whose sums cannot wrap around."""
+    if isinstance(value, dict):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, np.floating):
+        return float(value)
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def check_unmasked(X: Any, name: str) -> None:
+    for part in X if isinstance(X, list | tuple) else [X]:
+        if isinstance(part, np.ma.MaskedArray) and np.any(part.recordmask):
+            raise NotNumericError(
+                f"{name} has masked values, and whatever lies under the mask would be used. "
+                "Fill them in, as with filled(), or drop their rows."
+            )
+
+
+def numeric(X: Any, name: str, *, allow_none: bool = False) -> Any:
+    """`X` with a numeric dtype. Frames and sparse matrices stay such, and nothing is reshaped."""
+    check_unmasked(X, name)
+    is_frame = hasattr(X, "columns")
+    dtypes = getattr(X, "dtypes", [None]) if is_frame else [getattr(X, "dtype", None)]
+    if all(getattr(dtype, "kind", None) in NUMERIC_KINDS for dtype in dtypes):
+        return X
+    if sparse.issparse(X):
+        raise _refusal(name, f"has dtype {X.dtype}")
+    values = np.asarray(X)
+    if values.dtype.kind in NUMERIC_KINDS:
+        return X if is_frame else values
+    if values.dtype.kind in "OSU":
+        # One string in a list makes strings of all its numbers, so look at the list itself.
+        _check_objects(np.asarray(X, dtype=object), name, allow_none)
+    if values.dtype != object:
+        raise _refusal(name, f"has dtype {values.dtype}")
+    try:
+        floats = values.astype(np.float64)
+    except OverflowError:
+        raise _too_large(name) from None
+    if not is_frame:
+        return floats
+    return X.astype(np.float64) if hasattr(X, "astype") else X
+
+
+def within_float64(X: Any, name: str) -> Any:
+    """`X`, unless it has long doubles that would become infinite in the arithmetic."""
+    if X.dtype.itemsize > 8 and X.size and max(X.max(), -X.min()) > np.finfo(np.float64).max:
+        raise _too_large(name)
+    return X
+
+
+def _is_number(kind: type) -> bool:
+    # NumPy counts its time spans among the integers, and its booleans not.
+    return issubclass(kind, Real | Decimal | np.bool_) and kind is not np.timedelta64
+
+
+def _check_objects(values: Array, name: str, allow_none: bool) -> None:
+    wrong = {kind for kind in set(map(type, values.flat)) if not _is_number(kind)}
+    if allow_none:
+        wrong.discard(type(None))
+    if wrong:
+        place, value = next(item for item in np.ndenumerate(values) if type(item[1]) in wrong)
+        where = f" at {list(place)}" if place else ""
+        raise _refusal(name, f"holds {value!r:.60} (type {type(value).__name__}){where}")
+
+
+def _refusal(name: str, fault: str) -> NotNumericError:
+    # scikit-learn's estimator checks look for "argument must be ... string ... number".
+    return NotNumericError(
+        f"{name} {fault}. This argument must be free of strings, dates, missing values and all "
+        "else that is not a real number. Convert, encode or impute such values first."
+    )
+
+
+def _too_large(name: str) -> ValueError:
+    return ValueError(f"{name} holds a number too large for float64. Rescale it.")
