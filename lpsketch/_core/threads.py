@@ -8,17 +8,22 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
 from itertools import pairwise
-from typing import TypeVar
+from numbers import Real
+from typing import Any, TypeVar
 
 import joblib
 from sklearn import get_config
 from threadpoolctl import ThreadpoolController
 
+from lpsketch._core.checks import require
 from lpsketch._core.types import Array
+from lpsketch._core.values import plain
 
 T = TypeVar("T")
 
 MEGABYTE = 2**20
+# Stands for no limit. It is more than any machine has, and sums of it fit in int64.
+MOST_MEGABYTES = 2**30
 # A block that is read several times stays in the last-level cache at this size.
 BLOCK_BYTES = 8 * MEGABYTE
 # A thread costs more than it saves on fewer rows than this.
@@ -32,6 +37,16 @@ def _blas() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
+def _give_up_control() -> None:
+    """Let another thread set the limit next, as the last caller to finish may be any of them.
+
+    threadpoolctl 3.8 obeys only the thread that set OpenBLAS's limit, until that thread leaves
+    a `with` block. This one changes no limit.
+    """
+    with _blas().limit(limits=None):
+        pass
+
+
 class _BlasLimit:
     """Holds BLAS to one thread for as long as any caller is running its own.
 
@@ -41,8 +56,15 @@ class _BlasLimit:
 
     def __init__(self) -> None:
         self._lock = threading.RLock()
-        self._holders = 0
+        self._holders: set[object] = set()
         self._allowed = 1
+        if hasattr(os, "register_at_fork"):
+            # Locked across a fork, so that the child never sees a limit half set.
+            os.register_at_fork(
+                before=lambda: self._lock.acquire(),
+                after_in_parent=lambda: self._lock.release(),
+                after_in_child=self._start_afresh,
+            )
 
     def allowed(self) -> int:
         """The number of threads that BLAS may use when this class is not holding it."""
@@ -57,18 +79,30 @@ class _BlasLimit:
 
     @contextmanager
     def held(self) -> Iterator[None]:
+        holder = object()
         with self._lock:
             if not self._holders:
                 self._allowed = self.allowed()
                 self._limit = _blas().limit(limits=1)
-            self._holders += 1
+                _give_up_control()
+            self._holders.add(holder)
         try:
             yield
         finally:
-            with self._lock:
-                self._holders -= 1
-                if not self._holders:
-                    self._limit.restore_original_limits()
+            self._release({holder})
+
+    def _release(self, holders: set[object]) -> None:
+        with self._lock:
+            was_held = bool(self._holders)
+            self._holders = self._holders - holders
+            if was_held and not self._holders:
+                self._limit.restore_original_limits()
+                _give_up_control()
+
+    def _start_afresh(self) -> None:
+        """A forked child has the limit, but not the threads that would have lifted it."""
+        self._lock = threading.RLock()
+        self._release(self._holders)
 
 
 _BLAS_LIMIT = _BlasLimit()
@@ -80,14 +114,22 @@ def spans(n_rows: int, size: int) -> list[slice]:
     return [slice(start, min(start + size, n_rows)) for start in range(0, n_rows, size)]
 
 
+def _working_bytes() -> int:
+    megabytes: Any = get_config()["working_memory"]
+    valid = isinstance(megabytes, Real) and megabytes == megabytes
+    require(valid, "working_memory", megabytes, "a number of megabytes, or inf for no limit")
+    return int(min(max(plain(megabytes), 0), MOST_MEGABYTES) * MEGABYTE)
+
+
 class Runner:
     """The threads, memory and progress reports of one public call."""
 
     def __init__(self, n_jobs: int | None = None, verbose: int = 0) -> None:
+        n_jobs = plain(n_jobs)
         self.threads = _BLAS_LIMIT.allowed() if n_jobs is None else joblib.effective_n_jobs(n_jobs)
         self.verbose = verbose
         # Read here, because scikit-learn's configuration does not follow into threads.
-        self.memory = int(get_config()["working_memory"] * MEGABYTE)
+        self.memory = _working_bytes()
         self._blas_may_thread = n_jobs is None
 
     def rows_within(self, row_bytes: float, most_bytes: int = BLOCK_BYTES) -> int:
