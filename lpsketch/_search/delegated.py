@@ -1,40 +1,52 @@
 """scikit-learn's exact search, for every metric that does not expand into products."""
 
 import warnings
-from functools import cached_property
+from contextlib import AbstractContextManager
 from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
+from sklearn import config_context
 from sklearn.metrics import DistanceMetric
-from sklearn.neighbors import VALID_METRICS_SPARSE, NearestNeighbors
+from sklearn.neighbors import VALID_METRICS, VALID_METRICS_SPARSE, NearestNeighbors
 
+from lpsketch._core.caching import cached_property
 from lpsketch._core.columns import compact
 from lpsketch._core.rows import Rows, as_float, stack
-from lpsketch._core.threads import Runner
+from lpsketch._core.threads import MEGABYTE, Runner
 from lpsketch._core.types import Array, Matrix, State
+from lpsketch._core.values import plain
 from lpsketch._search.base import Report, Search
 from lpsketch._search.pairs import Neighbours, Pairs
 
 # These ignore a column of zeros, so sparse rows too wide for scikit-learn can be narrowed.
 WIDTH_FREE_METRICS = (
     *("minkowski", "euclidean", "l2", "manhattan", "cityblock", "l1", "chebyshev"),
-    *("cosine", "canberra", "braycurtis"),
+    *("cosine", "canberra"),
 )
 WIDEST_UNNARROWED = 2**24
+# By name, scikit-learn refuses these for sparse rows. As objects it takes them, and answers as
+# for dense rows. Its objects for some others, such as "mahalanobis", answer wrongly.
+SPARSE_AS_OBJECTS = (
+    *("minkowski", "p", "chebyshev", "infinity", "seuclidean", "canberra", "hamming", "haversine"),
+    *("dice", "jaccard", "rogerstanimoto", "russellrao", "sokalmichener", "sokalsneath"),
+)
 
 
 class DelegatedSearch(Search):
     """`arguments` go to `NearestNeighbors`, with any p among the `metric_params`."""
 
     def __init__(self, stored: Rows, arguments: dict[str, Any]) -> None:
-        self.stored, self.arguments = stored, arguments
+        self.stored, self.arguments = stored, plain(arguments)
         self._precomputed = isinstance(arguments["metric"], str) and (
             arguments["metric"] == "precomputed"
         )
 
     def checked(self) -> Self:
         """Fit now, so that scikit-learn's errors and warnings come from `fit`."""
+        # Refused only here, so that stored models of this kind still answer.
+        if self.stored.is_sparse and self.arguments["metric"] == "haversine":
+            raise _needs_dense("haversine")
         if self._is_wide():
             self._fit(compact(self.stored.spread(2))[1])
         else:
@@ -43,13 +55,15 @@ class DelegatedSearch(Search):
 
     def kneighbors(self, X: Matrix, count: int, runner: Runner) -> Neighbours:
         model, X, _ = self._model_for(X)
-        return model.kneighbors(X, count)
+        with _within_memory(runner):
+            return model.kneighbors(X, count)
 
     def radius_neighbors(self, X: Matrix, radii: Array, runner: Runner) -> Pairs:
         model, X, stored = self._model_for(X)
         if isinstance(model.metric, DistanceMetric):
             return _within(model.metric, X, _readable(stored[:]), radii, runner)
-        distances, indices = model.radius_neighbors(X, float(radii.max()))
+        with _within_memory(runner):
+            distances, indices = model.radius_neighbors(X, float(radii.max()))
         queries = np.repeat(np.arange(len(indices)), [len(row) for row in indices])
         pairs = Pairs(queries, np.concatenate(indices), np.concatenate(distances))
         # scikit-learn compares powers, so its distances can round to just over its radius.
@@ -102,11 +116,29 @@ class DelegatedSearch(Search):
             return NearestNeighbors(**arguments).fit(X)
         if sparse.issparse(X) and isinstance(metric, str):
             plain_norm = options.get("p") in (1, 2) and options.get("w") is None
-            if not (metric in VALID_METRICS_SPARSE["brute"] or plain_norm):
-                # By name, scikit-learn refuses these for sparse rows. As objects it takes them.
+            if metric in SPARSE_AS_OBJECTS and not plain_norm:
                 metric = DistanceMetric.get_metric(metric, **options)
                 arguments.update(metric=metric, metric_params=None, algorithm="brute")
+            elif metric not in SPARSE_AS_OBJECTS and _is_dense_only(metric):
+                raise _needs_dense(metric)
         return NearestNeighbors(**arguments).fit(_readable(X))
+
+
+def _needs_dense(metric: str) -> ValueError:
+    return ValueError(
+        f"Metric {metric!r} not valid for sparse input: it needs dense rows. "
+        "Pass X.toarray(), or choose another metric."
+    )
+
+
+def _is_dense_only(metric: str) -> bool:
+    known = any(metric in names for names in VALID_METRICS.values())
+    return known and metric not in VALID_METRICS_SPARSE["brute"]
+
+
+def _within_memory(runner: Runner) -> AbstractContextManager[None]:
+    """scikit-learn itself fails on a `working_memory` of inf, or of a narrow NumPy type."""
+    return config_context(working_memory=runner.memory / MEGABYTE)
 
 
 def _within(
