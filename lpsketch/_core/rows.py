@@ -72,12 +72,16 @@ def values_per_row(X: Matrix) -> float:
     return max(1, X.nnz / max(1, X.shape[0])) if sparse.issparse(X) else X.shape[1]
 
 
-def is_mapped(X: Any) -> bool:
-    """Whether the values of `X` live in a memory-mapped file."""
+def mapping_of(X: Any) -> mmap.mmap | None:
+    """The memory map that the values of `X` live in, if any."""
     owner = X.data if sparse.issparse(X) else X
-    while isinstance(owner, np.ndarray):
-        owner = owner.base
-    return isinstance(owner, mmap.mmap)
+    while isinstance(owner, np.ndarray | memoryview):
+        owner = owner.base if isinstance(owner, np.ndarray) else owner.obj
+    return owner if isinstance(owner, mmap.mmap) else None
+
+
+def is_mapped(X: Any) -> bool:
+    return mapping_of(X) is not None
 
 
 def stack(parts: Sequence[Matrix]) -> Matrix:
