@@ -1,4 +1,4 @@
-"""Find digits with one stuck pixel: our graph into LocalOutlierFactor.
+"""Find digits with one stuck pixel, by their local outlier factor.
 
 A high p stresses a row's largest gaps, so a fault in one feature is not drowned by the rest.
 """
@@ -6,9 +6,8 @@ A high p stresses a row's largest gaps, so a fault in one feature is not drowned
 import numpy as np
 from sklearn.datasets import load_digits
 from sklearn.metrics import roc_auc_score
-from sklearn.neighbors import LocalOutlierFactor
 
-from lpsketch import SketchKNeighborsTransformer
+from lpsketch import SketchLocalOutlierFactor
 
 rng = np.random.RandomState(0)
 X = load_digits().data
@@ -17,6 +16,5 @@ X[faulty, rng.randint(64, size=faulty.sum())] = 24  # the usual range is 0 to 16
 
 print("p  area under the ROC curve")
 for p in (2, 4, 6, 8):
-    graph = SketchKNeighborsTransformer(n_neighbors=20, p=p).fit_transform(X)
-    detector = LocalOutlierFactor(n_neighbors=20, metric="precomputed").fit(graph)
+    detector = SketchLocalOutlierFactor(n_neighbors=20, p=p).fit(X)
     print(f"{p}  {roc_auc_score(faulty, -detector.negative_outlier_factor_):.3f}")

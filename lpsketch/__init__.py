@@ -7,6 +7,12 @@ from importlib import import_module
 from types import ModuleType
 
 from lpsketch._neighbors.classifier import SketchKNeighborsClassifier
+from lpsketch._neighbors.outliers import SketchLocalOutlierFactor
+from lpsketch._neighbors.radius import (
+    SketchRadiusNeighborsClassifier,
+    SketchRadiusNeighborsRegressor,
+    SketchRadiusNeighborsTransformer,
+)
 from lpsketch._neighbors.regressor import SketchKNeighborsRegressor
 from lpsketch._neighbors.unsupervised import SketchKNeighborsTransformer, SketchNearestNeighbors
 from lpsketch._search.exact import lp_distances
@@ -20,7 +26,11 @@ __all__ = [
     "SketchKNeighborsClassifier",
     "SketchKNeighborsRegressor",
     "SketchKNeighborsTransformer",
+    "SketchLocalOutlierFactor",
     "SketchNearestNeighbors",
+    "SketchRadiusNeighborsClassifier",
+    "SketchRadiusNeighborsRegressor",
+    "SketchRadiusNeighborsTransformer",
     "SketchedLpMetric",
     "lp_distances",
 ]

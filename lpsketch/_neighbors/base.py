@@ -1,10 +1,8 @@
-"""What the four estimators share: fitting, `kneighbors`, and storage."""
+"""What all the estimators share: fitting, checking rows, and storage."""
 
 import warnings
 from typing import Any, Self
 
-import numpy as np
-from numpy.typing import ArrayLike
 from scipy import sparse
 from sklearn.base import BaseEstimator
 from sklearn.neighbors import BallTree, KDTree, sort_graph_by_row_values
@@ -12,14 +10,15 @@ from sklearn.utils import Tags, check_array
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from lpsketch._core import checks
-from lpsketch._core.rows import Rows, as_dense, is_mapped
+from lpsketch._core.borrowing import Watch, kept_by_fit, kept_from_batch
+from lpsketch._core.rows import Rows, as_dense
 from lpsketch._core.storage import Stored
 from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array, Matrix, State
+from lpsketch._core.values import numeric, within_float64
 from lpsketch._neighbors.arguments import effective_metric, is_named, read_settings
-from lpsketch._neighbors.graphs import MODES, graph
 from lpsketch._planning.index import Index
-from lpsketch._search.pairs import Neighbours, clipped, without_self
+from lpsketch._search.base import Search
 from lpsketch._search.settings import Settings
 from lpsketch._sketch.recognition import ROWS_CHECKED, check_layout, read_layout, recognise
 
@@ -33,32 +32,19 @@ class NeighborsBase(Stored, BaseEstimator):
     verbose: int
     radius: float | None = None  # scikit-learn's estimators all have this attribute
     _index: Index
+    _watch: Watch
+
+    # scikit-learn's own estimators copy these two and `_fit_X` from a namesake given as X.
+    _fit_method, _tree = "brute", None
+
+    @property
+    def _fit_X(self) -> Matrix:
+        if self._index.settings.route in ("estimates", "sketches"):
+            raise AttributeError("A model of sketches keeps no rows. Pass the rows instead.")
+        return self._search().stored[:]
 
     def _set_arguments(self, arguments: dict[str, Any]) -> None:
         self.__dict__.update({name: value for name, value in arguments.items() if name != "self"})
-
-    def kneighbors(
-        self,
-        X: ArrayLike | None = None,
-        n_neighbors: int | None = None,
-        return_distance: bool = True,
-    ) -> Any:
-        """The nearest training rows to each row of `X`, nearest first.
-
-        With ``X=None``, those of each training row, leaving that row out. Returns
-        ``(distances, indices)``, each of shape (n_queries, n_neighbors), or only the indices.
-        """
-        distances, indices = self._kneighbors(self._queries(X), n_neighbors)
-        return (clipped(distances), indices) if return_distance else indices
-
-    def kneighbors_graph(
-        self, X: ArrayLike | None = None, n_neighbors: int | None = None, mode: str = "connectivity"
-    ) -> Matrix:
-        """`kneighbors` as a CSR graph of ones or, with ``mode="distance"``, of distances."""
-        checks.check_option("mode", mode, MODES)
-        distances, indices = self.kneighbors(X, n_neighbors)
-        counts = np.full(len(indices), indices.shape[1])
-        return graph(distances, indices, counts, self.n_samples_fit_, mode)
 
     def __sklearn_is_fitted__(self) -> bool:
         return "_index" in vars(self)
@@ -77,6 +63,9 @@ class NeighborsBase(Stored, BaseEstimator):
     def _take_targets(self, y: Any, n_rows: int, *, first: bool, classes: Any) -> None:
         """Check and keep the targets of new rows. Unsupervised estimators have none."""
 
+    def _finish_fit(self, rows: Matrix) -> None:
+        """Learn what needs the search, which now holds these new rows."""
+
     def _fit(self, X: Any, y: Any, *, partial: bool, classes: Any = None) -> Self:
         if isinstance(X, BaseEstimator | KDTree | BallTree):
             raise ValueError(f"X is a {type(X).__name__}. Pass the rows that it was built from.")
@@ -85,20 +74,20 @@ class NeighborsBase(Stored, BaseEstimator):
             settings = self._settings() if first else self._index.settings
             if first:
                 self.effective_metric_, self.effective_metric_params_ = effective_metric(self)
+            else:
+                self._watch.check()
             rows = self._validate(X, settings, reset=first)
             self._take_targets(y, rows.shape[0], first=first, classes=classes)
-            if not is_mapped(rows):
-                # As in scikit-learn, `fit` keeps dense rows without a copy. A stream of
-                # batches often comes in one buffer, so `partial_fit` cannot.
-                rows = rows if sparse.issparse(rows) else np.ascontiguousarray(rows)
-                rows = rows.copy() if partial or sparse.issparse(rows) else rows
+            rows = kept_from_batch(rows) if partial else kept_by_fit(rows)
             if first:
                 _warn_if_sketches(rows, settings)
                 self._index = Index.build(Rows(rows), settings, self._runner())
             else:
                 self._index = self._index.extended(rows, self._runner())
+            self._watch = Watch(self._index.search.stored)
             self.n_samples_fit_ = len(self._index.search.stored)
             self.__dict__.update(self._index.search.report()._asdict())
+            self._finish_fit(rows)
         return self
 
     def _validate(self, X: Any, settings: Settings, *, reset: bool) -> Matrix:
@@ -113,30 +102,24 @@ class NeighborsBase(Stored, BaseEstimator):
 
     def _validate_precomputed(self, X: Any, *, reset: bool) -> Matrix:
         """A graph's order and explicit zeros mean something, so it is not made canonical."""
+        X = numeric(X, "X")
         if sparse.issparse(X):
             X = sparse.csr_array(sort_graph_by_row_values(X, copy=True))
         options = {"accept_sparse": "csr", "ensure_non_negative": True}
+        if reset:
+            return within_float64(validate_data(self, X, **options), "X")
         # As in scikit-learn, a query's columns are matched to the training rows by place alone.
-        return validate_data(self, X, **options) if reset else check_array(X, **options)
+        return within_float64(check_array(X, input_name="X", estimator=self, **options), "X")
 
     def _queries(self, X: Any) -> Matrix:
         if not self.__sklearn_is_fitted__():
             check_is_fitted(self)
         return None if X is None else self._validate(X, self._index.settings, reset=False)
 
-    def _kneighbors(self, X: Matrix, n_neighbors: Any) -> Neighbours:
-        count = self.n_neighbors if n_neighbors is None else n_neighbors
-        checks.check_count("n_neighbors", count)
-        assert count is not None
-        n_rows, own = self.n_samples_fit_, X is None
-        if count + own > n_rows:
-            raise ValueError(
-                f"Expected n_neighbors {'<' if own else '<='} n_samples_fit, but n_neighbors = "
-                f"{count}, n_samples_fit = {n_rows}, n_samples = {n_rows if own else X.shape[0]}. "
-                "Ask for fewer neighbours, or fit more rows."
-            )
-        found = self._index.search.kneighbors(X, int(count) + own, self._runner())
-        return without_self(found, np.arange(n_rows)) if own else found
+    def _search(self) -> Search:
+        """The search, provided that its rows are still those that it was built on."""
+        self._watch.check()
+        return self._index.search
 
     def _runner(self) -> Runner:
         checks.check_n_jobs(self.n_jobs)
@@ -145,6 +128,7 @@ class NeighborsBase(Stored, BaseEstimator):
     def _stored_attributes(self) -> State:
         attributes = super()._stored_attributes()
         if "_index" in attributes:
+            attributes.pop("_watch").check()
             attributes["_index"] = self._index.state()
         return attributes
 
@@ -152,6 +136,7 @@ class NeighborsBase(Stored, BaseEstimator):
         super()._restore_attributes(attributes)
         if "_index" in attributes:
             self._index = Index.from_state(attributes["_index"])
+            self._watch = Watch(self._index.search.stored)
 
 
 def _warn_if_sketches(rows: Array, settings: Settings) -> None:

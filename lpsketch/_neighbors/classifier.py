@@ -1,4 +1,4 @@
-"""SketchKNeighborsClassifier."""
+"""SketchKNeighborsClassifier, and the labels and votes that all classifiers share."""
 
 import warnings
 from typing import Any, Self
@@ -7,48 +7,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import ClassifierMixin
 from sklearn.exceptions import DataConversionWarning
+from sklearn.neighbors import KNeighborsClassifier
 from sklearn.utils import Tags
 from sklearn.utils.multiclass import check_classification_targets
 
 from lpsketch._core.storage import public
 from lpsketch._core.types import Array
 from lpsketch._neighbors.docs import with_shared_docs
-from lpsketch._neighbors.supervised import SupervisedBase
+from lpsketch._neighbors.supervised import Supervised, SupervisedBase
 
 
-@public
-@with_shared_docs
-class SketchKNeighborsClassifier(ClassifierMixin, SupervisedBase):
-    """scikit-learn's `KNeighborsClassifier`, at matrix-product speed for even p.
-
-    It scans sketches for a shortlist and ranks that by true distance, or searches exactly
-    where that is as cheap. Equal distances go to the lower index, tied votes to the lower label.
-
-    Parameters
-    ----------
-    $weights
-    $parameters
-
-    Attributes
-    ----------
-    classes_ : array, or a list of arrays for several outputs
-        The labels, sorted.
-    outputs_2d_ : bool
-        Whether there are several outputs.
-    $attributes
-
-    Examples
-    --------
-    >>> from lpsketch import SketchKNeighborsClassifier
-    >>> model = SketchKNeighborsClassifier(3).fit([[0], [1], [2], [3]], [0, 0, 1, 1])
-    >>> model.predict([[1.1]])
-    array([0])
-    """
-
+class Classifier(ClassifierMixin, Supervised):
     classes_: Any
 
     def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
-        """Keep the rows of `X`, dense or sparse, with their labels, and tune the search."""
+        """Keep the rows of `X`, dense or sparse, with their labels, and set up the search."""
         return self._fit(X, y, partial=False)
 
     def partial_fit(self, X: ArrayLike, y: ArrayLike, classes: Any = None) -> Self:
@@ -60,21 +33,16 @@ class SketchKNeighborsClassifier(ClassifierMixin, SupervisedBase):
             raise ValueError("classes must be passed on the first call to partial_fit.")
         return self._fit(X, y, partial=True, classes=classes)
 
-    def predict(self, X: ArrayLike | None) -> Array:
-        """The label that most neighbours have. ``X=None`` leaves each training row out."""
-        return winners(self._votes(X), self.classes_)
-
-    def predict_proba(self, X: ArrayLike | None) -> Any:
-        """Each class's share of the votes, or a list of such arrays for several outputs."""
-        return shares(self._votes(X))
-
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.classifier_tags.multi_label = True
         return tags
 
-    def _votes(self, X: Any) -> list[Array]:
-        return count_votes(*self._neighbour_targets(X), self.classes_)
+    def _read_targets(self, y: Any) -> Array:
+        y = super()._read_targets(y)
+        if y.dtype == object and any(label is None for label in y.flat):
+            raise ValueError("y holds None. Give every row a label, or drop those that have none.")
+        return y
 
     def _take_targets(self, y: Any, n_rows: int, *, first: bool, classes: Any) -> None:
         y = self._check_targets(y, n_rows)
@@ -101,6 +69,48 @@ class SketchKNeighborsClassifier(ClassifierMixin, SupervisedBase):
         self._keep_targets(encode_labels(columns, self.classes_), first=first)
 
 
+@KNeighborsClassifier.register
+@public
+@with_shared_docs
+class SketchKNeighborsClassifier(Classifier, SupervisedBase):
+    """scikit-learn's `KNeighborsClassifier`, at matrix-product speed for even p.
+
+    It scans sketches for a shortlist and ranks that by true distance, or searches exactly
+    where that is as cheap. Equal distances go to the lower index, tied votes to the lower label.
+
+    Parameters
+    ----------
+    $weights
+    $parameters
+
+    Attributes
+    ----------
+    classes_ : array, or a list of arrays for several outputs
+        The labels, sorted.
+    outputs_2d_ : bool
+        Whether there are several outputs.
+    $attributes
+
+    Examples
+    --------
+    >>> from lpsketch import SketchKNeighborsClassifier
+    >>> model = SketchKNeighborsClassifier(3).fit([[0], [1], [2], [3]], [0, 0, 1, 1])
+    >>> model.predict([[1.1]])
+    array([0])
+    """
+
+    def predict(self, X: ArrayLike | None) -> Array:
+        """The label that most neighbours have. ``X=None`` leaves each training row out."""
+        return winners(self._votes(X), self.classes_)
+
+    def predict_proba(self, X: ArrayLike | None) -> Any:
+        """Each class's share of the votes, or a list of such arrays for several outputs."""
+        return shares(self._votes(X))
+
+    def _votes(self, X: Any) -> list[Array]:
+        return count_votes(*self._neighbour_targets(X), self.classes_)
+
+
 def each_output(classes: Any) -> list[Array]:
     return classes if isinstance(classes, list) else [classes]
 
@@ -122,13 +132,17 @@ def encode_labels(columns: list[Array], classes: Any) -> Array:
 
 def count_votes(labels: Array, weights: Array | None, classes: Any) -> list[Array]:
     """For each output, the votes of shape (queries, classes). `labels` is encoded."""
-    votes = []
-    for output, known in enumerate(each_output(classes)):
-        cells = labels[:, :, output] + len(known) * np.arange(len(labels))[:, None]
-        counts = np.bincount(
-            cells.ravel(), None if weights is None else weights.ravel(), len(labels) * len(known)
-        )
-        votes.append(counts.reshape(len(labels), -1))
+    n_queries, count, n_outputs = labels.shape
+    flat = None if weights is None else weights.ravel()
+    return tally(labels.reshape(-1, n_outputs), flat, np.full(n_queries, count), classes)
+
+
+def tally(labels: Array, weights: Array | None, counts: Array, classes: Any) -> list[Array]:
+    """As `count_votes`, for neighbours listed query after query, `counts` of them for each."""
+    queries, votes = np.repeat(np.arange(len(counts)), counts), []
+    for column, known in zip(labels.T, each_output(classes), strict=True):
+        sums = np.bincount(column + len(known) * queries, weights, len(counts) * len(known))
+        votes.append(sums.reshape(len(counts), len(known)))
     return votes
 
 
@@ -139,5 +153,7 @@ def winners(votes: list[Array], classes: Any) -> Array:
 
 
 def shares(votes: list[Array]) -> Any:
-    result = [counts / counts.sum(axis=1, keepdims=True) for counts in votes]
+    """Each class's share of a query's votes, or zeros if it has none."""
+    totals = [counts.sum(axis=1, keepdims=True) for counts in votes]
+    result = [part / np.where(total, total, 1) for part, total in zip(votes, totals, strict=True)]
     return result if len(result) > 1 else result[0]

@@ -1,21 +1,39 @@
-"""SketchKNeighborsRegressor."""
+"""SketchKNeighborsRegressor, and the targets that all regressors share."""
 
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import RegressorMixin
-from sklearn.utils import check_array
+from sklearn.neighbors import KNeighborsRegressor
 
+from lpsketch._core.checks import check_dense
 from lpsketch._core.storage import public
 from lpsketch._core.types import Array
 from lpsketch._neighbors.docs import with_shared_docs
-from lpsketch._neighbors.supervised import SupervisedBase
+from lpsketch._neighbors.supervised import Supervised, SupervisedBase
 
 
+class Regressor(RegressorMixin, Supervised):
+    def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
+        """Keep the rows of `X`, dense or sparse, with their targets, and set up the search."""
+        return self._fit(X, y, partial=False)
+
+    def partial_fit(self, X: ArrayLike, y: ArrayLike) -> Self:
+        """Add rows and targets. If it fails, the model stays as it was."""
+        return self._fit(X, y, partial=True)
+
+    def _read_targets(self, y: Any) -> Array:
+        return check_dense(y, "y", ensure_2d=False, copy=True, estimator=self)
+
+    def _take_targets(self, y: Any, n_rows: int, *, first: bool, classes: Any) -> None:
+        self._keep_targets(self._check_targets(y, n_rows), first=first)
+
+
+@KNeighborsRegressor.register
 @public
 @with_shared_docs
-class SketchKNeighborsRegressor(RegressorMixin, SupervisedBase):
+class SketchKNeighborsRegressor(Regressor, SupervisedBase):
     """scikit-learn's `KNeighborsRegressor`, at matrix-product speed for even p.
 
     Parameters
@@ -34,21 +52,9 @@ class SketchKNeighborsRegressor(RegressorMixin, SupervisedBase):
     array([0.5])
     """
 
-    def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
-        """Keep the rows of `X`, dense or sparse, with their targets, and tune the search."""
-        return self._fit(X, y, partial=False)
-
-    def partial_fit(self, X: ArrayLike, y: ArrayLike) -> Self:
-        """Add rows and targets. If it fails, the model stays as it was."""
-        return self._fit(X, y, partial=True)
-
     def predict(self, X: ArrayLike | None) -> Array:
         """The weighted mean of the neighbours' targets. ``X=None`` leaves each training row out."""
         return weighted_means(*self._neighbour_targets(X))
-
-    def _take_targets(self, y: Any, n_rows: int, *, first: bool, classes: Any) -> None:
-        y = check_array(self._check_targets(y, n_rows), ensure_2d=False, input_name="y", copy=True)
-        self._keep_targets(y, first=first)
 
 
 def weighted_means(targets: Array, weights: Array | None) -> Array:

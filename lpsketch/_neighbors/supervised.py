@@ -1,4 +1,4 @@
-"""What the classifier and the regressor share: targets and weights."""
+"""What classifiers and regressors share: keeping targets, and finding those of neighbours."""
 
 from typing import Any
 
@@ -7,18 +7,51 @@ from scipy import sparse
 from sklearn.base import MultiOutputMixin
 from sklearn.utils import check_array
 
-from lpsketch._core import checks
 from lpsketch._core.rows import Rows
 from lpsketch._core.types import Array
+from lpsketch._core.values import check_unmasked
 from lpsketch._neighbors.base import NeighborsBase
-from lpsketch._search.pairs import SAME_ROW, clipped
+from lpsketch._neighbors.queries import NearestQueries, RadiusOnly
+from lpsketch._neighbors.weights import check_weights, neighbour_weights, radius_weights
 from lpsketch._search.settings import Settings
 
 
-class SupervisedBase(MultiOutputMixin, NeighborsBase):
+class Supervised(MultiOutputMixin, NeighborsBase):
     weights: Any
     _targets: Rows
 
+    def _settings(self) -> Settings:
+        check_weights(self.weights)
+        return super()._settings()
+
+    def _read_targets(self, y: Any) -> Array:
+        return check_array(y, ensure_2d=False, dtype=None, input_name="y", estimator=self)
+
+    def _check_targets(self, y: Any, n_rows: int) -> Array:
+        if y is None:
+            raise ValueError(
+                f"This {type(self).__name__} estimator requires y to be passed, "
+                "but the target y is None."
+            )
+        check_unmasked(y, "y")
+        y = self._read_targets(y.toarray() if sparse.issparse(y) else y)
+        if len(y) != n_rows:
+            raise ValueError(
+                f"Found input variables with inconsistent numbers of samples: {[n_rows, len(y)]}. "
+                "Give one target for each row of X."
+            )
+        return y
+
+    def _keep_targets(self, y: Array, *, first: bool) -> None:
+        if not first and y.shape[1:] != self._targets.parts[0].shape[1:]:
+            raise ValueError(
+                f"y has shape {y.shape}, but earlier targets had {self._targets.parts[0].shape}. "
+                "Give the same outputs in every batch."
+            )
+        self._targets = Rows(y) if first else self._targets.append(y)
+
+
+class SupervisedBase(Supervised, NearestQueries):
     def __init__(
         self,
         n_neighbors: int | None = 5,
@@ -41,70 +74,20 @@ class SupervisedBase(MultiOutputMixin, NeighborsBase):
     ) -> None:
         self._set_arguments(locals())
 
-    def _settings(self) -> Settings:
-        check_weights(self.weights)
-        return super()._settings()
-
-    def _check_targets(self, y: Any, n_rows: int) -> Array:
-        if y is None:
-            raise ValueError(
-                f"This {type(self).__name__} estimator requires y to be passed, "
-                "but the target y is None."
-            )
-        y = y.toarray() if sparse.issparse(y) else y
-        y = check_array(y, ensure_2d=False, dtype=None, input_name="y", estimator=self)
-        if len(y) != n_rows:
-            raise ValueError(
-                f"Found input variables with inconsistent numbers of samples: {[n_rows, len(y)]}. "
-                "Give one target for each row of X."
-            )
-        return y
-
-    def _keep_targets(self, y: Array, *, first: bool) -> None:
-        if not first and y.shape[1:] != self._targets.parts[0].shape[1:]:
-            raise ValueError(
-                f"y has shape {y.shape}, but earlier targets had {self._targets.parts[0].shape}. "
-                "Give the same outputs in every batch."
-            )
-        self._targets = Rows(y) if first else self._targets.append(y)
-
     def _neighbour_targets(self, X: Any) -> tuple[Array, Array | None]:
         """The targets of each query's neighbours, and their weights."""
         distances, indices = self._kneighbors(self._queries(X), None)
         return targets_at(self._targets, indices), neighbour_weights(distances, self.weights)
 
 
+class RadiusSupervised(Supervised, RadiusOnly):
+    def _targets_within(self, X: Any) -> tuple[Array, Array | None, Array]:
+        """The targets and weights of all neighbours, query after query, and how many each has."""
+        pairs, counts = self._within(X, None)
+        weights = radius_weights(pairs.values, counts, self.weights)
+        return self._targets.take(pairs.rows), weights, counts
+
+
 def targets_at(targets: Rows, indices: Array) -> Array:
     found = targets.take(indices.ravel())
     return found.reshape(*indices.shape, *found.shape[1:])
-
-
-def check_weights(weights: Any) -> None:
-    named = isinstance(weights, str) and weights in ("uniform", "distance")
-    wanted = "'uniform', 'distance', a callable or None"
-    checks.require(named or weights is None or callable(weights), "weights", weights, wanted)
-
-
-def neighbour_weights(distances: Array, weights: Any) -> Array | None:
-    """None if all neighbours count alike."""
-    check_weights(weights)
-    if callable(weights):
-        result = np.asarray(weights(clipped(distances)), dtype=np.float64)
-        if result.shape != distances.shape or not np.isfinite(result).all():
-            raise ValueError(
-                f"The 'weights' function must return finite weights of shape {distances.shape}. "
-                "Check how it treats a distance of zero."
-            )
-    elif weights == "distance":
-        with np.errstate(divide="ignore", over="ignore"):
-            result = 1 / clipped(distances)
-        for matches in (np.isinf(result), distances == SAME_ROW):
-            result = np.where(matches.any(axis=1, keepdims=True), matches, result)
-    else:
-        return None
-    if not result.any(axis=1).all():
-        raise ValueError(
-            "All neighbors of some sample is getting zero weights. Change 'weights' so that at "
-            "least one neighbour of each query counts."
-        )
-    return result

@@ -5,22 +5,24 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin, clone
+from sklearn.neighbors import KNeighborsTransformer, NearestNeighbors
 from sklearn.utils.validation import check_is_fitted
 
 from lpsketch._core import checks
 from lpsketch._core.storage import public
-from lpsketch._core.types import Array, Matrix
+from lpsketch._core.types import Matrix
+from lpsketch._core.values import plain
 from lpsketch._neighbors.arguments import read_settings
 from lpsketch._neighbors.base import NeighborsBase
 from lpsketch._neighbors.docs import with_shared_docs
-from lpsketch._neighbors.graphs import MODES, graph
-from lpsketch._search.pairs import Pairs
+from lpsketch._neighbors.graphs import MODES
+from lpsketch._neighbors.queries import NearestQueries, RadiusQueries
 from lpsketch._search.settings import Settings
 
 
-class _Unsupervised(NeighborsBase):
+class Unsupervised(NeighborsBase):
     def fit(self, X: ArrayLike, y: object = None) -> Self:
-        """Keep the rows of `X`, dense or sparse, and tune the search. `y` is ignored."""
+        """Keep the rows of `X`, dense or sparse, and set up the search. `y` is ignored."""
         return self._fit(X, None, partial=False)
 
     def partial_fit(self, X: ArrayLike, y: object = None) -> Self:
@@ -28,9 +30,22 @@ class _Unsupervised(NeighborsBase):
         return self._fit(X, None, partial=True)
 
 
+class GraphTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Unsupervised):
+    mode: str
+
+    @property
+    def _n_features_out(self) -> int:
+        return self.n_samples_fit_
+
+    def _settings(self) -> Settings:
+        checks.check_option("mode", self.mode, MODES)
+        return super()._settings()
+
+
+@NearestNeighbors.register
 @public
 @with_shared_docs
-class SketchNearestNeighbors(_Unsupervised):
+class SketchNearestNeighbors(Unsupervised, NearestQueries, RadiusQueries):
     """scikit-learn's `NearestNeighbors`, at matrix-product speed for even p.
 
     Parameters
@@ -72,54 +87,11 @@ class SketchNearestNeighbors(_Unsupervised):
     ) -> None:
         self._set_arguments(locals())
 
-    def radius_neighbors(
-        self,
-        X: ArrayLike | None = None,
-        radius: ArrayLike | None = None,
-        return_distance: bool = True,
-        sort_results: bool = False,
-    ) -> Any:
-        """The training rows within `radius` of each row of `X`, always nearest first.
 
-        With ``X=None``, those of each training row, leaving that row out. Returns
-        ``(distances, indices)``, each an object array of arrays, or only the indices.
-        """
-        if sort_results and not return_distance:
-            raise ValueError("return_distance must be True if sort_results is True.")
-        pairs, counts = self._within(X, radius)
-        indices = _ragged(pairs.rows, counts)
-        return (_ragged(pairs.values, counts), indices) if return_distance else indices
-
-    def radius_neighbors_graph(
-        self,
-        X: ArrayLike | None = None,
-        radius: ArrayLike | None = None,
-        mode: str = "connectivity",
-        sort_results: bool = False,
-    ) -> Matrix:
-        """`radius_neighbors` as a CSR graph of ones or, with ``mode="distance"``, of distances."""
-        checks.check_option("mode", mode, MODES)
-        pairs, counts = self._within(X, radius)
-        return graph(pairs.values, pairs.rows, counts, self.n_samples_fit_, mode)
-
-    def _settings(self) -> Settings:
-        if self.radius is not None:
-            _radii(self.radius, 1)
-        return super()._settings()
-
-    def _within(self, X: Any, radius: Any) -> tuple[Pairs, Array]:
-        queries = self._queries(X)
-        n_queries = self.n_samples_fit_ if X is None else queries.shape[0]
-        radii = _radii(self.radius if radius is None else radius, n_queries)
-        pairs = self._index.search.radius_neighbors(queries, radii, self._runner())
-        if X is None:
-            pairs = pairs.where(pairs.queries != pairs.rows)
-        return pairs, np.bincount(pairs.queries, minlength=n_queries)
-
-
+@KNeighborsTransformer.register
 @public
 @with_shared_docs
-class SketchKNeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _Unsupervised):
+class SketchKNeighborsTransformer(GraphTransformer, NearestQueries):
     """scikit-learn's `KNeighborsTransformer`: rows to a graph of their nearest training rows.
 
     Parameters
@@ -140,8 +112,6 @@ class SketchKNeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMi
            [2., 0., 0.],
            [0., 3., 0.]])
     """
-
-    mode: str
 
     def __init__(
         self,
@@ -168,12 +138,8 @@ class SketchKNeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMi
     def transform(self, X: ArrayLike) -> Matrix:
         """The CSR graph, of shape (n_queries, n_samples_fit_)."""
         check_is_fitted(self)
-        count = self.n_neighbors and self.n_neighbors + (self.mode == "distance")
+        count = self.n_neighbors and plain(self.n_neighbors) + (self.mode == "distance")
         return self.kneighbors_graph(X, count, self.mode)
-
-    @property
-    def _n_features_out(self) -> int:
-        return self.n_samples_fit_
 
     def _settings(self) -> Settings:
         checks.check_option("mode", self.mode, MODES)
@@ -181,19 +147,9 @@ class SketchKNeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMi
 
 
 def plain_search(estimator: Any) -> SketchNearestNeighbors:
-    """An unfitted search with the settings of any of the four estimators."""
+    """An unfitted search with the settings of any of the estimators."""
     wanted = "one of lpsketch's neighbours estimators"
     checks.require(isinstance(estimator, NeighborsBase), "estimator", estimator, wanted)
     search, settings = SketchNearestNeighbors(), clone(estimator).get_params(deep=False)
+    settings.setdefault("target_recall", 1.0)  # the radius estimators are always exact
     return search.set_params(**{name: settings[name] for name in settings.keys() & vars(search)})
-
-
-def _radii(radius: Any, n_queries: int) -> Array:
-    radii = np.asarray(radius)
-    valid = radii.dtype.kind in "iuf" and radii.shape in ((), (n_queries,)) and (radii >= 0).all()
-    checks.require(valid, "radius", radius, "a number of at least 0, or one for each query")
-    return np.broadcast_to(radii.astype(np.float64), n_queries)
-
-
-def _ragged(values: Array, counts: Array) -> Array:
-    return np.fromiter(np.split(values, np.cumsum(counts)[:-1]), dtype=object, count=len(counts))

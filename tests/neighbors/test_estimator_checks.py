@@ -8,7 +8,11 @@ from lpsketch import (
     SketchKNeighborsClassifier,
     SketchKNeighborsRegressor,
     SketchKNeighborsTransformer,
+    SketchLocalOutlierFactor,
     SketchNearestNeighbors,
+    SketchRadiusNeighborsClassifier,
+    SketchRadiusNeighborsRegressor,
+    SketchRadiusNeighborsTransformer,
 )
 
 SETTINGS = [
@@ -25,6 +29,11 @@ KINDS = [
 ]
 ESTIMATORS = [kind(**settings) for kind in KINDS for settings in SETTINGS] + [
     SketchKNeighborsClassifier(p=3),
+    SketchLocalOutlierFactor(5),
+    SketchLocalOutlierFactor(5, novelty=True),
+    SketchRadiusNeighborsClassifier(),
+    SketchRadiusNeighborsRegressor(),
+    SketchRadiusNeighborsTransformer(),
     LpSketchTransformer(8),
     LpSketchTransformer(8, projection="hashed", matrices="independent"),
     LpSketchTransformer(8, projection="sparse", center=True),
@@ -37,6 +46,7 @@ def test_scikit_learns_checks(estimator, check):
     with warnings.catch_warnings():
         # scikit-learn's own validation says this of the checks' DOK matrices.
         warnings.filterwarnings("ignore", "Can't check dok sparse matrix")
+        warnings.filterwarnings("ignore", "Duplicate values")  # their sparse rows do repeat
         check(estimator)
 
 

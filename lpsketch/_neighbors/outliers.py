@@ -1,0 +1,175 @@
+"""SketchLocalOutlierFactor."""
+
+import warnings
+from collections.abc import Callable
+from numbers import Real
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import OutlierMixin
+from sklearn.neighbors import LocalOutlierFactor
+from sklearn.utils.metaestimators import available_if
+from sklearn.utils.validation import check_is_fitted
+
+from lpsketch._core import checks
+from lpsketch._core.storage import public
+from lpsketch._core.types import Array, Matrix
+from lpsketch._neighbors.docs import with_shared_docs
+from lpsketch._neighbors.queries import NearestQueries
+from lpsketch._search.pairs import Neighbours, clipped
+from lpsketch._search.settings import Settings
+
+# These three have scikit-learn's values, so that scores, labels and warnings agree with its own.
+AUTO_OFFSET = -1.5
+LEAST_REACH = 1e-10  # keeps the density of repeated rows finite
+FACTOR_OF_REPEATS = 1e7  # a factor above this comes from such a density
+
+
+def _needs_novelty(method: str, wanted: bool) -> Callable[[Any], bool]:
+    def check(model: Any) -> bool:
+        if bool(model.novelty) != wanted:
+            raise AttributeError(
+                f"{method} is not available when novelty={model.novelty}. With novelty=True, "
+                "predict, decision_function and score_samples judge new rows. With novelty=False, "
+                "fit_predict judges the training rows."
+            )
+        return True
+
+    return check
+
+
+@LocalOutlierFactor.register
+@public
+@with_shared_docs
+class SketchLocalOutlierFactor(OutlierMixin, NearestQueries):
+    """scikit-learn's `LocalOutlierFactor`: how much denser a row's neighbours lie than it does.
+
+    Parameters
+    ----------
+    n_neighbors : int, default=20
+        The number of neighbours. All other rows are used if there are fewer.
+    contamination : float or "auto", default="auto"
+        The share of training rows to call outliers, up to 0.5. "auto" takes factors above 1.5.
+    novelty : bool, default=False
+        False judges the training rows, by `fit_predict`. True judges new rows, by `predict`,
+        `decision_function` and `score_samples`.
+    $search_parameters
+
+    Attributes
+    ----------
+    negative_outlier_factor_ : array of shape (n_samples_fit_,)
+        Each training row's score: near -1 for an inlier, and lower for an outlier.
+    offset_ : float
+        Scores below this are outliers.
+    n_neighbors_ : int
+        The number of neighbours in use.
+    $attributes
+
+    Examples
+    --------
+    >>> from lpsketch import SketchLocalOutlierFactor
+    >>> SketchLocalOutlierFactor(2).fit_predict([[0], [1], [2], [3], [50]])
+    array([ 1,  1,  1,  1, -1])
+    """
+
+    n_neighbors: int
+    contamination: Any
+    novelty: bool
+
+    def __init__(
+        self,
+        n_neighbors: int = 20,
+        *,
+        algorithm: str = "auto",
+        leaf_size: int = 30,
+        metric: Any = "minkowski",
+        p: float | None = 4,
+        metric_params: dict[str, Any] | None = None,
+        contamination: float | str = "auto",
+        novelty: bool = False,
+        n_jobs: int | None = None,
+        n_components: int | str = "auto",
+        projection: str = "auto",
+        estimator: str = "auto",
+        rerank: bool = True,
+        n_candidates: int | str = "auto",
+        target_recall: float = 0.99,
+        random_state: int | np.random.RandomState | None = 0,
+        verbose: int = 0,
+    ) -> None:
+        self._set_arguments(locals())
+
+    def fit(self, X: ArrayLike, y: object = None) -> Self:
+        """Keep the rows of `X`, dense or sparse, and score each of them. `y` is ignored."""
+        return self._fit(X, None, partial=False)
+
+    @available_if(_needs_novelty("fit_predict", False))
+    def fit_predict(self, X: ArrayLike, y: object = None) -> Array:
+        """Fit, and return 1 for each inlier of `X` and -1 for each outlier. Not for `novelty`."""
+        return self._fit(X, None, partial=False)._predict()
+
+    @available_if(_needs_novelty("predict", True))
+    def predict(self, X: ArrayLike | None = None) -> Array:
+        """1 for each inlier and -1 for each outlier. None is the training rows. Needs `novelty`."""
+        return self._predict(X)
+
+    @available_if(_needs_novelty("decision_function", True))
+    def decision_function(self, X: ArrayLike) -> Array:
+        """`score_samples` less `offset_`, so negative for outliers. Needs `novelty`."""
+        return self._scores(X) - self.offset_
+
+    @available_if(_needs_novelty("score_samples", True))
+    def score_samples(self, X: ArrayLike) -> Array:
+        """Minus the local outlier factor of each new row. Needs `novelty`."""
+        return self._scores(X)
+
+    def _predict(self, X: Any = None) -> Array:
+        return np.where(self._scores(X) < self.offset_, -1, 1)
+
+    def _settings(self) -> Settings:
+        checks.check_count("n_neighbors", self.n_neighbors)
+        checks.check_flag("novelty", self.novelty)
+        share = self.contamination
+        valid = checks.is_auto(share) or (isinstance(share, Real) and 0 < float(share) <= 0.5)
+        checks.require(valid, "contamination", share, 'above 0 and at most 0.5, or "auto"')
+        return super()._settings()
+
+    def _finish_fit(self, rows: Matrix) -> None:
+        count, n_rows = int(self.n_neighbors), self.n_samples_fit_
+        if count > n_rows:
+            warnings.warn(
+                f"n_neighbors ({count}) is greater than the total number of samples ({n_rows}), "
+                "so n_neighbors will be set to (n_samples - 1).",
+                stacklevel=4,
+            )
+        self.n_neighbors_ = max(1, min(count, n_rows - 1))
+        found = self._kneighbors(None, self.n_neighbors_)
+        self._k_distances = clipped(found[0][:, -1])
+        self._reaches = self._mean_reaches(found)
+        scores = self.negative_outlier_factor_ = self._negative_factors(found, rows)
+        self.offset_ = AUTO_OFFSET
+        if not checks.is_auto(self.contamination):
+            self.offset_ = float(np.percentile(scores, 100 * float(self.contamination)))
+        if not self.novelty and scores.min() < -FACTOR_OF_REPEATS:
+            warnings.warn(
+                "Duplicate values are leading to incorrect results. Increase the number of "
+                "neighbors for more accurate results. Or drop the repeated rows.",
+                stacklevel=4,
+            )
+
+    def _scores(self, X: Any) -> Array:
+        check_is_fitted(self)
+        if X is None:
+            return self.negative_outlier_factor_.copy()
+        rows = self._queries(X)
+        return self._negative_factors(self._kneighbors(rows, self.n_neighbors_), rows)
+
+    def _mean_reaches(self, found: Neighbours) -> Array:
+        """One over the local density. No row is reached sooner than its own last neighbour."""
+        distances, indices = found
+        return np.maximum(distances, self._k_distances[indices]).mean(axis=1) + LEAST_REACH
+
+    def _negative_factors(self, found: Neighbours, rows: Matrix) -> Array:
+        factors = (self._mean_reaches(found)[:, None] / self._reaches[found[1]]).mean(axis=1)
+        return -factors.astype(np.float32 if rows.dtype == np.float32 else np.float64)

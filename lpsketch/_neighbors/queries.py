@@ -1,0 +1,119 @@
+"""The two kinds of query: the nearest rows, and the rows within a radius."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lpsketch._core import checks
+from lpsketch._core.types import Array, Matrix
+from lpsketch._neighbors.base import NeighborsBase
+from lpsketch._neighbors.graphs import MODES, graph
+from lpsketch._search.pairs import Neighbours, Pairs, clipped, without_self
+from lpsketch._search.settings import Settings
+
+
+class NearestQueries(NeighborsBase):
+    def kneighbors(
+        self,
+        X: ArrayLike | None = None,
+        n_neighbors: int | None = None,
+        return_distance: bool = True,
+    ) -> Any:
+        """The nearest training rows to each row of `X`, nearest first.
+
+        With ``X=None``, those of each training row, leaving that row out. Returns
+        ``(distances, indices)``, each of shape (n_queries, n_neighbors), or only the indices.
+        """
+        distances, indices = self._kneighbors(self._queries(X), n_neighbors)
+        return (clipped(distances), indices) if return_distance else indices
+
+    def kneighbors_graph(
+        self, X: ArrayLike | None = None, n_neighbors: int | None = None, mode: str = "connectivity"
+    ) -> Matrix:
+        """`kneighbors` as a CSR graph of ones or, with ``mode="distance"``, of distances."""
+        checks.check_option("mode", mode, MODES)
+        distances, indices = self.kneighbors(X, n_neighbors)
+        counts = np.full(len(indices), indices.shape[1])
+        return graph(distances, indices, counts, self.n_samples_fit_, mode)
+
+    def _kneighbors(self, X: Matrix, n_neighbors: Any) -> Neighbours:
+        count = self.n_neighbors if n_neighbors is None else n_neighbors
+        checks.check_count("n_neighbors", count)
+        assert count is not None
+        count, n_rows, own = int(count), self.n_samples_fit_, X is None
+        if count + own > n_rows:
+            raise ValueError(
+                f"Expected n_neighbors {'<' if own else '<='} n_samples_fit, but n_neighbors = "
+                f"{count}, n_samples_fit = {n_rows}, n_samples = {n_rows if own else X.shape[0]}. "
+                "Ask for fewer neighbours, or fit more rows."
+            )
+        found = self._search().kneighbors(X, count + own, self._runner())
+        return without_self(found, np.arange(n_rows)) if own else found
+
+
+class RadiusQueries(NeighborsBase):
+    def radius_neighbors(
+        self,
+        X: ArrayLike | None = None,
+        radius: ArrayLike | None = None,
+        return_distance: bool = True,
+        sort_results: bool = False,
+    ) -> Any:
+        """The training rows within `radius` of each row of `X`, always nearest first.
+
+        With ``X=None``, those of each training row, leaving that row out. Returns
+        ``(distances, indices)``, each an object array of arrays, or only the indices.
+        """
+        if sort_results and not return_distance:
+            raise ValueError("return_distance must be True if sort_results is True.")
+        pairs, counts = self._within(X, radius)
+        indices = ragged(pairs.rows, counts)
+        return (ragged(pairs.values, counts), indices) if return_distance else indices
+
+    def radius_neighbors_graph(
+        self,
+        X: ArrayLike | None = None,
+        radius: ArrayLike | None = None,
+        mode: str = "connectivity",
+        sort_results: bool = False,
+    ) -> Matrix:
+        """`radius_neighbors` as a CSR graph of ones or, with ``mode="distance"``, of distances."""
+        checks.check_option("mode", mode, MODES)
+        pairs, counts = self._within(X, radius)
+        return graph(pairs.values, pairs.rows, counts, self.n_samples_fit_, mode)
+
+    def _settings(self) -> Settings:
+        if self.radius is not None:
+            _radii(self.radius, 1)
+        return super()._settings()
+
+    def _within(self, X: Any, radius: Any) -> tuple[Pairs, Array]:
+        queries = self._queries(X)
+        n_queries = self.n_samples_fit_ if X is None else queries.shape[0]
+        radii = _radii(self.radius if radius is None else radius, n_queries)
+        pairs = self._search().radius_neighbors(queries, radii, self._runner())
+        if X is None:
+            pairs = pairs.where(pairs.queries != pairs.rows)
+        return pairs, np.bincount(pairs.queries, minlength=n_queries)
+
+
+def _radii(radius: Any, n_queries: int) -> Array:
+    radii = np.asarray(radius)
+    valid = radii.dtype.kind in "iuf" and radii.shape in ((), (n_queries,)) and (radii >= 0).all()
+    checks.require(valid, "radius", radius, "a number of at least 0, or one for each query")
+    return np.broadcast_to(radii.astype(np.float64), n_queries)
+
+
+def ragged(values: Array, counts: Array) -> Array:
+    return np.fromiter(np.split(values, np.cumsum(counts)[:-1]), dtype=object, count=len(counts))
+
+
+class RadiusOnly(RadiusQueries):
+    """For the estimators that take no sketch arguments: these values ask for exact search."""
+
+    n_neighbors = None
+    n_components = projection = estimator = n_candidates = "auto"
+    rerank = True
+    target_recall = 1.0
+    random_state = verbose = 0

@@ -1,0 +1,264 @@
+"""The classifier, regressor and transformer that use all rows within a radius."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.neighbors import (
+    RadiusNeighborsClassifier,
+    RadiusNeighborsRegressor,
+    RadiusNeighborsTransformer,
+)
+
+from lpsketch._core import checks
+from lpsketch._core.storage import public
+from lpsketch._core.types import Array, Matrix
+from lpsketch._neighbors.arguments import is_named
+from lpsketch._neighbors.classifier import Classifier, each_output, shares, tally
+from lpsketch._neighbors.docs import with_shared_docs
+from lpsketch._neighbors.queries import RadiusOnly
+from lpsketch._neighbors.regressor import Regressor
+from lpsketch._neighbors.supervised import RadiusSupervised
+from lpsketch._neighbors.unsupervised import GraphTransformer
+from lpsketch._neighbors.weights import check_some_count
+
+
+@RadiusNeighborsClassifier.register
+@public
+@with_shared_docs
+class SketchRadiusNeighborsClassifier(Classifier, RadiusSupervised):
+    """scikit-learn's `RadiusNeighborsClassifier`: a vote among the rows within a radius.
+
+    The search is always exact, and `fit` tunes nothing. Tied votes go to the lower label.
+
+    Parameters
+    ----------
+    radius : float, default=1.0
+        Rows at this distance or less are neighbours.
+    $weights
+    outlier_label : label, list of labels, "most_frequent" or None, default=None
+        The answer for a query with no neighbours, or one for each output. None makes such
+        a query an error.
+    $exact_parameters
+
+    Attributes
+    ----------
+    classes_ : array, or a list of arrays for several outputs
+        The labels, sorted.
+    outputs_2d_ : bool
+        Whether there are several outputs.
+    outlier_label_ : list or None
+        The outlier label of each output.
+    effective_metric_, effective_metric_params_, n_samples_fit_, n_features_in_, feature_names_in_
+        As in scikit-learn.
+
+    Examples
+    --------
+    >>> from lpsketch import SketchRadiusNeighborsClassifier
+    >>> model = SketchRadiusNeighborsClassifier(outlier_label="most_frequent")
+    >>> model.fit([[0], [1], [5]], [0, 0, 1]).predict([[4.5], [20]])
+    array([1, 0])
+    """
+
+    outlier_label: Any
+
+    def __init__(
+        self,
+        radius: float = 1.0,
+        *,
+        weights: Any = "uniform",
+        algorithm: str = "auto",
+        leaf_size: int = 30,
+        p: float | None = 4,
+        metric: Any = "minkowski",
+        outlier_label: Any = None,
+        metric_params: dict[str, Any] | None = None,
+        n_jobs: int | None = None,
+    ) -> None:
+        self._set_arguments(locals())
+
+    def predict(self, X: ArrayLike | None) -> Array:
+        """The label that most neighbours have. ``X=None`` leaves each training row out."""
+        columns = []
+        for output, votes in enumerate(self._votes(X)):
+            known, best = each_output(self.classes_)[output], votes.argmax(axis=1)
+            if self.outlier_label_ is not None:
+                best[~votes.any(axis=1)] = len(known)
+                known = _with_label(known, self.outlier_label_[output])
+            columns.append(known[best])
+        return np.column_stack(columns) if self.outputs_2d_ else columns[0]
+
+    def predict_proba(self, X: ArrayLike | None) -> Any:
+        """Each class's share of the votes, or a list of such arrays for several outputs.
+
+        A query with no neighbours gives all to its outlier label, or zeros if that is no class.
+        """
+        return shares(self._votes(X))
+
+    def _votes(self, X: Any) -> list[Array]:
+        labels, weights, counts = self._targets_within(X)
+        votes, lonely = tally(labels, weights, counts, self.classes_), np.flatnonzero(counts == 0)
+        if self.outlier_label_ is None:
+            if len(lonely):
+                raise ValueError(
+                    f"No neighbors found for test samples {lonely!r} within radius={self.radius}. "
+                    "Use a larger radius, or set outlier_label."
+                )
+            check_some_count(votes[0].any(axis=1))
+        elif len(lonely):
+            outputs = zip(votes, each_output(self.classes_), self.outlier_label_, strict=True)
+            for sums, known, label in outputs:
+                sums[lonely] = known == label
+                if label not in known:
+                    warnings.warn(
+                        f"Outlier label {label} is not in training classes, so a query with no "
+                        "neighbours has a probability of 0 for every class.",
+                        stacklevel=3,
+                    )
+        return votes
+
+    def _take_targets(self, y: Any, n_rows: int, *, first: bool, classes: Any) -> None:
+        super()._take_targets(y, n_rows, first=first, classes=classes)
+        known = each_output(self.classes_)
+        if is_named(self.outlier_label, "most_frequent"):
+            votes = tally(self._targets[:], None, np.array([len(self._targets)]), known)
+            labels: Any = [one[sums.argmax()] for one, sums in zip(known, votes, strict=True)]
+        else:
+            labels = _outlier_labels(self.outlier_label, known)
+        self.outlier_label_ = labels
+
+
+@RadiusNeighborsRegressor.register
+@public
+@with_shared_docs
+class SketchRadiusNeighborsRegressor(Regressor, RadiusSupervised):
+    """scikit-learn's `RadiusNeighborsRegressor`: the mean target of the rows within a radius.
+
+    The search is always exact, and `fit` tunes nothing.
+
+    Parameters
+    ----------
+    radius : float, default=1.0
+        Rows at this distance or less are neighbours.
+    $weights
+    $exact_parameters
+
+    Attributes
+    ----------
+    effective_metric_, effective_metric_params_, n_samples_fit_, n_features_in_, feature_names_in_
+        As in scikit-learn.
+
+    Examples
+    --------
+    >>> from lpsketch import SketchRadiusNeighborsRegressor
+    >>> SketchRadiusNeighborsRegressor().fit([[0], [1], [5]], [0, 3, 9]).predict([[0.5]])
+    array([1.5])
+    """
+
+    def __init__(
+        self,
+        radius: float = 1.0,
+        *,
+        weights: Any = "uniform",
+        algorithm: str = "auto",
+        leaf_size: int = 30,
+        p: float | None = 4,
+        metric: Any = "minkowski",
+        metric_params: dict[str, Any] | None = None,
+        n_jobs: int | None = None,
+    ) -> None:
+        self._set_arguments(locals())
+
+    def predict(self, X: ArrayLike | None) -> Array:
+        """The weighted mean of the neighbours' targets, or NaN, with a warning, if there are none.
+
+        ``X=None`` leaves each training row out.
+        """
+        targets, weights, counts = self._targets_within(X)
+        n_queries = len(counts)
+        queries = np.repeat(np.arange(n_queries), counts)
+        totals = np.where(counts, np.bincount(queries, weights, n_queries), np.nan)
+        check_some_count(totals != 0)
+        columns = targets.T if targets.ndim > 1 else [targets]
+        terms = (column * (1.0 if weights is None else weights) for column in columns)
+        means = np.column_stack([np.bincount(queries, term, n_queries) / totals for term in terms])
+        if not counts.all():
+            warnings.warn(
+                "One or more samples have no neighbors within specified radius; predicting NaN. "
+                "Use a larger radius to reach them.",
+                stacklevel=2,
+            )
+        if weights is None and targets.dtype == np.float32:  # as a plain mean would be
+            means = means.astype(np.float32)
+        return means.reshape(n_queries, *targets.shape[1:])
+
+
+@RadiusNeighborsTransformer.register
+@public
+@with_shared_docs
+class SketchRadiusNeighborsTransformer(GraphTransformer, RadiusOnly):
+    """scikit-learn's `RadiusNeighborsTransformer`: rows to a graph of the training rows near them.
+
+    The search is always exact, and `fit` tunes nothing.
+
+    Parameters
+    ----------
+    mode : {"distance", "connectivity"}, default="distance"
+        What the graph holds.
+    radius : float, default=1.0
+        Rows at this distance or less are neighbours.
+    $exact_parameters
+
+    Attributes
+    ----------
+    effective_metric_, effective_metric_params_, n_samples_fit_, n_features_in_, feature_names_in_
+        As in scikit-learn.
+
+    Examples
+    --------
+    >>> from lpsketch import SketchRadiusNeighborsTransformer
+    >>> SketchRadiusNeighborsTransformer(radius=2).fit([[0], [2], [5]]).transform([[4]]).toarray()
+    array([[0., 2., 1.]])
+    """
+
+    def __init__(
+        self,
+        *,
+        mode: str = "distance",
+        radius: float = 1.0,
+        algorithm: str = "auto",
+        leaf_size: int = 30,
+        metric: Any = "minkowski",
+        p: float | None = 4,
+        metric_params: dict[str, Any] | None = None,
+        n_jobs: int | None = None,
+    ) -> None:
+        self._set_arguments(locals())
+
+    def transform(self, X: ArrayLike) -> Matrix:
+        """The CSR graph, of shape (n_queries, n_samples_fit_)."""
+        return self.radius_neighbors_graph(X, mode=self.mode)
+
+
+def _outlier_labels(given: Any, classes: list[Array]) -> list[Any] | None:
+    if given is None:
+        return None
+    several = np.iterable(given) and not isinstance(given, str | bytes)
+    labels = list(given) if several else [given] * len(classes)
+    wanted = f"one label, or a list of {len(classes)}: one for each output"
+    checks.require(len(labels) == len(classes), "outlier_label", given, wanted)
+    for label, known in zip(labels, classes, strict=True):
+        # Text among numbers would turn every prediction into text.
+        alike = known.dtype == object or isinstance(label, str) == (known.dtype.kind == "U")
+        wanted = f"a scalar of the same kind as the classes {known}, for each output"
+        checks.require(np.isscalar(label) and alike, "outlier_label", given, wanted)
+    return labels
+
+
+def _with_label(known: Array, label: Any) -> Array:
+    """The classes and then `label`, in their own dtype if that can hold it."""
+    wide = np.append(known, np.array(label, object if known.dtype == object else None))
+    with np.errstate(invalid="ignore"):
+        narrow = wide.astype(known.dtype)
+    return narrow if narrow[-1] == label else wide

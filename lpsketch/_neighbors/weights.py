@@ -1,0 +1,88 @@
+"""How much each neighbour counts in a vote or a mean."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lpsketch._core import checks
+from lpsketch._core.types import Array
+from lpsketch._core.values import numeric
+from lpsketch._neighbors.queries import ragged
+from lpsketch._search.pairs import SAME_ROW, clipped
+
+
+def check_weights(weights: Any) -> None:
+    named = isinstance(weights, str) and weights in ("uniform", "distance")
+    wanted = "'uniform', 'distance', a callable or None"
+    checks.require(named or weights is None or callable(weights), "weights", weights, wanted)
+
+
+def neighbour_weights(distances: Array, weights: Any) -> Array | None:
+    """For distances of shape (queries, m). None if all neighbours count alike."""
+    given = _raw_weights(distances, weights)
+    if given is None:
+        return None
+    result = _checked(given, distances.shape) if callable(weights) else given
+    # An infinite weight, which is that of an exact match, leaves nothing to the finite ones.
+    matches = np.isinf(result)
+    if not callable(weights):
+        same = distances == SAME_ROW
+        matches = np.where(same.any(axis=1, keepdims=True), same, matches)
+    result = np.where(matches.any(axis=1, keepdims=True), matches, result)
+    check_some_count(result.any(axis=1))
+    return result
+
+
+def radius_weights(distances: Array, counts: Array, weights: Any) -> Array | None:
+    """As `neighbour_weights`, for flat distances of which each query has `counts`."""
+    result = _raw_weights(ragged(distances, counts) if callable(weights) else distances, weights)
+    if result is None:
+        return None
+    if callable(weights):
+        result = list(result) if np.iterable(result) else []
+        if len(result) != len(counts):
+            raise ValueError(
+                f"The 'weights' function is given {len(counts)} arrays of distances, one for each "
+                "query, and must return as many arrays of weights."
+            )
+        rows = zip(result, counts.tolist(), strict=True)
+        result = np.concatenate([_checked(row, (count,)) for row, count in rows])
+    queries, matches = np.repeat(np.arange(len(counts)), counts), np.isinf(result)
+    return np.where(np.isin(queries, queries[matches]), matches, result)
+
+
+def check_some_count(has_weight: ArrayLike) -> None:
+    if not np.all(has_weight):
+        raise ValueError(
+            "All neighbors of some sample is getting zero weights. Change 'weights' so that at "
+            "least one neighbour of each query counts."
+        )
+
+
+def _raw_weights(distances: Array, weights: Any) -> Any:
+    check_weights(weights)
+    if callable(weights):
+        return weights(distances if distances.dtype == object else clipped(distances))
+    if weights != "distance":
+        return None
+    with np.errstate(divide="ignore", over="ignore"):
+        return 1 / clipped(distances)
+
+
+def _checked(given: Any, shape: tuple[int, ...]) -> Array:
+    """What a weight function returned, broadcast to `shape`. A masked weight counts nothing."""
+    given = np.asarray(numeric(np.ma.filled(given, 0), "The result of the 'weights' function"))
+    try:
+        result = np.empty(shape)
+        np.copyto(result, given)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"The 'weights' function returned {given.dtype} of shape {given.shape}. It must "
+            f"return real numbers that broadcast to the shape of the distances, {shape}."
+        ) from None
+    if not (result > -np.inf).all():
+        raise ValueError(
+            "The 'weights' function returned NaN or -inf. Check how it treats a distance of zero."
+        )
+    return result

@@ -1,0 +1,60 @@
+import pickle
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.neighbors import LocalOutlierFactor
+
+from lpsketch import SketchLocalOutlierFactor
+from tests.helpers import curved, each_format, each_path
+
+X, QUERIES = curved(150, 10)[0], curved(20, 10, seed=1)[0]
+X[:3] += 5 * np.eye(3, 10)
+QUERIES[0] += 5
+
+
+@each_format
+@pytest.mark.parametrize("p", [1, 3, 4])
+@pytest.mark.parametrize("contamination", ["auto", 0.1])
+def test_it_answers_as_its_namesake(contamination, p, form):
+    options = {"n_neighbors": 8, "p": p, "contamination": contamination}
+    ours, theirs = SketchLocalOutlierFactor(**options), LocalOutlierFactor(**options)
+    assert_array_equal(ours.fit_predict(form(X)), theirs.fit_predict(X))
+    assert_allclose(ours.negative_outlier_factor_, theirs.negative_outlier_factor_)
+    ours = pickle.loads(pickle.dumps(ours.set_params(novelty=True).fit(form(X))))
+    theirs.set_params(novelty=True).fit(X)
+    for method in ("predict", "decision_function", "score_samples"):
+        assert_allclose(getattr(ours, method)(QUERIES), getattr(theirs, method)(QUERIES))
+
+
+@each_path
+def test_every_search_finds_planted_outliers(path):
+    model = SketchLocalOutlierFactor(novelty=True, **path).fit(X)
+    assert set(np.argsort(model.negative_outlier_factor_)[:3]) == {0, 1, 2}
+    assert model.score_samples(QUERIES).argmin() == 0
+
+
+@pytest.mark.parametrize("novelty", [False, True])
+def test_novelty_decides_the_methods(novelty):
+    for name in ("fit_predict", "predict", "decision_function", "score_samples"):
+        expected = hasattr(LocalOutlierFactor(novelty=novelty), name)
+        assert hasattr(SketchLocalOutlierFactor(novelty=novelty), name) == expected
+
+
+@each_path
+def test_too_few_rows_get_a_warning(path):
+    with pytest.warns(UserWarning, match="greater than the total"):
+        assert SketchLocalOutlierFactor(**path).fit(X[:6]).n_neighbors_ == 5
+
+
+def test_repeated_rows_get_a_warning():
+    with pytest.warns(UserWarning, match="Duplicate values"):
+        SketchLocalOutlierFactor(2).fit([[0], [0], [0], [1]])
+
+
+@pytest.mark.parametrize(
+    "bad", [{"contamination": 0.6}, {"contamination": "a"}, {"novelty": 1}, {"n_neighbors": None}]
+)
+def test_a_bad_argument_is_named(bad):
+    with pytest.raises(ValueError, match=next(iter(bad))):
+        SketchLocalOutlierFactor(**bad).fit(X)
