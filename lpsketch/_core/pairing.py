@@ -10,10 +10,12 @@ from lpsketch._core.checks import check_rows, check_same_width
 from lpsketch._core.columns import compact
 from lpsketch._core.rows import as_float, stack
 from lpsketch._core.types import Array, Matrix
+from lpsketch._core.values import numeric
 
 
 def read_rows(x: Any, name: str) -> tuple[Matrix, bool]:
     """One row or several, as a matrix, and whether it was one."""
+    x = numeric(x, name)
     x = x if sparse.issparse(x) or hasattr(x, "columns") else np.asarray(x)
     single = len(x.shape) == 1
     return check_rows(x.reshape(1, -1) if single else x, name), single

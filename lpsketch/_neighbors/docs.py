@@ -55,6 +55,12 @@ effective_metric_, effective_metric_params_, n_samples_fit_, n_features_in_, fea
 }
 
 
+_SEARCH = SHARED["parameters"]
+_FIRST_OF_METRIC, _FIRST_OF_SKETCH = _SEARCH.index("algorithm : "), _SEARCH.index("n_components : ")
+SHARED["exact_parameters"] = _SEARCH[_FIRST_OF_METRIC:_FIRST_OF_SKETCH].rstrip()
+SHARED["search_parameters"] = _SEARCH[_FIRST_OF_METRIC:]
+
+
 def with_shared_docs(cls: T) -> T:
     """Fill in `$name` in a class's docstring."""
     doc = cls.__doc__ or ""

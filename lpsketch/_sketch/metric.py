@@ -6,13 +6,13 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
-from sklearn.utils import check_array
 
 from lpsketch._core import checks, powers
 from lpsketch._core.rows import mirror_upper_triangle
 from lpsketch._core.storage import Stored, public
 from lpsketch._core.threads import Runner, spans
 from lpsketch._core.types import Array
+from lpsketch._core.values import numeric
 from lpsketch._sketch import estimates
 from lpsketch._sketch.adaptive import adaptive, half_width, trusted_components
 from lpsketch._sketch.layout import Layout, resolve_estimator
@@ -62,13 +62,15 @@ class SketchedLpMetric(Stored, BaseEstimator):
 
     def __call__(self, a: ArrayLike, b: ArrayLike) -> float:
         """The distance between two sketches, as scikit-learn's callable metrics give it."""
-        first, second = np.asarray(a, dtype=np.float64), np.asarray(b, dtype=np.float64)
+        first, second = np.asarray(numeric(a, "a")), np.asarray(numeric(b, "b"))
+        if np.iscomplexobj(first) or np.iscomplexobj(second):
+            raise ValueError("A sketch holds complex numbers. Pass the transformer's output.")
         if first.ndim != 1 or first.shape != second.shape:
             raise ValueError(
                 f"Expected two single sketches of one length, got shapes {first.shape} and "
                 f"{second.shape}. For arrays of sketches use pairwise or paired."
             )
-        both = np.array([first, second])
+        both = np.array([first, second], dtype=np.float64)
         if not np.isfinite(both).all():
             raise ValueError("A sketch contains NaN or infinity. Pass the transformer's output.")
         estimator = resolve_estimator(self.p, self.estimator, self.matrices)
@@ -129,14 +131,14 @@ class SketchedLpMetric(Stored, BaseEstimator):
         for span in estimates.pair_spans(len(sums), layout):
             x, y = first[span], second[span]
             sums[span], errors[span] = np.where(same_rows(x, y, layout), 0, adaptive(x, y, layout))
-        errors *= half_width(confidence, layout)
+        errors *= half_width(float(confidence), layout)
         estimate, low, high = powers.root(np.array([sums, sums - errors, sums + errors]), layout.p)
         return estimate, low, high
 
     def _read(self, A: Any, B: Any, *, paired: bool = False) -> tuple[Array, Array, Layout, str]:
         estimator = resolve_estimator(self.p, self.estimator, self.matrices)
-        first = check_array(A, dtype=np.float64, order="C", input_name="A")
-        second = first if B is A else check_array(B, dtype=np.float64, order="C", input_name="B")
+        first = checks.check_dense(A, "A", dtype=np.float64, order="C")
+        second = first if B is A else checks.check_dense(B, "B", dtype=np.float64, order="C")
         if first.shape[1] != second.shape[1]:
             raise ValueError(
                 f"A has {first.shape[1]} columns and B has {second.shape[1]}. "
