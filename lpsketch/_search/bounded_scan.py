@@ -1,10 +1,10 @@
 """Search that misses nothing: scan with a rounding bound, then measure what it cannot exclude."""
 
 from abc import ABC, abstractmethod
-from functools import cached_property
 
 import numpy as np
 
+from lpsketch._core.caching import cached_property
 from lpsketch._core.rows import Rows, is_mapped
 from lpsketch._core.threads import BLOCK_BYTES, Runner, spans
 from lpsketch._core.types import Array, Matrix

@@ -5,12 +5,12 @@ The scan is most of a query's time, and most rows lie in cells that hold no neig
 
 import warnings
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.cluster.vq import kmeans2
 
+from lpsketch._core.caching import cached_property
 from lpsketch._core.threads import spans
 from lpsketch._core.types import Array, State
 from lpsketch._search import recall

@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Self
 
 import numpy as np
 
+from lpsketch._core.caching import cached_property
 from lpsketch._core.hashing import fingerprints
 from lpsketch._core.rows import Rows
 from lpsketch._core.threads import Runner, spans

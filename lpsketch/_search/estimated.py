@@ -1,11 +1,11 @@
 """Search over sketches alone, by estimated distance."""
 
 from collections.abc import Iterator
-from functools import cached_property
 from typing import Self
 
 import numpy as np
 
+from lpsketch._core.caching import cached_property
 from lpsketch._core.frame import frame_sample
 from lpsketch._core.powers import root
 from lpsketch._core.rows import Rows, as_dense, as_float

@@ -1,11 +1,11 @@
 """Exact search over rows, and all their distances."""
 
-from functools import cached_property
 from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from lpsketch._core.caching import cached_property
 from lpsketch._core.checks import check_even, check_rows, check_same_width
 from lpsketch._core.powers import root
 from lpsketch._core.rows import Rows, mirror_upper_triangle

@@ -1,11 +1,11 @@
 """Search that scans sketches for a shortlist, and ranks it by true distance."""
 
 from dataclasses import dataclass, field, fields, replace
-from functools import cached_property
 from typing import Self
 
 import numpy as np
 
+from lpsketch._core.caching import cached_property
 from lpsketch._core.rows import Rows
 from lpsketch._core.threads import BLOCK_BYTES, Runner, spans
 from lpsketch._core.types import Array, Matrix, State
