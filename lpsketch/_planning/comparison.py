@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from lpsketch._core.caching import cached_property
 from lpsketch._core.rows import Rows
 from lpsketch._core.selection import Selection
 from lpsketch._core.threads import Runner

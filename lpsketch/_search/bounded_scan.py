@@ -1,10 +1,10 @@
 """The scan that misses nothing: it verifies every row that a lower bound cannot exclude."""
 
 from abc import abstractmethod
-from functools import cached_property
 
 import numpy as np
 
+from lpsketch._core.caching import cached_property
 from lpsketch._core.rows import Rows, as_float
 from lpsketch._core.threads import BLOCK_BYTES, Runner, spans
 from lpsketch._core.types import Array, Matrix

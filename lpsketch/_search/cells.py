@@ -1,13 +1,13 @@
 """Codes grouped into cells, so that a query scans only the cells nearest to it."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import pairwise
 from typing import Self
 
 import numpy as np
 from scipy import sparse
 
+from lpsketch._core.caching import cached_property
 from lpsketch._core.threads import Runner, spans
 from lpsketch._core.types import Array
 from lpsketch._kernels.loading import kernels

@@ -1,11 +1,11 @@
 """Equal rows. A search sees only the first of each, and its copies are put back afterwards."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Self
 
 import numpy as np
 
+from lpsketch._core.caching import cached_property
 from lpsketch._core.hashing import fingerprints
 from lpsketch._core.norms import Norm
 from lpsketch._core.rows import Rows

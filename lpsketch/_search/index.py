@@ -1,11 +1,11 @@
 """A search of kept rows, as an estimator holds it: built from plans, grown, and stored."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Self
 
 import numpy as np
 
+from lpsketch._core.caching import cached_property
 from lpsketch._core.norms import Norm
 from lpsketch._core.rows import Rows
 from lpsketch._core.selection import Selection

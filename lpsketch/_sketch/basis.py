@@ -75,9 +75,10 @@ class LearnedBasis:
         basis, offsets, signs = _learn(X, p, (p - 1) * n_components, rng)
         return cls(p, frame, columns, basis, offsets, signs, n_components)
 
-    def narrowed(self, n_components: int) -> Self:
-        width = (self.p - 1) * n_components + 1
-        arrays = self.basis[:, :width].copy(), self.offsets[:width], self.signs[: width - 1]
+    def first(self, n_floats: int) -> Self:
+        """With only the leading directions."""
+        width, n_components = n_floats + 1, -(-n_floats // (self.p - 1))
+        arrays = self.basis[:, :width].copy(), self.offsets[:width], self.signs[:n_floats]
         return type(self)(self.p, self.frame, self.columns, *arrays, n_components)
 
     def state(self) -> State:
@@ -99,10 +100,10 @@ class LearnedBasis:
         row_bytes = 4 * (self.p + 2) * rows.values_per_row + 16 * self.width
         return runner.rows_for_product(row_bytes)
 
-    def coordinates(self, X: Matrix) -> Array:
+    def coordinates(self, X: Matrix, dtype: type = np.float32) -> Array:
         """q(phi(x) - mu), then psi(x). A narrower basis's are the first columns of these."""
-        coordinates = np.empty((X.shape[0], self.width), np.float32)
-        blocks = np.split(self.basis, self.p - 1)
+        coordinates = np.empty((X.shape[0], self.width), dtype)
+        blocks = np.split(self.basis.astype(dtype, copy=False), self.p - 1)
         step = (
             X.shape[0]
             if sparse.issparse(X)
@@ -110,7 +111,7 @@ class LearnedBasis:
         )
         with np.errstate(all="ignore"):
             for span in spans(X.shape[0], step):
-                framed, out = self.frame.apply(X[span], np.float32), coordinates[span]
+                framed, out = self.frame.apply(X[span], dtype), coordinates[span]
                 kept = framed if self.columns is None else select(framed, self.columns)
                 out[:] = -self.offsets
                 for power, block in zip(powers(kept, self.p - 1), blocks, strict=True):

@@ -8,10 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from lpsketch._core import limits
-from lpsketch._core.columns import select
-from lpsketch._core.frame import Frame
 from lpsketch._core.hashing import fingerprints
-from lpsketch._core.powers import lift, power_sums, row_dots
+from lpsketch._core.powers import row_dots
 from lpsketch._core.rows import Rows, as_dense, as_float
 from lpsketch._core.threads import MEGABYTE, Runner
 from lpsketch._core.types import Array, Matrix, State
@@ -44,7 +42,7 @@ def learn_basis(X: Matrix, layout: Layout, seed: int) -> State:
     try:
         with np.errstate(over="raise", invalid="raise"):
             wider = layout.k + min(layout.k, SPARE_COMPONENTS)
-            state = LearnedBasis.of(rows, sample, p, wider, rng).narrowed(layout.k).state()
+            state = LearnedBasis.of(rows, sample, p, wider, rng).first((p - 1) * layout.k).state()
             finite = np.isfinite(state["basis"]).all() and np.isfinite(state["offsets"]).all()
     except (FloatingPointError, OverflowError, np.linalg.LinAlgError):
         finite = False
@@ -70,12 +68,13 @@ class LearnedProjector(Projector):
     def __init__(self, transformer: Any) -> None:
         super().__init__(transformer)
         state, self.fit = transformer._learned["basis"], transformer._learned["fit"]
-        self.frame, self.columns = Frame(*state["frame"]), state["columns"]
+        self.basis = LearnedBasis.from_state(state)
+        self.frame = self.basis.frame
         self.exponent = (int(np.frexp(self.frame.unit)[1]) - 1) * self.layout.p
         # A sketch has room for the count of positive signs only, so those come first.
         self.order = np.argsort(-state["signs"], kind="stable")
         self.signs = state["signs"][self.order].astype(np.float64)
-        self.basis, self.offsets = (state[key].astype(np.float64) for key in ("basis", "offsets"))
+        self.offsets = self.basis.offsets.astype(np.float64)
 
     def names(self) -> list[str]:
         return learned.names(self.layout)
@@ -98,13 +97,9 @@ class LearnedProjector(Projector):
             return learned.assemble(psi, rho, int((self.signs > 0).sum()), self.fit, self.layout)
 
     def _coordinates(self, X: Matrix) -> Array:
-        """`LearnedBasis.coordinates` in float64, so that a row's do not depend on its batch."""
+        """In float64, so that a row's do not depend on its batch."""
         X = sparse.csr_array(as_float(X)) if self.frame.origin is None else as_dense(X)
-        X = self.frame.apply(X, np.float64)
-        kept = X if self.columns is None else select(X, self.columns)
-        coordinates = lift(kept, self.layout.p) @ self.basis - self.offsets
-        coordinates[:, 0] += power_sums(X, self.layout.p)
-        return coordinates
+        return self.basis.coordinates(X, np.float64)
 
     def _largest(self, S: Array) -> tuple[Array, int]:
         with np.errstate(all="ignore"):
