@@ -3,6 +3,8 @@ import os
 import pytest
 from hypothesis import HealthCheck, settings
 
+from lpsketch._search import verify
+
 os.environ.setdefault("MPLBACKEND", "agg")
 
 quick = {"deadline": None, "database": None, "suppress_health_check": list(HealthCheck)}
@@ -18,3 +20,16 @@ def kernels(request, monkeypatch):
         pytest.importorskip("numba")
     monkeypatch.setenv("LPSKETCH_KERNELS", request.param)
     return request.param
+
+
+@pytest.fixture
+def verified(monkeypatch):
+    """A list that gets the number of pairs in each call for true distances."""
+    counts, measures = [], verify.measures
+
+    def counting(stored, rows, *arguments):
+        counts.append(len(rows))
+        return measures(stored, rows, *arguments)
+
+    monkeypatch.setattr(verify, "measures", counting)
+    return counts

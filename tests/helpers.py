@@ -33,8 +33,8 @@ def dense(X):
     return np.asarray(X.toarray() if sparse.issparse(X) else X, dtype=np.float64)
 
 
-def true_distances(A, B, p=4):
-    return cdist(dense(A), dense(B), "minkowski", p=p)
+def true_distances(A, B, p=4, w=None):
+    return cdist(dense(A), dense(B), "minkowski", p=p, w=w)
 
 
 def true_neighbours(X, queries, m, p=4):
@@ -111,10 +111,10 @@ def problems(draw):
     return draw(forms)(values[:n_rows]), draw(forms)(values[n_rows:])
 
 
-def assert_true_neighbours(found, X, queries, p=4):
+def assert_true_neighbours(found, X, queries, p=4, w=None):
     """Right distances, for distinct indices that lie at those distances."""
     distances, indices = found
-    true = true_distances(queries, X, p)
+    true = true_distances(queries, X, p, w)
     assert_allclose(distances, np.sort(true, axis=1)[:, : indices.shape[1]], rtol=1e-9)
     assert_allclose(distances, np.take_along_axis(true, indices, axis=1), rtol=1e-9)
     assert_valid(found, X.shape[0])

@@ -7,7 +7,7 @@ sys.modules.update(dict.fromkeys(["numba", "dask", "matplotlib"]))
 import numpy as np, lpsketch
 from lpsketch._kernels import loading
 
-loading.VALUES_WORTH_LOADING = 0
+loading.expect(10)
 X = np.random.RandomState(0).rand(300, 8)
 model = lpsketch.SketchNearestNeighbors(projection="learned").fit(X)
 print(model.kneighbors(X[:20], 1)[1].ravel().tolist() == list(range(20)))
