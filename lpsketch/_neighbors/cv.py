@@ -1,0 +1,221 @@
+"""SketchKNeighborsClassifierCV and SketchKNeighborsRegressorCV."""
+
+from collections.abc import Callable
+from numbers import Real
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin, clone
+from sklearn.metrics import check_scoring
+from sklearn.utils import Tags, get_tags
+from sklearn.utils.validation import check_is_fitted
+
+from lpsketch._core import checks
+from lpsketch._core.rows import as_dense
+from lpsketch._core.storage import Stored, public
+from lpsketch._core.threads import Runner
+from lpsketch._core.types import Array, Matrix
+from lpsketch._neighbors.classifier import SketchKNeighborsClassifier
+from lpsketch._neighbors.grid import Setting, grid_of, ranks_of, results_of
+from lpsketch._neighbors.regressor import SketchKNeighborsRegressor
+from lpsketch._neighbors.views import left_out
+
+TUNED = ("n_neighbors", "p", "weights")
+Scorer = Callable[[Any, Any, Any], Any]
+
+
+class _NeighborsCV(Stored, BaseEstimator):
+    _kind: ClassVar[type]
+    scoring: str | Scorer | None
+    verbose: int
+
+    def __init__(
+        self,
+        n_neighbors: Any = (1, 3, 5, 7, 9),
+        *,
+        weights: Any = ("uniform", "distance"),
+        p: Any = 4,
+        scoring: str | Scorer | None = None,
+        algorithm: str = "auto",
+        leaf_size: int = 30,
+        metric: Any = "minkowski",
+        metric_params: dict[str, Any] | None = None,
+        n_jobs: int | None = None,
+        n_components: int | str = "auto",
+        projection: str = "auto",
+        estimator: str = "auto",
+        rerank: bool = True,
+        n_candidates: int | str = "auto",
+        target_recall: float = 0.99,
+        random_state: int | np.random.RandomState | None = 0,
+        verbose: int = 0,
+    ) -> None:
+        self.__dict__.update({name: value for name, value in locals().items() if name != "self"})
+
+    def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
+        """Search the rows of `X` once for each p, score every setting, and keep the best model."""
+        grid, scorer = grid_of({name: getattr(self, name) for name in TUNED}), self._scorer()
+        for setting in grid:  # so that a bad last value does not wait for the searches before it
+            checks.check_count("n_neighbors", setting["n_neighbors"])
+            self._model(setting)._settings()
+        widest = max(setting["n_neighbors"] for setting in grid)
+        orders = list(dict.fromkeys(setting["p"] for setting in grid))
+        say = Runner(verbose=self.verbose).say
+        scores, scored = np.full(len(grid), np.nan), np.zeros(len(grid), bool)
+        for number, p in enumerate(orders, 1):
+            say(f"p = {p} ({number} of {len(orders)}): finding each row's {widest} neighbours")
+            model = self._model({"n_neighbors": widest, "p": p}).fit(X, y)
+            found = model._kneighbors(None, widest)
+            for place, setting in enumerate(grid):
+                if setting["p"] == p:
+                    score = scorer(left_out(model, X, found, setting), X, as_dense(y))
+                    scores[place], scored[place] = _one_number(score), True
+                    say(f"{setting}: score {scores[place]:.6g}")
+            best = int(np.flatnonzero(scored)[ranks_of(scores[scored]).argmin()])
+            if grid[best]["p"] == p:
+                best_model = model
+            del model, found  # or a third model would be alive during the next fit
+        self.cv_results_ = results_of(grid, scores)
+        self.best_index_, self.best_params_ = best, dict(grid[best])
+        self.best_score_ = float(scores[best])
+        self.best_estimator_ = best_model.set_params(**grid[best])
+        return self
+
+    def predict(self, X: ArrayLike | None) -> Array:
+        """As the best model's. ``X=None`` leaves each training row out."""
+        return self._best.predict(X)
+
+    def kneighbors(
+        self,
+        X: ArrayLike | None = None,
+        n_neighbors: int | None = None,
+        return_distance: bool = True,
+    ) -> Any:
+        """As the best model's."""
+        return self._best.kneighbors(X, n_neighbors, return_distance)
+
+    def kneighbors_graph(
+        self, X: ArrayLike | None = None, n_neighbors: int | None = None, mode: str = "connectivity"
+    ) -> Matrix:
+        """As the best model's."""
+        return self._best.kneighbors_graph(X, n_neighbors, mode)
+
+    @property
+    def n_features_in_(self) -> int:
+        return self._best.n_features_in_
+
+    @property
+    def feature_names_in_(self) -> Array:
+        return self._best.feature_names_in_
+
+    def __sklearn_tags__(self) -> Tags:
+        return get_tags(self._kind(metric=vars(self)["metric"]))
+
+    @property
+    def _best(self) -> Any:
+        check_is_fitted(self)
+        return self.best_estimator_
+
+    def _model(self, setting: Setting) -> Any:
+        arguments = self.get_params(deep=False)
+        shared = {name: arguments[name] for name in arguments.keys() - {*TUNED, "scoring"}}
+        return clone(self._kind(**shared, **setting))
+
+    def _scorer(self) -> Scorer:
+        if self.scoring is None:
+            return self._default_scorer
+        valid = isinstance(self.scoring, str) or callable(self.scoring)
+        checks.require(valid, "scoring", self.scoring, "one scorer, the name of one, or None")
+        return check_scoring(scoring=self.scoring)
+
+    def _default_scorer(self, model: Any, X: Any, y: Any) -> float:
+        predicted = model.predict(X).reshape(model.n_samples_fit_, -1)
+        return self._row_scores(np.asarray(y).reshape(predicted.shape), predicted).mean()
+
+    def _row_scores(self, true: Array, predicted: Array) -> Array:
+        """What each fold of `LeaveOneOut` would score. Both have shape (rows, outputs)."""
+        raise NotImplementedError
+
+
+def _one_number(score: Any) -> float:
+    score = score.item() if isinstance(score, np.ndarray | np.generic) and not score.ndim else score
+    if not isinstance(score, Real):
+        raise ValueError(f"scoring must return one number, but it returned {score!r}.")
+    return float(score)
+
+
+@public
+class SketchKNeighborsClassifierCV(ClassifierMixin, _NeighborsCV):
+    """`SketchKNeighborsClassifier`, with m, the weights and p chosen by leave-one-out.
+
+    One search of the training rows for each p scores every m and weighting. With exact search
+    and the default scoring, the scores are those of ``GridSearchCV(cv=LeaveOneOut())``. The
+    arguments that are not listed here go to every model as they are.
+
+    Parameters
+    ----------
+    n_neighbors : int or list of int, default=(1, 3, 5, 7, 9)
+        The values of m to try, each below the number of rows.
+    weights : str, callable or a list of them, default=("uniform", "distance")
+        The weightings to try.
+    p : float or list of float, default=4
+        The orders to try. Each costs one fit and one search.
+    scoring : str, callable or None, default=None
+        None is accuracy. A scorer is called once for each setting, with all of `X` and `y`
+        and a model whose answers for that `X` leave each row out. `score` is always accuracy.
+
+    Attributes
+    ----------
+    cv_results_ : dict
+        `params`, `param_n_neighbors`, `param_p`, `param_weights`, `mean_test_score` and
+        `rank_test_score`, in the order of `GridSearchCV`.
+    best_index_, best_params_, best_score_ : int, dict and float
+        The first setting of rank 1.
+    best_estimator_ : SketchKNeighborsClassifier
+        The model that was searched at the best p, set to the best m and weights.
+    classes_, n_features_in_, feature_names_in_
+        As in scikit-learn.
+
+    Examples
+    --------
+    >>> from lpsketch import SketchKNeighborsClassifierCV
+    >>> X, y = [[0], [1], [2], [7], [8], [9]], [0, 0, 0, 1, 1, 1]
+    >>> SketchKNeighborsClassifierCV([5, 3], weights="uniform", p=[1, 4]).fit(X, y).best_params_
+    {'n_neighbors': 3, 'p': 1, 'weights': 'uniform'}
+    """
+
+    _kind = SketchKNeighborsClassifier
+
+    def predict_proba(self, X: ArrayLike | None) -> Any:
+        """As the best model's."""
+        return self._best.predict_proba(X)
+
+    @property
+    def classes_(self) -> Any:
+        return self._best.classes_
+
+    def _row_scores(self, true: Array, predicted: Array) -> Array:
+        return (true == predicted).all(axis=1)
+
+
+@public
+class SketchKNeighborsRegressorCV(RegressorMixin, _NeighborsCV):
+    """`SketchKNeighborsRegressor`, with m, the weights and p chosen by leave-one-out.
+
+    Its arguments and attributes are those of `SketchKNeighborsClassifierCV`, without
+    `classes_`. ``scoring=None`` is the negative mean squared error, as one left-out row has no
+    R². `score` is always R².
+
+    Examples
+    --------
+    >>> from lpsketch import SketchKNeighborsRegressorCV
+    >>> X, y = [[0], [1], [2], [3]], [0, 1, 2, 3]
+    >>> SketchKNeighborsRegressorCV([1, 2], weights="uniform").fit(X, y).best_score_
+    -1.0
+    """
+
+    _kind = SketchKNeighborsRegressor
+
+    def _row_scores(self, true: Array, predicted: Array) -> Array:
+        return -((true.astype(np.float64) - predicted) ** 2).mean(axis=1)

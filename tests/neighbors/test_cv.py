@@ -1,0 +1,190 @@
+import pickle
+import warnings
+import weakref
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
+from sklearn import metrics
+from sklearn.base import clone
+from sklearn.model_selection import GridSearchCV, LeaveOneOut, cross_val_predict
+from sklearn.neighbors import KNeighborsClassifier, KNeighborsRegressor
+from sklearn.utils import estimator_checks as checks
+
+from lpsketch import LpSketchTransformer, SketchedLpMetric, SketchKNeighborsClassifier
+from lpsketch._neighbors.cv import SketchKNeighborsClassifierCV, SketchKNeighborsRegressorCV
+from tests.helpers import curved, true_distances
+
+# No two distances tie, even at p = inf: scikit-learn breaks ties in no fixed order.
+X, QUERIES = np.split(np.random.RandomState(0).rand(34, 6), [24])
+Y = (X[:, 0] > 0.5) + 2 * (X[:, 1] > 0.5)
+WORDS = np.array(["d", "b", "c", "a"])[Y]
+CLASSIFIERS = SketchKNeighborsClassifierCV, KNeighborsClassifier, "accuracy"
+REGRESSORS = SketchKNeighborsRegressorCV, KNeighborsRegressor, "neg_mean_squared_error"
+SMALL = {"n_neighbors": [3, 1], "weights": ["distance"], "p": [4]}
+
+
+def fading(distances):
+    return np.exp(-5 * distances)
+
+
+def assert_as_grid_search(kinds, grid, rows, y, form=np.asarray, **shared):
+    ours, theirs, scoring = kinds
+    model = ours(**grid, **shared, target_recall=1.0).fit(form(rows), y)
+    peer = GridSearchCV(theirs(algorithm="brute", **shared), grid, scoring=scoring)
+    peer.set_params(cv=LeaveOneOut()).fit(rows, y)
+    assert model.cv_results_["params"] == peer.cv_results_["params"]
+    for key in model.cv_results_.keys() - {"params", "mean_test_score"}:
+        assert model.cv_results_[key].tolist() == peer.cv_results_[key].tolist()
+    assert_allclose(model.cv_results_["mean_test_score"], peer.cv_results_["mean_test_score"])
+    assert (model.best_index_, model.best_params_) == (peer.best_index_, peer.best_params_)
+    assert model.best_score_ == pytest.approx(peer.best_score_)
+    return model, peer
+
+
+@pytest.mark.parametrize(("kinds", "y"), [(CLASSIFIERS, WORDS), (REGRESSORS, X[:, 0])])
+def test_scores_ranks_and_the_best_model_are_those_of_grid_search(kinds, y):
+    grid = {"n_neighbors": [4, 2], "weights": [fading, "uniform"], "p": [np.inf, 4]}
+    model, peer = assert_as_grid_search(kinds, grid, X, y)
+    best = pickle.loads(pickle.dumps(model))
+    assert best.predict(QUERIES).tolist() == pytest.approx(peer.predict(QUERIES).tolist())
+    assert_allclose(best.kneighbors(QUERIES), peer.best_estimator_.kneighbors(QUERIES))
+    assert best.best_params_.items() <= best.best_estimator_.get_params().items()
+
+
+@pytest.mark.parametrize(
+    ("kinds", "rows", "y", "form"),
+    [
+        (CLASSIFIERS, X, np.c_[Y % 2, Y // 2], sparse.csr_array),
+        (CLASSIFIERS, np.r_[X[:14], X[:5]], pd.Series(np.r_[WORDS[:14], WORDS[:5]]), pd.DataFrame),
+        (CLASSIFIERS, X, [*Y[1:], 9], np.ndarray.tolist),
+        (REGRESSORS, X, X[:, :2], sparse.csc_matrix),
+    ],
+    ids=["two labels", "duplicates", "a class of one", "two outputs"],
+)
+def test_other_kinds_of_rows_and_targets(kinds, rows, y, form):
+    assert_as_grid_search(kinds, SMALL, rows, y, form)
+
+
+def test_precomputed_distances():
+    assert_as_grid_search(CLASSIFIERS, SMALL, true_distances(X, X), Y, metric="precomputed")
+
+
+def test_a_tie_goes_to_the_first_setting_though_its_p_is_searched_later():
+    def scorer(model, X, y):
+        return (model.n_neighbors, model.p) in [(1, 4), (2, 2)]
+
+    model = SketchKNeighborsClassifierCV([1, 2], weights=None, p=[2, 4], scoring=scorer).fit(X, Y)
+    assert model.cv_results_["rank_test_score"].tolist() == [3, 1, 1, 3]
+    assert (model.best_estimator_.n_neighbors, model.best_estimator_.p) == (1, 4)
+    assert_allclose(model.kneighbors(QUERIES)[0][:, 0], true_distances(QUERIES, X).min(axis=1))
+
+
+@pytest.mark.parametrize(
+    ("scoring", "method", "measure"),
+    [
+        ("f1_macro", "predict", lambda y, found: metrics.f1_score(y, found, average="macro")),
+        ("roc_auc", "predict_proba", lambda y, found: metrics.roc_auc_score(y, found[:, 1])),
+        ("neg_log_loss", "predict_proba", lambda y, found: -metrics.log_loss(y, found)),
+        (lambda model, X, y: model.score(X, y), "predict", metrics.accuracy_score),
+    ],
+)
+def test_a_scorer_sees_all_left_out_predictions_at_once(scoring, method, measure):
+    y = np.array(["yes", "no"])[Y % 2]
+    model = SketchKNeighborsClassifierCV(np.array([3, 6]), weights="uniform", scoring=scoring)
+    peer = KNeighborsClassifier(3, p=4)
+    expected = measure(y, cross_val_predict(peer, X, y, cv=LeaveOneOut(), method=method))
+    assert model.fit(X, y).cv_results_["mean_test_score"][0] == pytest.approx(expected)
+
+
+def test_a_score_of_nan_ranks_last():
+    def scorer(model, X, y):
+        return np.nan if model.p == 2 else -1
+
+    with pytest.warns(UserWarning, match="non-finite"):
+        model = SketchKNeighborsRegressorCV(1, weights=None, p=[2, 4], scoring=scorer).fit(X, Y)
+    assert model.cv_results_["rank_test_score"].tolist() == [2, 1]
+    assert model.best_estimator_.p == 4
+
+
+def test_sketches_are_scored_by_their_metric():
+    sketches = LpSketchTransformer(32, p=6, random_state=0).fit_transform(X)
+    metric = SketchedLpMetric(6)
+    model = SketchKNeighborsRegressorCV(3, weights="uniform", metric=metric).fit(sketches, Y)
+    sums = metric.pairwise(sketches, root=False)  # negative estimates still rank
+    peer = KNeighborsRegressor(3, metric="precomputed").fit(sums - sums.min(), Y)
+    assert model.best_score_ == pytest.approx(-np.mean((peer.predict(None) - Y) ** 2))
+    assert model.best_estimator_.metric is not metric
+
+
+def test_a_sketched_search_scores_nearly_as_an_exact_one():
+    rows, y = curved(1500)
+    sketched, exact = (
+        SketchKNeighborsClassifierCV(**options).fit(rows, y)
+        for options in ({"projection": "learned"}, {"target_recall": 1.0})
+    )
+    assert sketched.best_estimator_.search_ == "sketch"
+    assert_allclose(*(each.cv_results_["mean_test_score"] for each in (sketched, exact)), atol=0.01)
+
+
+def test_each_p_is_fitted_and_searched_once_with_two_models_alive_at_most(monkeypatch, capsys):
+    alive, calls = weakref.WeakSet(), []
+
+    def counted(name):
+        def call(model, *arguments):
+            alive.add(model)
+            calls.append((name, len(alive)))
+            return method(model, *arguments)
+
+        method = getattr(SketchKNeighborsClassifier, name)
+        monkeypatch.setattr(SketchKNeighborsClassifier, name, call)
+
+    counted("fit")
+    counted("_kneighbors")
+    SketchKNeighborsClassifierCV(p=[2, 4, 6, 8, 4], verbose=1).fit(X, Y)
+    assert [name for name, _ in calls] == ["fit", "_kneighbors"] * 4
+    assert max(count for _, count in calls) == 2
+    assert "p = 8 (4 of 4)" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"n_neighbors": []}, "'n_neighbors'.*not empty"),
+        ({"n_neighbors": [1, 2.5]}, "'n_neighbors'.*2.5"),
+        ({"n_neighbors": [1, None]}, "'n_neighbors'.*None"),
+        ({"n_neighbors": [1, 24]}, "fewer neighbours"),
+        ({"p": [4, -1]}, "'p'.*-1"),
+        ({"p": [[4]]}, "'p'"),
+        ({"weights": ["uniform", "near"]}, "'weights'.*near"),
+        ({"scoring": "best"}, "scoring"),
+        ({"scoring": ["accuracy"]}, "one scorer"),
+        ({"scoring": metrics.accuracy_score}, "make_scorer"),
+        ({"scoring": lambda model, X, y: {"a": 1}}, "one number"),
+        ({"scoring": lambda model, X, y: model.score(X[:5], y[:5])}, "that very object"),
+    ],
+)
+def test_a_bad_argument_is_named_and_leaves_the_model_as_it_was(options, message):
+    model = SketchKNeighborsClassifierCV().fit(X, Y)
+    expected = model.predict_proba(QUERIES)
+    with pytest.raises(ValueError, match=message):
+        model.set_params(**options).fit(X[::-1], WORDS)
+    assert_array_equal(model.predict_proba(QUERIES), expected)
+
+
+ESTIMATORS = [SketchKNeighborsClassifierCV(), SketchKNeighborsRegressorCV()]
+
+
+@checks.parametrize_with_checks(ESTIMATORS)
+def test_scikit_learns_checks(estimator, check):
+    with warnings.catch_warnings():
+        # scikit-learn's own validation says this of the checks' DOK matrices.
+        warnings.filterwarnings("ignore", "Can't check dok sparse matrix")
+        check(estimator)
+
+
+@pytest.mark.parametrize("estimator", ESTIMATORS, ids=repr)
+def test_column_names(estimator):
+    checks.check_dataframe_column_names_consistency(type(estimator).__name__, clone(estimator))
