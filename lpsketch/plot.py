@@ -1,22 +1,24 @@
-"""Displays of how well sketches work on your data (extra `plot`)."""
+"""Displays of how well sketches, and each p, work on your data (extra `plot`)."""
 
 from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import clone
+from sklearn.base import clone, is_classifier
+from sklearn.utils.validation import check_is_fitted
 
 from lpsketch._core import checks
 from lpsketch._core.pairing import random_pairs
 from lpsketch._core.rows import Rows
 from lpsketch._core.types import Array
+from lpsketch._neighbors.cv import SketchKNeighborsClassifierCV, SketchKNeighborsRegressorCV
 from lpsketch._neighbors.unsupervised import SketchNearestNeighbors, plain_search
 from lpsketch._search import verify
 from lpsketch._sketch.metric import SketchedLpMetric
 from lpsketch._sketch.transformer import LpSketchTransformer
 
-__all__ = ["DistanceDisplay", "RecallDisplay"]
+__all__ = ["DistanceDisplay", "RecallDisplay", "TuningDisplay"]
 
 
 def _axes(ax: Any) -> Any:
@@ -145,4 +147,78 @@ class RecallDisplay:
         self.ax_.set(xlabel="n_components", ylabel="Recall", ylim=(0, 1.02))
         if style["label"]:
             self.ax_.legend()
+        return self
+
+
+class TuningDisplay:
+    """Score against p, with a line for each m.
+
+    The values of p are evenly spaced, in rising order, so that infinity has a place.
+
+    Attributes
+    ----------
+    p, n_neighbors : arrays of shape (n_orders,) and (n_lines,)
+        The settings.
+    scores : array of shape (n_lines, n_orders)
+        The curves.
+    ax_, figure_, lines_ : matplotlib objects
+        What `plot` drew.
+    """
+
+    def __init__(
+        self, p: ArrayLike, n_neighbors: ArrayLike, scores: ArrayLike, *, score_name: str = "Score"
+    ) -> None:
+        self.p, self.n_neighbors, self.scores = map(np.asarray, (p, n_neighbors, scores))
+        self.score_name = score_name
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        X: ArrayLike | None = None,
+        y: ArrayLike | None = None,
+        *,
+        weights: Any = "best",
+        ax: Any = None,
+    ) -> Self:
+        """Plot the scores of a `SketchKNeighborsClassifierCV` or `SketchKNeighborsRegressorCV`.
+
+        Given `X` and `y`, it fits a clone. Otherwise `estimator` must be fitted. `weights` is
+        the weighting to show: by default, that of `best_params_`.
+        """
+        checks.import_extra("matplotlib", "plot")
+        tunes = isinstance(estimator, SketchKNeighborsClassifierCV | SketchKNeighborsRegressorCV)
+        wanted = "a SketchKNeighborsClassifierCV or SketchKNeighborsRegressorCV"
+        checks.require(tunes, "estimator", estimator, wanted)
+        fitted = estimator if X is None else clone(estimator).fit(X, y)
+        check_is_fitted(fitted, msg="This %(name)s is not fitted. Fit it, or pass X and y.")
+        results = fitted.cv_results_
+        chosen = fitted.best_params_["weights"] if weights == "best" else weights
+        scores = {
+            (setting["n_neighbors"], setting["p"]): score
+            for setting, score in zip(results["params"], results["mean_test_score"], strict=True)
+            if setting["weights"] == chosen
+        }
+        checks.require(scores, "weights", weights, '"best", or a weighting that was tried')
+        if any(p is None for _, p in scores):
+            raise ValueError("p=None has no place on the axis. Give the estimator numbers for p.")
+        counts, orders = (sorted(set(values)) for values in zip(*scores, strict=True))
+        table = [[scores[m, p] for p in orders] for m in counts]
+        name = fitted.scoring or ("accuracy" if is_classifier(fitted) else "neg_mean_squared_error")
+        name = name.replace("neg_", "negative_") if isinstance(name, str) else "score"
+        label = "Leave-one-out " + name.replace("_", " ")
+        return cls(orders, counts, table, score_name=label).plot(ax)
+
+    def plot(self, ax: Any = None, **style: Any) -> Self:
+        """Draw on `ax`, or on a new figure. `style` goes to `plot`."""
+        self.ax_ = _axes(ax)
+        self.figure_ = self.ax_.figure
+        order, places = np.argsort(self.p), np.arange(len(self.p))
+        self.lines_ = [
+            self.ax_.plot(places, scores[order], **{"marker": "o", "label": f"m = {m}"} | style)[0]
+            for m, scores in zip(self.n_neighbors, self.scores, strict=True)
+        ]
+        self.ax_.set_xticks(places, ["∞" if np.isinf(p) else f"{p:g}" for p in self.p[order]])
+        self.ax_.set(xlabel="p", ylabel=self.score_name)
+        self.ax_.legend()
         return self

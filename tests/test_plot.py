@@ -2,13 +2,15 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.spatial.distance import pdist
+from sklearn.neighbors import KNeighborsClassifier
 
 from lpsketch import LpSketchTransformer, SketchKNeighborsClassifier, SketchNearestNeighbors
-from lpsketch.plot import DistanceDisplay, RecallDisplay
+from lpsketch._neighbors.cv import SketchKNeighborsClassifierCV, SketchKNeighborsRegressorCV
+from lpsketch.plot import DistanceDisplay, RecallDisplay, TuningDisplay
 from tests.helpers import curved, each_format
 
 pyplot = pytest.importorskip("matplotlib.pyplot")
-X = curved(400)[0]
+X, Y = curved(400)
 
 
 @pytest.fixture(autouse=True)
@@ -44,3 +46,29 @@ def test_displays_refuse_estimators_that_they_cannot_show():
         RecallDisplay.from_estimator(LpSketchTransformer(), X)
     with pytest.raises(ValueError, match="LpSketchTransformer"):
         DistanceDisplay.from_estimator(SketchNearestNeighbors(), X)
+
+
+@pytest.mark.parametrize("weights", ["uniform", "distance"])
+def test_tuning_display_has_a_line_for_each_m_and_a_place_for_infinity(weights):
+    rows = np.random.RandomState(0).rand(80, 5)  # without ties, even at p = inf
+    model = SketchKNeighborsClassifierCV([8, 2], p=[np.inf, 1, 2.5], target_recall=1.0)
+    display = TuningDisplay.from_estimator(model, rows, Y[:80], weights=weights)
+    assert [label.get_text() for label in display.ax_.get_xticklabels()] == ["1", "2.5", "∞"]
+    assert display.ax_.get_ylabel() == "Leave-one-out accuracy"
+    assert not hasattr(model, "cv_results_")
+    for m, line in zip([2, 8], display.lines_, strict=True):
+        peers = (KNeighborsClassifier(m, weights=weights, p=p) for p in (1, 2.5, np.inf))
+        expected = [peer.fit(rows, Y[:80]).score(None, Y[:80]) for peer in peers]
+        assert_allclose(line.get_xydata(), np.c_[display.ax_.get_xticks(), expected])
+        assert line.get_label() == f"m = {m}"
+
+
+def test_tuning_display_shows_the_best_weighting_of_a_fitted_model():
+    model = SketchKNeighborsRegressorCV()
+    with pytest.raises(ValueError, match="pass X and y"):
+        TuningDisplay.from_estimator(model)
+    assert TuningDisplay.from_estimator(model.fit(X, Y)).scores.max() == model.best_score_
+    with pytest.raises(ValueError, match="weighting that was tried"):
+        TuningDisplay.from_estimator(model, weights=np.exp)
+    with pytest.raises(ValueError, match="ClassifierCV"):
+        TuningDisplay.from_estimator(model.best_estimator_)
