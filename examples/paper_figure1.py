@@ -1,50 +1,56 @@
 """Figure 1 of the paper: the test error of m-nearest neighbours against p, by exact search.
 
-Only even p run at matrix-product speed. So that the others finish in minutes, the larger
-sets are cut down, and a second MNIST panel has more rows and even p alone.
+The paper reads the best p off the test error. The star is the setting that leave-one-out
+chooses from the training rows alone.
 """
 
 import matplotlib.pyplot as plt
 import numpy as np
 from real_data import load
-from scipy import sparse, stats
 
-from lpsketch import SketchNearestNeighbors
+from lpsketch import SketchKNeighborsClassifierCV, SketchNearestNeighbors
+from lpsketch.plot import TuningDisplay
 
-ALL, EVEN = [0.5, 1, 2, 3, 4, 5, 6, 8, 10], [2, 4, 6, 8, 10]
+ORDERS = [0.5, 1, 2, 3, 4, 5, 6, 8, 10, np.inf]
 NEIGHBOURS = [1, 5, 10, 20]
-PANELS = [  # data, title, most training rows, most queries, p
-    ("mnist", "MNIST", 5000, 1000, ALL),
-    ("mnist", "MNIST", 10000, 5000, EVEN),
-    ("letter", "Letter", 15000, 5000, ALL),
-    ("usps", "USPS (Zipcode)", 7291, 1000, ALL),
-    ("gisette_valid", "Gisette's validation rows", 800, 200, ALL),
-    ("basehock:tfidf", "basehock, for RealSim", 1594, 399, ALL),
-]
+TITLES = {
+    "mnist": "MNIST",
+    "letter": "Letter",
+    "usps": "USPS (Zipcode)",
+    "gisette_valid": "Gisette's validation rows",
+    "basehock:tfidf": "basehock, for RealSim",
+}
 
 
-def errors(X, y, queries, y_test, p):
-    """The error in percent for each m."""
-    if p % 2 and not sparse.issparse(X) and np.mean(X == 0) > 0.5:
-        X = sparse.csr_array(X)  # scikit-learn then skips the zeros
-    search = SketchNearestNeighbors(n_neighbors=max(NEIGHBOURS), p=p, algorithm="brute")
-    labels = y[search.fit(X).kneighbors(queries)[1]]
-    return [100 * np.mean(stats.mode(labels[:, :m], axis=1).mode != y_test) for m in NEIGHBOURS]
+def errors(data, p):
+    """The test error in percent for each m, from one search."""
+    search = SketchNearestNeighbors(n_neighbors=max(NEIGHBOURS), p=p, target_recall=1.0)
+    classes, y = np.unique(data.y, return_inverse=True)
+    labels = y[search.fit(data.X).kneighbors(data.X_test, return_distance=False)]
+    votes = np.eye(len(classes))[labels].cumsum(axis=1)  # of the first 1, 2, ... neighbours
+    return [100 * np.mean(classes[votes[:, m - 1].argmax(1)] != data.y_test) for m in NEIGHBOURS]
 
 
 figure, axes = plt.subplots(2, 3, figsize=(11, 6.5), layout="constrained")
-for ax, (name, title, n_rows, n_queries, orders) in zip(axes.flat, PANELS, strict=True):
+for ax, (name, title) in zip(axes.flat, TITLES.items(), strict=False):
     data = load(name)
-    y, y_test = (np.searchsorted(np.unique(data.y), labels) for labels in (data.y, data.y_test))
-    parts = data.X[:n_rows], y[:n_rows], data.X_test[:n_queries], y_test[:n_queries]
-    title += f"\n{len(parts[1])} rows, {len(parts[3])} queries"
+    title += f"\n{len(data.y)} rows, {len(data.y_test)} queries"
     print(f"{title}: error % at m = {NEIGHBOURS}")
     table = []
-    for p in orders:
-        table.append(errors(*parts, p))
+    for p in ORDERS:
+        table.append(errors(data, p))
         print(f"  p = {p:<4}", *(f"{error:6.2f}" for error in table[-1]), flush=True)
-    ax.plot(orders, table, "o-", markersize=3, label=[f"m = {m}" for m in NEIGHBOURS])
-    ax.set(title=title, xlabel="p", ylabel="Test error (%)")
-axes[0, 0].legend()
+    display = TuningDisplay(ORDERS, NEIGHBOURS, np.transpose(table), score_name="Test error (%)")
+    display.plot(ax, markersize=3)
+
+    tuned = SketchKNeighborsClassifierCV(NEIGHBOURS, weights="uniform", p=ORDERS, target_recall=1.0)
+    best = tuned.fit(data.X, data.y).best_params_
+    error = 100 * (1 - tuned.score(data.X_test, data.y_test))
+    print(f"  leave-one-out chooses p = {best['p']}, m = {best['n_neighbors']}: {error:.2f}")
+    ax.plot(ORDERS.index(best["p"]), error, "k*", markersize=12, label="chosen by leave-one-out")
+    ax.set_title(title)
+    ax.get_legend().remove()
+axes[-1, -1].axis("off")
+axes[-1, -1].legend(*ax.get_legend_handles_labels(), loc="center")
 figure.savefig("paper_figure1.png", dpi=90)
 print("Saved paper_figure1.png")
