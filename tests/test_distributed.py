@@ -1,23 +1,32 @@
 import os
 import pickle
 import time
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
-from sklearn.base import clone
+from sklearn import neighbors
+from sklearn.base import clone, is_classifier, is_regressor
+from sklearn.metrics import get_scorer
+from sklearn.model_selection import GridSearchCV
+from sklearn.neighbors import KNeighborsClassifier
+from sklearn.utils import estimator_checks, get_tags
 
 from lpsketch import (
     LpSketchTransformer,
     SketchedLpMetric,
     SketchKNeighborsClassifier,
     SketchKNeighborsRegressor,
+    SketchKNeighborsTransformer,
     SketchNearestNeighbors,
 )
 from tests.helpers import curved, recall
 
+dask = pytest.importorskip("dask")
 da = pytest.importorskip("dask.array")
 distributed = pytest.importorskip("distributed")
 
@@ -26,6 +35,21 @@ from lpsketch.distributed import ShardedNeighbors, sketch  # noqa: E402
 pytestmark = pytest.mark.xdist_group("cluster")
 (X, Y), QUERIES = curved(3000), curved(100, seed=1)[0]
 CHUNKS = (1400, 3, 597, 1000), (25, 15)
+ROWS, LABELS, WORDS = X[:90], Y[:90], np.array(list("dbca"))[Y[:90]]
+
+
+def chunked(rows):
+    return da.from_array(rows, ((50, 1, 0, len(rows) - 51), 25))
+
+
+def sharded(estimator, y=None):
+    return ShardedNeighbors(estimator).fit(chunked(ROWS), y)
+
+
+@pytest.fixture
+def no_cluster():
+    with dask.config.set(scheduler=dask.get):
+        yield
 
 
 @pytest.fixture(scope="module")
@@ -101,15 +125,211 @@ def test_lazy_sketches_can_be_sharded(client):
 
 def test_bad_input_is_refused(client):
     rows, model = da.from_array(X, CHUNKS), ShardedNeighbors(SketchKNeighborsClassifier())
+    few, estimating = X[:9], SketchNearestNeighbors(rerank=False)
     for call, message in [
-        (lambda: model.fit(X, Y), "Dask array"),
+        (lambda: model.fit(rows[:, 0], Y), "two-dimensional"),
+        (lambda: model.fit(rows[rows[:, 0] > 0], Y), "compute_chunk_sizes"),
+        (lambda: model.fit(rows), "requires y"),
+        (lambda: model.partial_fit(rows, Y), "classes must be passed"),
         (lambda: model.fit(rows, Y[1:]), "one a row"),
         (lambda: model.fit(rows * np.nan, Y), "NaN"),
         (lambda: model.fit(rows, Y).predict(QUERIES[:, 1:]), "features"),
         (lambda: model.kneighbors(QUERIES, 3001), "n_neighbors"),
+        (lambda: model.kneighbors(None, 3000), "n_neighbors"),
+        (lambda: ShardedNeighbors(estimating).fit(few * 1e50).kneighbors(), "Rescale"),
+        (lambda: sharded(clone(estimating).set_params(projection="learned")), "learned"),
+        (lambda: sharded(SketchNearestNeighbors(metric="precomputed")), "precomputed"),
+        (lambda: sharded(SketchNearestNeighbors()).radius_neighbors(few, [1, 2]), "each query"),
+        (lambda: sharded(SketchNearestNeighbors()).radius_neighbors(few, -1), "at least 0"),
+        (lambda: sharded(KNeighborsClassifier()), "lpsketch's neighbours estimators"),
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+@pytest.mark.parametrize("queries", [None, QUERIES[:20]], ids=["own rows", "queries"])
+def test_graphs_and_radius_queries_are_scikit_learns(client, queries, monkeypatch):
+    monkeypatch.setattr("lpsketch._distributed.querying.QUERIES_A_TASK", 15)
+    model = sharded(SketchNearestNeighbors(radius=0.7))
+    peer = neighbors.NearestNeighbors(radius=0.7, p=4).fit(ROWS)
+    for name in ("kneighbors_graph", "radius_neighbors_graph"):
+        found, expected = (getattr(each, name)(queries, mode="distance") for each in (model, peer))
+        assert_allclose(found.toarray(), expected.toarray())
+    radii = np.linspace(0, 0.7, found.shape[0])
+    distances, indices = model.radius_neighbors(queries, radii)
+    expected = peer.radius_neighbors(queries, sort_results=True)
+    for radius, *rows in zip(radii, distances, indices, *expected, strict=True):
+        assert_allclose(rows[0], rows[2][rows[2] <= radius])
+        assert_array_equal(rows[1], rows[3][rows[2] <= radius])
+
+
+def test_a_row_is_left_out_of_its_own_answer_among_its_copies_in_other_shards(client):
+    model = ShardedNeighbors(SketchNearestNeighbors()).fit(da.ones((6, 3), chunks=(2, 3)))
+    assert model.kneighbors(n_neighbors=2)[1].tolist() == [[1, 2], [0, 2], *[[0, 1]] * 4]
+    assert_array_equal(model.radius_neighbors_graph().toarray(), 1 - np.eye(6))
+
+
+@pytest.mark.parametrize("estimator", ["difference", "calibrated", "margin"])
+def test_sharded_sketches_can_be_their_own_queries(no_cluster, estimator):
+    sketches = LpSketchTransformer(32, random_state=0).fit_transform(ROWS)
+    metric = SketchedLpMetric(estimator=estimator)
+    sums = metric.pairwise(sketches, root=False) + np.diag(np.full(len(ROWS), np.inf))
+    for rows, options in [
+        (sketches, {"metric": metric}),
+        (ROWS, {"rerank": False, "n_components": 32, "estimator": estimator}),
+    ]:
+        model = ShardedNeighbors(SketchNearestNeighbors(**options)).fit(chunked(rows))
+        assert_allclose(model.kneighbors()[0], np.sort(sums)[:, :5].clip(0) ** 0.25)
+        assert_array_equal(model.radius_neighbors_graph(radius=0.7).toarray(), sums <= 0.7**4)
+
+
+NAMESAKES = [
+    (SketchKNeighborsClassifier(weights="distance"), WORDS),
+    (SketchKNeighborsClassifier(), np.c_[LABELS % 2, LABELS // 2]),
+    (SketchKNeighborsRegressor(p=1), ROWS[:, :2]),
+    (SketchKNeighborsTransformer(), None),
+]
+
+
+@pytest.mark.parametrize(("estimator", "y"), NAMESAKES)
+def test_it_has_the_methods_and_tags_of_its_estimator_and_scikit_learns_answers(
+    client, estimator, y
+):
+    peer = getattr(neighbors, type(estimator).__name__.removeprefix("Sketch"))()
+    peer.set_params(**{name: getattr(estimator, name) for name in peer.get_params()}).fit(ROWS, y)
+    model, weights = sharded(estimator, y), np.arange(len(ROWS))
+    assert get_tags(model) == get_tags(estimator)
+    assert (is_classifier(model), is_regressor(model)) == (is_classifier(peer), is_regressor(peer))
+    assert all(hasattr(model, name) for name in vars(peer) if name.endswith("_"))
+    for name in ("kneighbors", "radius_neighbors", "predict", "predict_proba", "transform"):
+        assert hasattr(model, name) == hasattr(peer, name)
+    if y is None:
+        assert_allclose(model.transform(QUERIES).toarray(), peer.transform(QUERIES).toarray())
+        assert len(model.get_feature_names_out()) == len(ROWS)
+        return
+    found = model.score(None, da.from_array(y), sample_weight=da.from_array(weights))
+    assert found == pytest.approx(peer.score(None, y, sample_weight=weights))
+    method = "predict_proba" if is_classifier(peer) else "predict"
+    assert_allclose(getattr(model, method)(QUERIES), getattr(peer, method)(QUERIES))
+
+
+def test_scorers_and_grids_take_it_for_a_classifier(no_cluster):
+    y, grid = np.array(["yes", "no"])[LABELS % 2], {"n_neighbors": [1, 7]}
+    model, peer = (
+        sharded(SketchKNeighborsClassifier(), y),
+        KNeighborsClassifier(p=4, algorithm="ball_tree").fit(ROWS, y),
+    )
+    scorer = get_scorer("roc_auc")
+    assert scorer(model, ROWS, y) == pytest.approx(scorer(peer, ROWS, y))
+    ours = GridSearchCV(model, {"estimator__n_neighbors": [1, 7]}, cv=2).fit(chunked(ROWS), y)
+    theirs = GridSearchCV(peer, grid, cv=2).fit(ROWS, y)
+    assert_allclose(*(each.cv_results_["mean_test_score"] for each in (ours, theirs)))
+
+
+CHECKED = [ShardedNeighbors(estimator) for estimator, _ in NAMESAKES[1:]]
+
+
+@estimator_checks.parametrize_with_checks(CHECKED)
+def test_scikit_learns_checks(no_cluster, estimator, check):
+    with warnings.catch_warnings():
+        # scikit-learn's own validation says this of the checks' DOK matrices.
+        warnings.filterwarnings("ignore", "Can't check dok sparse matrix")
+        check(estimator)
+
+
+@pytest.mark.parametrize("estimator", CHECKED, ids=repr)
+def test_column_names(no_cluster, estimator):
+    estimator_checks.check_dataframe_column_names_consistency("ShardedNeighbors", estimator)
+
+
+def test_a_dask_frame_gives_its_column_names_and_a_refit_forgets_them(no_cluster):
+    frames = pytest.importorskip("dask.dataframe", exc_type=ImportError)
+    table = pd.DataFrame(ROWS).add_prefix("x")
+    rows, y = frames.from_pandas(table, 3), frames.from_pandas(pd.Series(LABELS), 2)
+    model = ShardedNeighbors(SketchKNeighborsClassifier(1)).fit(rows, y)
+    assert_array_equal(model.feature_names_in_, table.columns)
+    assert model.score(rows, y) == model.score(table, LABELS) == 1
+    with pytest.raises(ValueError, match="same order"):
+        model.predict(rows[list(table.columns[::-1])])
+    assert not hasattr(model.fit(chunked(ROWS), LABELS), "feature_names_in_")
+
+
+def test_batches_add_up_to_one_fit_and_a_bad_batch_changes_nothing(client):
+    model = ShardedNeighbors(SketchKNeighborsClassifier())
+    model.partial_fit(da.from_array(ROWS[:2], 1), WORDS[:2], classes=list("abcd"))
+    model = pickle.loads(pickle.dumps(model)).partial_fit(ROWS[2:30], WORDS[2:30])
+    rows, y = chunked(ROWS[30:]), WORDS[30:]
+    for call, message in [
+        (lambda: model.partial_fit(rows, np.full(60, "e")), "not among the classes"),
+        (lambda: model.partial_fit(rows, y, classes=list("abcde")), "not the same"),
+        (lambda: model.partial_fit(rows, np.c_[y, y]), "same outputs"),
+        (lambda: model.partial_fit(rows[:, 1:], y), "features"),
+        (lambda: model.partial_fit(rows * np.nan, y), "NaN"),
+        (lambda: model.fit(rows[:, 1:] * np.nan, Y[:60]), "NaN"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            call()
+    model.partial_fit(rows, y)
+    peer = KNeighborsClassifier(p=4, algorithm="ball_tree").fit(ROWS, WORDS)
+    assert (model.n_samples_fit_, len(model.shard_searches_)) == (90, 6)
+    for queries in (None, QUERIES):
+        assert_array_equal(model.kneighbors(queries)[1], peer.kneighbors(queries)[1])
+        assert_allclose(model.predict_proba(queries), peer.predict_proba(queries))
+
+
+def test_later_shards_estimate_by_the_first_ones_projection(no_cluster):
+    estimator = SketchNearestNeighbors(rerank=False, n_components=16, random_state=None)
+    model = pickle.loads(pickle.dumps(ShardedNeighbors(estimator).fit(ROWS[:5])))
+    distances = model.partial_fit(ROWS[:5]).kneighbors(QUERIES, 10)[0]
+    assert_allclose(distances[:, ::2], distances[:, 1::2])
+
+
+@pytest.mark.parametrize(
+    "wrap",
+    [np.asarray, lambda rows: da.from_delayed(dask.delayed(rows), rows.shape, float).rechunk(45)],
+    ids=["local", "dask"],
+)
+def test_later_changes_to_what_it_was_given_do_not_reach_it(no_cluster, wrap):
+    rows, y, estimator = ROWS.copy(), ROWS[:, 0].copy(), SketchKNeighborsRegressor(3)
+    model = ShardedNeighbors(estimator).fit(wrap(rows), wrap(y))
+    rows[:], y[:] = 0, 0
+    estimator.set_params(n_neighbors=1, weights="distance", p=2)
+    model.set_params(estimator=SketchKNeighborsClassifier())
+    expected = neighbors.KNeighborsRegressor(3, p=4).fit(ROWS, ROWS[:, 0]).predict(QUERIES)
+    assert_allclose(model.predict(QUERIES), expected)
+    assert is_regressor(model) and is_classifier(clone(model))
+    assert not hasattr(estimator, "n_samples_fit_")
+
+
+@pytest.mark.parametrize("kind", [sparse.csr_array, sparse.csc_matrix])
+def test_sparse_blocks_may_be_chunked_by_columns(client, kind):
+    rows = chunked(ROWS).map_blocks(kind)
+    found = ShardedNeighbors(SketchNearestNeighbors()).fit(rows).kneighbors(rows)
+    assert_allclose(found, neighbors.NearestNeighbors(p=4).fit(ROWS).kneighbors(ROWS), atol=1e-12)
+
+
+def test_loaded_shards_are_sent_to_the_workers_once(client, monkeypatch):
+    model = pickle.loads(pickle.dumps(sharded(SketchKNeighborsClassifier(), LABELS)))
+    expected, pickled = model.predict(QUERIES), []
+    stored = SketchNearestNeighbors.__getstate__
+    monkeypatch.setattr(
+        SketchNearestNeighbors, "__getstate__", lambda self: pickled.append(self) or stored(self)
+    )
+    assert_array_equal(model.predict(QUERIES), expected)
+    model.kneighbors()
+    assert not pickled
+
+
+def test_a_closed_client_is_named_but_a_loaded_model_outlives_it(client):
+    with distributed.Client(client.scheduler.address):
+        model = sharded(SketchKNeighborsClassifier(), LABELS)
+        loaded = pickle.loads(pickle.dumps(model))
+        expected = loaded.predict(QUERIES)
+    for call in (model.kneighbors, lambda: model.partial_fit(X, Y), lambda: pickle.dumps(model)):
+        with pytest.raises(RuntimeError, match=r"client .* has closed"):
+            call()
+    assert_array_equal(loaded.predict(QUERIES), expected)
+    assert_array_equal(model.fit(ROWS, LABELS).predict(QUERIES), expected)
 
 
 def test_sketched_shards_keep_their_recall_and_survive_the_loss_of_a_worker(client, tmp_path):

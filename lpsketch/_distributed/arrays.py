@@ -1,9 +1,20 @@
-"""Reading Dask arrays of rows."""
+"""Reading Dask arrays, and local ones, as delayed blocks of whole rows."""
 
 from typing import Any
 
+import dask
 import dask.array as da
 import numpy as np
+from scipy import sparse
+from sklearn.utils.validation import validate_data
+
+from lpsketch._core import checks
+from lpsketch._core.rows import as_dense, canonical, is_mapped
+from lpsketch._core.threads import spans
+from lpsketch._core.types import Matrix
+
+# The number of rows, and the task that makes them.
+Block = tuple[int, Any]
 
 
 def check_dask_rows(X: Any, width: int | None = None) -> None:
@@ -12,15 +23,75 @@ def check_dask_rows(X: Any, width: int | None = None) -> None:
             f"X must be a two-dimensional Dask array, not {type(X).__name__} of shape "
             f"{getattr(X, 'shape', None)}. Wrap rows with dask.array.from_array."
         )
-    if np.isnan(X.shape).any():
-        raise ValueError("X has chunks of unknown size. Call X.compute_chunk_sizes() first.")
+    _check_chunks(X, "X")
     if not X.size:
         raise ValueError(f"X has shape {X.shape}. Give at least one row and one column.")
     if width not in (None, X.shape[1]):
         raise ValueError(f"X has {X.shape[1]} features, but {width} were seen in fit.")
 
 
-def row_blocks(X: Any) -> list[Any]:
-    """A delayed block of whole rows for each chunk of rows that is not empty."""
-    blocks = X.rechunk(dict.fromkeys(range(1, X.ndim), -1)).to_delayed().ravel()
-    return [block for block, size in zip(blocks, X.chunks[0], strict=True) if size]
+def validate(model: Any, X: Any, *, reset: bool) -> Any:
+    """`X` as a Dask array or as local rows, with its width and column names noted or checked."""
+    if not dask.is_dask_collection(X):
+        # The shards check the values, as they alone know whether their metric allows NaN.
+        return checks.validate_rows(model, X, reset=reset, ensure_all_finite=False)
+    rows = _as_array(X)
+    check_dask_rows(rows)
+    validate_data(model, rows if rows is X else X.head(0), reset=reset, skip_check_array=True)
+    return rows
+
+
+def row_blocks(X: Any, local_size: int) -> list[Block]:
+    """A block for each chunk of rows that is not empty, or for each `local_size` local rows."""
+    if not isinstance(X, da.Array):
+        parts = (X[span] for span in spans(X.shape[0], local_size))
+        return [(part.shape[0], dask.delayed(part, traverse=False)) for part in parts]
+    pieces = X.to_delayed().reshape(X.numblocks[0], -1)
+    return [
+        (size, row[0] if len(row) == 1 else dask.delayed(_side_by_side)(*row))
+        for size, row in zip(X.chunks[0], pieces, strict=True)
+        if size
+    ]
+
+
+def read_targets(y: Any, n_rows: int) -> Any:
+    """`y` as a Dask array, or as a local copy. The shards check the values."""
+    y = _as_array(y) if dask.is_dask_collection(y) else np.asarray(as_dense(y)).copy()
+    _check_chunks(y, "y")
+    if y.shape[:1] != (n_rows,) or y.ndim > 2:
+        raise ValueError(
+            f"Found inconsistent numbers of samples: X has {n_rows} rows and y has shape "
+            f"{y.shape}. Give one a row."
+        )
+    return y
+
+
+def target_blocks(y: Any, sizes: list[int]) -> list[Any]:
+    if isinstance(y, da.Array):
+        return [block for _, block in row_blocks(y.rechunk({0: tuple(sizes)}), 0)]
+    return [dask.delayed(part, traverse=False) for part in np.split(y, np.cumsum(sizes)[:-1])]
+
+
+def own_copy(X: Matrix) -> Matrix:
+    """Rows that no one else can change. A read-only memory map stays on disk."""
+    values = X.data if sparse.issparse(X) else X
+    return X if is_mapped(X) and not values.flags.writeable else X.copy()
+
+
+def _as_array(collection: Any) -> Any:
+    is_frame = hasattr(collection, "to_dask_array")
+    return collection.to_dask_array(lengths=True) if is_frame else collection
+
+
+def _check_chunks(array: Any, name: str) -> None:
+    if np.isnan(array.shape).any():
+        raise ValueError(
+            f"{name} has chunks of unknown size. Call {name}.compute_chunk_sizes() first."
+        )
+
+
+def _side_by_side(*pieces: Matrix) -> Matrix:
+    """Older Dask can join SciPy's sparse matrices, but not its sparse arrays."""
+    if any(map(sparse.issparse, pieces)):
+        return sparse.hstack([sparse.csr_array(canonical(each)) for each in pieces], format="csr")
+    return np.hstack(pieces)

@@ -1,53 +1,49 @@
 """ShardedNeighbors."""
 
+import warnings
+from collections.abc import Callable
+from itertools import accumulate
+from types import SimpleNamespace
 from typing import Any, Self
 
 import dask
-import dask.array as da
-import numpy as np
-from sklearn.base import BaseEstimator, clone, is_classifier, is_regressor
-from sklearn.metrics import accuracy_score, r2_score
+from sklearn.base import BaseEstimator, clone, is_classifier
+from sklearn.exceptions import DataConversionWarning
+from sklearn.utils import Tags, get_tags
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from lpsketch._core import checks
 from lpsketch._core.storage import Stored
-from lpsketch._core.threads import spans
-from lpsketch._core.types import Array, State
-from lpsketch._distributed import shards
-from lpsketch._distributed.arrays import check_dask_rows, row_blocks
-from lpsketch._neighbors import classifier
-from lpsketch._neighbors.arguments import is_named
-from lpsketch._neighbors.regressor import weighted_means
-from lpsketch._neighbors.supervised import neighbour_weights
+from lpsketch._core.types import Array, Matrix, State
+from lpsketch._distributed import arrays, labels, querying, shards
+from lpsketch._distributed.placement import Placement
 from lpsketch._neighbors.unsupervised import plain_search
-from lpsketch._search.pairs import clipped
+from lpsketch._neighbors.views import view
 
-# Local queries go out in blocks of this many, so that a lost worker loses little work.
-QUERIES_A_TASK = 4096
-# Answers are merged in a tree, so that no task holds those of all shards.
-ANSWERS_A_MERGE = 16
+# What `_restore_attributes` works out again from the shards.
+NOT_STORED = ("_template", "_summaries", "_sent")
 
 
-def _classifies(model: "ShardedNeighbors") -> bool:
-    return is_classifier(model.estimator)
-
-
-def _predicts(model: "ShardedNeighbors") -> bool:
-    return is_classifier(model.estimator) or is_regressor(model.estimator)
+def _if_wrapped_has(name: str) -> Callable[[Any], Any]:
+    return available_if(lambda model: hasattr(model._wrapped, name))
 
 
 class ShardedNeighbors(Stored, BaseEstimator):
-    """Nearest neighbours over a Dask array, with one fitted shard for each chunk of rows.
+    """A neighbours estimator over a Dask array, with one fitted shard for each chunk of rows.
 
     Shards stay on the workers. Queries go to each, and their best are merged. Dask refits
     the shards of a lost worker from `X`, to the same state. Pickling gathers all shards.
 
+    It has the tags and methods of `estimator`. They take Dask arrays, Dask frames or local
+    rows, and return local results. Local training rows make one shard.
+
     Parameters
     ----------
-    estimator : SketchNearestNeighbors, SketchKNeighborsClassifier or SketchKNeighborsRegressor
-        Gives the settings. With ``rerank=False``, ``estimator="auto"`` is "difference", so
-        that all shards estimate alike.
+    estimator : a neighbours estimator of lpsketch
+        Gives the settings, as they stand at `fit`. The CV estimators and
+        `SketchLocalOutlierFactor` cannot be sharded. With ``rerank=False``,
+        ``estimator="auto"`` is "difference", so that all shards estimate alike.
 
     Attributes
     ----------
@@ -55,131 +51,249 @@ class ShardedNeighbors(Stored, BaseEstimator):
         Each shard's `search_`.
     recall_ : float or None
         The lowest of the shards' `recall_`.
-    classes_, n_samples_fit_, n_features_in_
+    classes_, outputs_2d_, outlier_label_
+        As the estimator's, where it has them.
+    effective_metric_, effective_metric_params_, n_samples_fit_, n_features_in_, feature_names_in_
         As in scikit-learn.
     """
+
+    _shards: list[Any]
+    _summaries: list[shards.Summary]
+    _sent: dict[str, Any]
 
     def __init__(self, estimator: Any) -> None:
         self.estimator = estimator
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Fit the shards and wait for them. `y` may be a Dask array or a local one."""
-        search, labels = self._shard_search(), _classifies(self)
-        check_dask_rows(X)
-        sizes = [size for size in X.chunks[0] if size]
-        starts = np.cumsum([0, *sizes]).tolist()
-        template = dask.delayed(search, traverse=False)
-        fitted = dask.persist(
-            *(
-                dask.delayed(shards.fit_shard)(template, block, targets, start, labels)
-                for block, targets, start in zip(
-                    row_blocks(X), self._target_blocks(y, sizes), starts, strict=False
-                )
-            )
-        )
-        described = dask.compute(*(dask.delayed(shards.describe)(one, labels) for one in fitted))
-        searches, recalls, classes = zip(*described, strict=True)
-        self._shards, self._fitted = list(fitted), clone(self.estimator)
-        self.shard_searches_ = list(searches)
-        self.recall_ = None if None in recalls else min(recalls)
-        self.n_samples_fit_, self.n_features_in_ = X.shape
-        if labels:
-            known = [np.unique(np.concatenate(seen)) for seen in zip(*classes, strict=True)]
-            self.classes_ = known if len(known) > 1 else known[0]
-        return self
+        return self._fit(X, y, None, first=True)
 
+    def partial_fit(self, X: Any, y: Any = None, classes: Any = None) -> Self:
+        """Add a shard for each chunk of rows. If it fails, the model stays as it was.
+
+        A classifier's first call needs `classes`: all labels, or a list of them for each output.
+        """
+        first = not self.__sklearn_is_fitted__()
+        if first and classes is None and is_classifier(self):
+            raise ValueError("classes must be passed on the first call to partial_fit.")
+        return self._fit(X, y, classes, first=first)
+
+    @_if_wrapped_has("kneighbors")
     def kneighbors(
-        self, X: Any, n_neighbors: int | None = None, return_distance: bool = True
+        self, X: Any = None, n_neighbors: int | None = None, return_distance: bool = True
     ) -> Any:
-        """As the estimator's, for a Dask array or local rows. Returns NumPy arrays."""
-        distances, indices = self._ask(X, n_neighbors, with_targets=False)
-        return (clipped(distances), indices) if return_distance else indices
+        """As the estimator's."""
+        return self._view().kneighbors(X, n_neighbors, return_distance)
 
-    @available_if(_predicts)
+    @_if_wrapped_has("kneighbors_graph")
+    def kneighbors_graph(
+        self, X: Any = None, n_neighbors: int | None = None, mode: str = "connectivity"
+    ) -> Matrix:
+        """As the estimator's."""
+        return self._view().kneighbors_graph(X, n_neighbors, mode)
+
+    @_if_wrapped_has("radius_neighbors")
+    def radius_neighbors(
+        self,
+        X: Any = None,
+        radius: Any = None,
+        return_distance: bool = True,
+        sort_results: bool = False,
+    ) -> Any:
+        """As the estimator's."""
+        return self._view().radius_neighbors(X, radius, return_distance, sort_results)
+
+    @_if_wrapped_has("radius_neighbors_graph")
+    def radius_neighbors_graph(
+        self,
+        X: Any = None,
+        radius: Any = None,
+        mode: str = "connectivity",
+        sort_results: bool = False,
+    ) -> Matrix:
+        """As the estimator's."""
+        return self._view().radius_neighbors_graph(X, radius, mode, sort_results)
+
+    @_if_wrapped_has("predict")
     def predict(self, X: Any) -> Array:
         """As the estimator's."""
-        if _classifies(self):
-            return classifier.winners(self._votes(X), self.classes_)
-        return weighted_means(*self._neighbour_targets(X))
+        return self._view().predict(X)
 
-    @available_if(_classifies)
+    @_if_wrapped_has("predict_proba")
     def predict_proba(self, X: Any) -> Any:
         """As the classifier's."""
-        return classifier.shares(self._votes(X))
+        return self._view().predict_proba(X)
 
-    @available_if(_predicts)
-    def score(self, X: Any, y: Any) -> float:
+    @_if_wrapped_has("score")
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Accuracy for a classifier, R² for a regressor."""
-        measure = accuracy_score if _classifies(self) else r2_score
-        return float(measure(np.asarray(y), self.predict(X)))
+        y, sample_weight = (
+            each.compute() if dask.is_dask_collection(each) else each for each in (y, sample_weight)
+        )
+        return float(self._view().score(X, y, sample_weight=sample_weight))
 
-    def _shard_search(self) -> Any:
-        search = plain_search(self.estimator)
-        self.estimator._settings()  # so that a bad argument fails here, not on each worker
-        if is_named(search.metric, "precomputed"):
-            raise ValueError('metric="precomputed" cannot be sharded. Pass the rows themselves.')
-        if not search.rerank and search.estimator == "auto" and isinstance(search.metric, str):
-            search.estimator = "difference"
-        # One seed for all shards, and for any that has to be fitted again.
-        return search.set_params(random_state=checks.resolve_seed(search.random_state))
+    @_if_wrapped_has("transform")
+    def transform(self, X: Any) -> Matrix:
+        """As the transformer's."""
+        return self._view().transform(X)
+
+    @_if_wrapped_has("fit_transform")
+    def fit_transform(self, X: Any, y: Any = None) -> Matrix:
+        """As the transformer's."""
+        return self.fit(X, y).transform(X)
+
+    @_if_wrapped_has("get_feature_names_out")
+    def get_feature_names_out(self, input_features: Any = None) -> Array:
+        """As the transformer's."""
+        return self._view().get_feature_names_out(input_features)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return "_shards" in vars(self)
+
+    def __sklearn_tags__(self) -> Tags:
+        if isinstance(self._wrapped, BaseEstimator):
+            return get_tags(self._wrapped)
+        return super().__sklearn_tags__()
+
+    @property
+    def _wrapped(self) -> Any:
+        """The estimator as it stood at `fit`, or before that as it stands."""
+        return vars(self).get("_fitted", self.estimator)
+
+    def _fit(self, X: Any, y: Any, classes: Any, *, first: bool) -> Self:
+        with checks.unchanged_on_error(self):
+            if first:
+                search = _shard_search(self.estimator)
+                for name in self._fitted_attributes():
+                    delattr(self, name)
+                self._fitted, self._template = clone(self.estimator), search
+                self._shards, self._summaries, self._sent = [], [], {}
+            self._add_shards(arrays.validate(self, X, reset=first), y)
+            if is_classifier(self):
+                earlier = None if first else self.classes_
+                self.classes_: Any = labels.agreed_classes(self._summaries, classes, earlier)
+            self._report()
+        return self
+
+    def _add_shards(self, X: Any, y: Any) -> None:
+        placed, classifies = Placement(self._shards, self._sent), is_classifier(self)
+        # Dask may read local rows again, to refit a lost shard.
+        X = X if dask.is_dask_collection(X) else arrays.own_copy(X)
+        blocks = arrays.row_blocks(X, X.shape[0])
+        sizes = [size for size, _ in blocks]
+        starts = accumulate(sizes, initial=sum(self._sizes))
+        search = dask.delayed(self._template, traverse=False)
+        fitted = placed.persist(
+            [
+                dask.delayed(shards.fit_shard)(search, block, targets, start, classifies)
+                for (_, block), targets, start in zip(
+                    blocks, self._target_blocks(y, sizes), starts, strict=False
+                )
+            ]
+        )
+        added = placed.compute([dask.delayed(shards.summarise)(one, classifies) for one in fitted])
+        self._shards, self._summaries = self._shards + fitted, self._summaries + added
+        earlier, new = self._summaries[0].target_shape, added[0].target_shape
+        if new != earlier:
+            raise ValueError(
+                f"Each row of y has shape {new}, but earlier targets had {earlier}. "
+                "Give the same outputs in every batch."
+            )
 
     def _target_blocks(self, y: Any, sizes: list[int]) -> list[Any]:
-        if not _predicts(self):
+        if not get_tags(self).target_tags.required:
             return [None] * len(sizes)
-        y = y if isinstance(y, da.Array) else np.asarray(y)
-        if y.shape[:1] != (sum(sizes),):
-            raise ValueError(f"X has {sum(sizes)} rows and y has shape {y.shape}. Give one a row.")
-        if isinstance(y, da.Array):
-            return row_blocks(y.rechunk({0: tuple(sizes)}))
-        return np.split(y, np.cumsum(sizes)[:-1])
+        if y is None:
+            raise ValueError(
+                f"This {type(self).__name__} estimator requires y to be passed, "
+                "but the target y is None."
+            )
+        y = arrays.read_targets(y, sum(sizes))
+        if is_classifier(self) and y.shape[1:] == (1,):
+            warnings.warn(
+                "A column-vector y was passed when a 1d array was expected. Use y.ravel().",
+                DataConversionWarning,
+                stacklevel=5,
+            )
+            y = y[:, 0]
+        return arrays.target_blocks(y, sizes)
 
-    def _query_blocks(self, X: Any) -> list[Any]:
-        if X is None:
-            raise ValueError("X=None is not supported over shards. Pass the training array.")
-        if isinstance(X, da.Array):
-            check_dask_rows(X, self.n_features_in_)
-            return row_blocks(X)
-        # The shards check the values, as they alone know whether their metric allows NaN.
-        rows = checks.validate_rows(self, X, reset=False, ensure_all_finite=False)
-        blocks = (rows[span] for span in spans(rows.shape[0], QUERIES_A_TASK))
-        return [dask.delayed(block, traverse=False) for block in blocks]
+    def _report(self) -> None:
+        """Set the fitted attributes that follow from the shards' summaries."""
+        recalls: list[Any] = [summary.recall for summary in self._summaries]
+        self.shard_searches_ = [summary.search for summary in self._summaries]
+        self.recall_ = None if None in recalls else min(recalls)
+        self.n_samples_fit_ = sum(self._sizes)
+        self.effective_metric_, self.effective_metric_params_ = self._summaries[0].metric
+        if is_classifier(self):
+            self.outputs_2d_ = isinstance(self.classes_, list)
 
-    def _ask(self, X: Any, n_neighbors: int | None, *, with_targets: bool) -> shards.Answer:
+    @property
+    def _sizes(self) -> list[int]:
+        return [summary.n_rows for summary in self._summaries]
+
+    def _fitted_attributes(self) -> State:
+        return {name: value for name, value in vars(self).items() if name.endswith("_")}
+
+    def _view(self) -> Any:
+        """The wrapped estimator, with the shards in place of its own search and targets."""
         check_is_fitted(self)
-        count = self._fitted.n_neighbors if n_neighbors is None else n_neighbors
-        checks.check_count("n_neighbors", count)
-        wanted = f"at most the {self.n_samples_fit_} rows that were fitted"
-        checks.require(count <= self.n_samples_fit_, "n_neighbors", count, wanted)
-        merged = []
-        for block in self._query_blocks(X):
-            ask = dask.delayed(shards.ask)
-            answers = [ask(shard, block, count, with_targets) for shard in self._shards]
-            while len(answers) > 1:
-                groups = spans(len(answers), ANSWERS_A_MERGE)
-                answers = [dask.delayed(shards.merge)(answers[group], count) for group in groups]
-            merged += answers
-        return list(map(np.concatenate, zip(*dask.compute(*merged), strict=True)))
+        model, placed, sizes = self._fitted, Placement(self._shards, self._sent), self._sizes
 
-    def _neighbour_targets(self, X: Any) -> tuple[Array, Array | None]:
-        distances, _, targets = self._ask(X, None, with_targets=True)
-        return targets, neighbour_weights(distances, self._fitted.weights)
+        def kneighbors(X: Any, n_neighbors: Any) -> Any:
+            count = model.n_neighbors if n_neighbors is None else n_neighbors
+            return querying.kneighbors(placed, sizes, X, count)
 
-    def _votes(self, X: Any) -> list[Array]:
-        labels, weights = self._neighbour_targets(X)
-        shape = labels.shape[:2]
-        encoded = classifier.encode_labels(
-            list(labels.reshape(np.prod(shape), -1).T), self.classes_
+        def within(X: Any, radius: Any) -> Any:
+            radius = model.radius if radius is None else radius
+            return querying.within(placed, sizes, self._queries(X), radius)
+
+        def take(indices: Array) -> Array:
+            found = querying.targets(placed, sizes, indices)
+            return labels.encoded(found, self.classes_) if is_classifier(self) else found
+
+        return view(
+            model,
+            __sklearn_is_fitted__=self.__sklearn_is_fitted__,
+            _queries=self._queries,
+            _kneighbors=kneighbors,
+            _within=within,
+            _targets=SimpleNamespace(take=take),
+            **self._fitted_attributes(),
         )
-        return classifier.count_votes(encoded.reshape(*shape, -1), weights, self.classes_)
+
+    def _queries(self, X: Any) -> Any:
+        return None if X is None else arrays.validate(self, X, reset=False)
 
     def _stored_attributes(self) -> State:
         attributes = super()._stored_attributes()
         if "_shards" in attributes:
-            attributes["_shards"] = [dict(vars(shard)) for shard in dask.compute(*self._shards)]
-        return attributes
+            gathered = Placement(self._shards, self._sent, send=False).gather()
+            attributes["_shards"] = [dict(vars(shard)) for shard in gathered]
+        return {name: value for name, value in attributes.items() if name not in NOT_STORED}
 
     def _restore_attributes(self, attributes: State) -> None:
         super()._restore_attributes(attributes)
         if "_shards" in attributes:
-            loaded = (shards.Shard(**state) for state in attributes["_shards"])
+            loaded = [shards.Shard(**state) for state in attributes["_shards"]]
             self._shards = [dask.delayed(shard, traverse=False) for shard in loaded]
+            self._summaries = [shards.summarise(shard, is_classifier(self)) for shard in loaded]
+            self._template, self._sent = clone(loaded[0].search), {}
+            self._report()
+
+
+def _shard_search(estimator: Any) -> Any:
+    """The unfitted search of every shard."""
+    search = plain_search(estimator)
+    clone(estimator)._settings()  # so that a bad argument fails here, not on each worker
+    if get_tags(search).input_tags.pairwise:
+        raise ValueError('metric="precomputed" cannot be sharded. Pass the rows themselves.')
+    if shards.sketches_rows(search):
+        if search.projection == "learned":
+            raise ValueError(
+                'rerank=False with projection="learned" cannot be sharded, as each shard would '
+                "estimate by a projection of its own. Choose a random one, or set rerank=True."
+            )
+        search.estimator = "difference" if search.estimator == "auto" else search.estimator
+    # One seed for all shards, and for any that has to be fitted again.
+    return search.set_params(random_state=checks.resolve_seed(search.random_state))

@@ -4,15 +4,16 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 from sklearn.base import clone
 from sklearn.utils import check_array
 from sklearn.utils.multiclass import check_classification_targets
 
+from lpsketch._core.rows import as_dense
 from lpsketch._core.types import Array, Matrix
+from lpsketch._distributed.arrays import own_copy
 from lpsketch._neighbors.unsupervised import SketchNearestNeighbors
-
-# Distances, indices and, if asked for, targets, each with a row for each query.
-Answer = list[Array]
+from lpsketch._search.pairs import Neighbours, Pairs
 
 
 @dataclass(eq=False)
@@ -26,32 +27,88 @@ class Shard:
         return self.search._index.search.stored.nbytes
 
 
+@dataclass(eq=False)
+class Summary:
+    """What the client knows of a shard."""
+
+    n_rows: int
+    search: str
+    recall: float | None
+    metric: tuple[Any, dict[str, Any]]
+    target_shape: tuple[int, ...]  # of one row's target
+    labels: list[tuple[Array, Array]]  # for each output of a classifier: its labels, their counts
+
+
 def fit_shard(search: Any, X: Matrix, y: Any, first_row: int, labels: bool) -> Shard:
     if y is not None:
-        y = check_array(y, ensure_2d=False, dtype=None if labels else "numeric", input_name="y")
+        y = check_array(as_dense(y), ensure_2d=False, dtype=None, input_name="y", copy=True)
         if labels:
-            y = y.ravel() if y.shape[1:] == (1,) else y
             check_classification_targets(y)
-    return Shard(clone(search).fit(X), y, first_row)
+        else:
+            y = check_array(y, ensure_2d=False, input_name="y")
+    return Shard(clone(search).fit(own_copy(X)), y, first_row)
 
 
-def describe(shard: Shard, labels: bool) -> tuple[str, float | None, list[Array]]:
-    """What the shard chose, its recall, and its labels for each output."""
-    classes = []
-    if labels and shard.targets is not None:
-        classes = list(map(np.unique, shard.targets.reshape(len(shard.targets), -1).T))
-    return shard.search.search_, shard.search.recall_, classes
+def summarise(shard: Shard, labels: bool) -> Summary:
+    search, targets = shard.search, np.empty(0) if shard.targets is None else shard.targets
+    columns = targets.reshape(len(targets), -1).T if labels else ()
+    return Summary(
+        search.n_samples_fit_,
+        search.search_,
+        search.recall_,
+        (search.effective_metric_, search.effective_metric_params_),
+        targets.shape[1:],
+        [np.unique(column, return_counts=True) for column in columns],
+    )
 
 
-def ask(shard: Shard, X: Matrix, count: int, with_targets: bool) -> Answer:
+def sketches_rows(search: Any) -> bool:
+    """Whether it takes rows and keeps only their sketches."""
+    return not search.rerank and isinstance(search.metric, str)
+
+
+def self_searching(shard: Shard) -> Shard:
+    """The shard as one whose queries are of the kind that it stores, be that rows or sketches."""
+    search = shard.search
+    if not sketches_rows(search):
+        return shard
+    sketches = search._index.search.stored[:]
+    direct = SketchNearestNeighbors(metric=search.metric_, n_candidates=search.n_candidates)
+    direct.fit(sketches)
+    # Extreme values are sketched in a unit of the shard's own. Distances from zero show it.
+    given = search._within(sparse.csr_array((1, search.n_features_in_)), np.inf)[0].values
+    stored = direct._within(np.zeros((1, sketches.shape[1])), np.inf)[0].values
+    if not np.isclose(given.sum(), stored.sum(), rtol=0.01, atol=0):
+        raise ValueError(
+            "With rerank=False and values this far from 1, shards cannot compare their sketches, "
+            "as X=None needs. Rescale the rows and fit again, or pass them as X."
+        )
+    return Shard(direct, None, shard.first_row)
+
+
+def own_rows(shard: Shard, start: int, stop: int) -> Matrix:
+    return shard.search._index.search.stored[start:stop]
+
+
+def targets_of(shard: Shard, indices: Array) -> Array:
+    assert shard.targets is not None
+    return shard.targets[indices - shard.first_row]
+
+
+def nearest(shard: Shard, X: Matrix, count: int) -> Neighbours:
     search = shard.search
     distances, indices = search._kneighbors(search._queries(X), min(count, search.n_samples_fit_))
-    targets = [shard.targets[indices]] if with_targets and shard.targets is not None else []
-    return [distances, indices + shard.first_row, *targets]
+    return distances, indices + shard.first_row
 
 
-def merge(answers: list[Answer], count: int) -> Answer:
+def merge(answers: list[Neighbours], count: int) -> Neighbours:
     """The best `count`. The answers are in the order of their rows, so ties go to the lower."""
-    joined = [np.concatenate(parts, axis=1) for parts in zip(*answers, strict=True)]
-    best = np.argsort(joined[0], axis=1, kind="stable")[:, :count]
-    return [part[np.arange(len(best))[:, None], best] for part in joined]
+    distances, indices = map(np.hstack, zip(*answers, strict=True))
+    best = np.argsort(distances, axis=1, kind="stable")[:, :count]
+    return np.take_along_axis(distances, best, 1), np.take_along_axis(indices, best, 1)
+
+
+def within(shard: Shard, X: Matrix, radius: Any, first_query: int) -> Pairs:
+    pairs = shard.search._within(X, radius)[0]
+    queries, rows = pairs.queries.astype(np.intp), pairs.rows.astype(np.intp)
+    return Pairs(queries + first_query, rows + shard.first_row, pairs.values)

@@ -1,0 +1,37 @@
+"""A classifier's classes, from the labels that its shards hold."""
+
+from typing import Any
+
+import numpy as np
+
+from lpsketch._core.types import Array
+from lpsketch._distributed.shards import Summary
+from lpsketch._neighbors.classifier import encode_labels
+
+
+def agreed_classes(summaries: list[Summary], given: Any, earlier: Any) -> Any:
+    """`classes_`: the `earlier` ones, or else those `given`, or else all that the shards hold."""
+    outputs = zip(*(summary.labels for summary in summaries), strict=True)
+    seen = [np.unique(np.concatenate([labels for labels, _ in output])) for output in outputs]
+    known = seen if earlier is None else _listed(earlier)
+    if given is not None:
+        named = [np.unique(labels) for labels in (given if len(seen) > 1 else [given])]
+        if earlier is None:
+            known = named
+        elif len(named) != len(known) or not all(map(np.array_equal, named, known)):
+            raise ValueError(
+                f"classes={given!r} is not the same as on the first call, {earlier!r}. "
+                "Leave it out, or start again with fit."
+            )
+    longest = max(map(len, seen))
+    encode_labels([np.resize(labels, longest) for labels in seen], known)  # refuses unknown ones
+    return known if len(known) > 1 else known[0]
+
+
+def encoded(labels: Array, classes: Any) -> Array:
+    """Labels of any number of rows, even none, as a classifier keeps them."""
+    return encode_labels(list(labels.reshape(len(labels), len(_listed(classes))).T), classes)
+
+
+def _listed(classes: Any) -> list[Array]:
+    return classes if isinstance(classes, list) else [classes]

@@ -1,0 +1,64 @@
+"""Where the shards are: in this process, or on the workers of one client."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import dask
+from dask.base import get_scheduler
+
+try:
+    from distributed import Client, futures_of
+except ImportError:  # Dask's local schedulers work without it
+    Client = futures_of = None
+
+
+class Placement:
+    """Persisted shards, and the scheduler that one call works with.
+
+    That is the client which fitted them, if one did, and otherwise the current scheduler.
+    Shards of this process are sent to a client once; `sent` remembers them between calls.
+    """
+
+    def __init__(self, shards: list[Any], sent: dict[str, Any], *, send: bool = True) -> None:
+        if any(map(_is_lost, shards)):
+            raise RuntimeError(
+                "The Dask client that held this model's shards has closed or restarted, and they "
+                "are gone. Call fit again. To keep a model, pickle it while its client is open."
+            )
+        holder = next(filter(None, map(_client_of, shards)), None)
+        self.client, self.shards = holder or _current_client(), shards
+        if self.client and send:
+            local = [shard for shard in shards if not _client_of(shard)]
+            missing = [shard for shard in local if not self._holds(sent.get(shard.key))]
+            sent.update(zip([shard.key for shard in missing], self.persist(missing), strict=True))
+            self.shards = [sent.get(shard.key, shard) for shard in shards]
+
+    def persist(self, tasks: list[Any]) -> list[Any]:
+        return list(self.client.persist(tasks) if self.client and tasks else dask.persist(*tasks))
+
+    def compute(self, tasks: Sequence[Any]) -> list[Any]:
+        return list(dask.compute(*tasks, scheduler=self.client))
+
+    def gather(self) -> list[Any]:
+        """The shards themselves. Those of this process do not go by way of the workers."""
+        return [shard.compute(scheduler=_client_of(shard) or dask.get) for shard in self.shards]
+
+    def _holds(self, shard: Any) -> bool:
+        return _client_of(shard) is self.client and not _is_lost(shard)
+
+
+def _futures(shard: Any) -> list[Any]:
+    return futures_of(shard) if futures_of else []
+
+
+def _client_of(shard: Any) -> Any:
+    return next((future.client for future in _futures(shard)), None)
+
+
+def _is_lost(shard: Any) -> bool:
+    return any(each.client.status != "running" or each.cancelled() for each in _futures(shard))
+
+
+def _current_client() -> Any:
+    owner = getattr(get_scheduler(), "__self__", None)
+    return owner if Client and isinstance(owner, Client) else None
