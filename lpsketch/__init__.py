@@ -7,6 +7,7 @@ from importlib import import_module
 from types import ModuleType
 
 from lpsketch._neighbors.classifier import SketchKNeighborsClassifier
+from lpsketch._neighbors.cv import SketchKNeighborsClassifierCV, SketchKNeighborsRegressorCV
 from lpsketch._neighbors.outliers import SketchLocalOutlierFactor
 from lpsketch._neighbors.radius import (
     SketchRadiusNeighborsClassifier,
@@ -24,7 +25,9 @@ __version__ = "0.1.0"
 __all__ = [
     "LpSketchTransformer",
     "SketchKNeighborsClassifier",
+    "SketchKNeighborsClassifierCV",
     "SketchKNeighborsRegressor",
+    "SketchKNeighborsRegressorCV",
     "SketchKNeighborsTransformer",
     "SketchLocalOutlierFactor",
     "SketchNearestNeighbors",

@@ -125,7 +125,7 @@ class SketchRadiusNeighborsClassifier(Classifier, RadiusSupervised):
             votes = tally(self._targets[:], None, np.array([len(self._targets)]), known)
             labels: Any = [one[sums.argmax()] for one, sums in zip(known, votes, strict=True)]
         else:
-            labels = _outlier_labels(self.outlier_label, known)
+            labels = outlier_labels(self.outlier_label, known)
         self.outlier_label_ = labels
 
 
@@ -241,7 +241,7 @@ class SketchRadiusNeighborsTransformer(GraphTransformer, RadiusOnly):
         return self.radius_neighbors_graph(X, mode=self.mode)
 
 
-def _outlier_labels(given: Any, classes: list[Array]) -> list[Any] | None:
+def outlier_labels(given: Any, classes: list[Array]) -> list[Any] | None:
     if given is None:
         return None
     several = np.iterable(given) and not isinstance(given, str | bytes)
