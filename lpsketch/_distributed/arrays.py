@@ -9,7 +9,7 @@ from scipy import sparse
 from sklearn.utils.validation import validate_data
 
 from lpsketch._core import checks
-from lpsketch._core.rows import as_dense, canonical, is_mapped
+from lpsketch._core.rows import as_dense, canonical
 from lpsketch._core.threads import spans
 from lpsketch._core.types import Matrix
 
@@ -56,7 +56,7 @@ def row_blocks(X: Any, local_size: int) -> list[Block]:
 
 def read_targets(y: Any, n_rows: int) -> Any:
     """`y` as a Dask array, or as a local copy. The shards check the values."""
-    y = _as_array(y) if dask.is_dask_collection(y) else np.asarray(as_dense(y)).copy()
+    y = _as_array(y) if dask.is_dask_collection(y) else np.asanyarray(as_dense(y)).copy()
     _check_chunks(y, "y")
     if y.shape[:1] != (n_rows,) or y.ndim > 2:
         raise ValueError(
@@ -70,12 +70,6 @@ def target_blocks(y: Any, sizes: list[int]) -> list[Any]:
     if isinstance(y, da.Array):
         return [block for _, block in row_blocks(y.rechunk({0: tuple(sizes)}), 0)]
     return [dask.delayed(part, traverse=False) for part in np.split(y, np.cumsum(sizes)[:-1])]
-
-
-def own_copy(X: Matrix) -> Matrix:
-    """Rows that no one else can change. A read-only memory map stays on disk."""
-    values = X.data if sparse.issparse(X) else X
-    return X if is_mapped(X) and not values.flags.writeable else X.copy()
 
 
 def _as_array(collection: Any) -> Any:

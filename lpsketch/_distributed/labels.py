@@ -6,14 +6,15 @@ import numpy as np
 
 from lpsketch._core.types import Array
 from lpsketch._distributed.shards import Summary
-from lpsketch._neighbors.classifier import encode_labels
+from lpsketch._neighbors.classifier import each_output, encode_labels
+from lpsketch._neighbors.radius import outlier_labels
 
 
 def agreed_classes(summaries: list[Summary], given: Any, earlier: Any) -> Any:
     """`classes_`: the `earlier` ones, or else those `given`, or else all that the shards hold."""
     outputs = zip(*(summary.labels for summary in summaries), strict=True)
     seen = [np.unique(np.concatenate([labels for labels, _ in output])) for output in outputs]
-    known = seen if earlier is None else _listed(earlier)
+    known = seen if earlier is None else each_output(earlier)
     if given is not None:
         named = [np.unique(labels) for labels in (given if len(seen) > 1 else [given])]
         if earlier is None:
@@ -30,8 +31,16 @@ def agreed_classes(summaries: list[Summary], given: Any, earlier: Any) -> Any:
 
 def encoded(labels: Array, classes: Any) -> Array:
     """Labels of any number of rows, even none, as a classifier keeps them."""
-    return encode_labels(list(labels.reshape(len(labels), len(_listed(classes))).T), classes)
+    return encode_labels(list(labels.reshape(len(labels), len(each_output(classes))).T), classes)
 
 
-def _listed(classes: Any) -> list[Array]:
-    return classes if isinstance(classes, list) else [classes]
+def agreed_outlier_labels(summaries: list[Summary], given: Any, classes: Any) -> list[Any] | None:
+    """`outlier_label_`, with the most frequent labels counted over all shards."""
+    if not (isinstance(given, str) and given == "most_frequent"):
+        return outlier_labels(given, each_output(classes))
+    result = []
+    for output, known in enumerate(each_output(classes)):
+        held = (summary.labels[output] for summary in summaries)
+        labels, counts = map(np.concatenate, zip(*held, strict=True))
+        result.append(known[np.bincount(known.searchsorted(labels), counts).argmax()])
+    return result

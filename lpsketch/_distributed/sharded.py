@@ -14,10 +14,13 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from lpsketch._core import checks
+from lpsketch._core.borrowing import kept_from_batch
 from lpsketch._core.storage import Stored
 from lpsketch._core.types import Array, Matrix, State
 from lpsketch._distributed import arrays, labels, querying, shards
 from lpsketch._distributed.placement import Placement
+from lpsketch._neighbors.cv import SketchKNeighborsClassifierCV, SketchKNeighborsRegressorCV
+from lpsketch._neighbors.outliers import SketchLocalOutlierFactor
 from lpsketch._neighbors.unsupervised import plain_search
 from lpsketch._neighbors.views import view
 
@@ -172,13 +175,17 @@ class ShardedNeighbors(Stored, BaseEstimator):
             if is_classifier(self):
                 earlier = None if first else self.classes_
                 self.classes_: Any = labels.agreed_classes(self._summaries, classes, earlier)
+            if hasattr(self._fitted, "outlier_label"):
+                self.outlier_label_ = labels.agreed_outlier_labels(
+                    self._summaries, self._fitted.outlier_label, self.classes_
+                )
             self._report()
         return self
 
     def _add_shards(self, X: Any, y: Any) -> None:
         placed, classifies = Placement(self._shards, self._sent), is_classifier(self)
         # Dask may read local rows again, to refit a lost shard.
-        X = X if dask.is_dask_collection(X) else arrays.own_copy(X)
+        X = X if dask.is_dask_collection(X) else kept_from_batch(X)
         blocks = arrays.row_blocks(X, X.shape[0])
         sizes = [size for size, _ in blocks]
         starts = accumulate(sizes, initial=sum(self._sizes))
@@ -284,6 +291,16 @@ class ShardedNeighbors(Stored, BaseEstimator):
 
 def _shard_search(estimator: Any) -> Any:
     """The unfitted search of every shard."""
+    if isinstance(estimator, SketchLocalOutlierFactor):
+        raise ValueError(
+            "SketchLocalOutlierFactor cannot be sharded. Shard a SketchKNeighborsTransformer, "
+            'and give its graph to LocalOutlierFactor(metric="precomputed").'
+        )
+    if isinstance(estimator, SketchKNeighborsClassifierCV | SketchKNeighborsRegressorCV):
+        raise ValueError(
+            f"{type(estimator).__name__} cannot be sharded. Fit it on a sample of the rows, and "
+            "shard its best_estimator_."
+        )
     search = plain_search(estimator)
     clone(estimator)._settings()  # so that a bad argument fails here, not on each worker
     if get_tags(search).input_tags.pairwise:

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 from sklearn.base import clone
-from sklearn.utils import check_array
 from sklearn.utils.multiclass import check_classification_targets
 
-from lpsketch._core.rows import as_dense
+from lpsketch._core import checks
+from lpsketch._core.borrowing import kept_from_batch
 from lpsketch._core.types import Array, Matrix
-from lpsketch._distributed.arrays import own_copy
+from lpsketch._neighbors.classifier import SketchKNeighborsClassifier
+from lpsketch._neighbors.regressor import SketchKNeighborsRegressor
 from lpsketch._neighbors.unsupervised import SketchNearestNeighbors
 from lpsketch._search.pairs import Neighbours, Pairs
 
@@ -41,12 +42,13 @@ class Summary:
 
 def fit_shard(search: Any, X: Matrix, y: Any, first_row: int, labels: bool) -> Shard:
     if y is not None:
-        y = check_array(as_dense(y), ensure_2d=False, dtype=None, input_name="y", copy=True)
+        reader = SketchKNeighborsClassifier() if labels else SketchKNeighborsRegressor()
+        y = reader._check_targets(y, X.shape[0]).copy()
         if labels:
             check_classification_targets(y)
-        else:
-            y = check_array(y, ensure_2d=False, input_name="y")
-    return Shard(clone(search).fit(own_copy(X)), y, first_row)
+    # A block may be a view of the user's array. `fit` checks the values, by its metric.
+    rows = kept_from_batch(checks.check_rows(X, ensure_all_finite=False))
+    return Shard(clone(search).fit(rows), y, first_row)
 
 
 def summarise(shard: Shard, labels: bool) -> Summary:
