@@ -4,8 +4,13 @@ from numpy.testing import assert_allclose
 from scipy.spatial.distance import pdist
 from sklearn.neighbors import KNeighborsClassifier
 
-from lpsketch import LpSketchTransformer, SketchKNeighborsClassifier, SketchNearestNeighbors
-from lpsketch._neighbors.cv import SketchKNeighborsClassifierCV, SketchKNeighborsRegressorCV
+from lpsketch import (
+    LpSketchTransformer,
+    SketchKNeighborsClassifier,
+    SketchKNeighborsClassifierCV,
+    SketchKNeighborsRegressorCV,
+    SketchNearestNeighbors,
+)
 from lpsketch.plot import DistanceDisplay, RecallDisplay, TuningDisplay
 from tests.helpers import curved, each_format
 

@@ -13,8 +13,13 @@ from sklearn.model_selection import GridSearchCV, LeaveOneOut, cross_val_predict
 from sklearn.neighbors import KNeighborsClassifier, KNeighborsRegressor
 from sklearn.utils import estimator_checks as checks
 
-from lpsketch import LpSketchTransformer, SketchedLpMetric, SketchKNeighborsClassifier
-from lpsketch._neighbors.cv import SketchKNeighborsClassifierCV, SketchKNeighborsRegressorCV
+from lpsketch import (
+    LpSketchTransformer,
+    SketchedLpMetric,
+    SketchKNeighborsClassifier,
+    SketchKNeighborsClassifierCV,
+    SketchKNeighborsRegressorCV,
+)
 from tests.helpers import curved, true_distances
 
 # No two distances tie, even at p = inf: scikit-learn breaks ties in no fixed order.
@@ -33,7 +38,7 @@ def fading(distances):
 def assert_as_grid_search(kinds, grid, rows, y, form=np.asarray, **shared):
     ours, theirs, scoring = kinds
     model = ours(**grid, **shared, target_recall=1.0).fit(form(rows), y)
-    peer = GridSearchCV(theirs(algorithm="brute", **shared), grid, scoring=scoring)
+    peer = GridSearchCV(theirs(**shared), grid, scoring=scoring)
     peer.set_params(cv=LeaveOneOut()).fit(rows, y)
     assert model.cv_results_["params"] == peer.cv_results_["params"]
     for key in model.cv_results_.keys() - {"params", "mean_test_score"}:
@@ -114,8 +119,9 @@ def test_sketches_are_scored_by_their_metric():
     metric = SketchedLpMetric(6)
     model = SketchKNeighborsRegressorCV(3, weights="uniform", metric=metric).fit(sketches, Y)
     sums = metric.pairwise(sketches, root=False)  # negative estimates still rank
-    peer = KNeighborsRegressor(3, metric="precomputed").fit(sums - sums.min(), Y)
-    assert model.best_score_ == pytest.approx(-np.mean((peer.predict(None) - Y) ** 2))
+    np.fill_diagonal(sums, np.inf)
+    predicted = Y[sums.argsort()[:, :3]].mean(axis=1)
+    assert model.best_score_ == pytest.approx(-np.mean((predicted - Y) ** 2))
     assert model.best_estimator_.metric is not metric
 
 
