@@ -13,7 +13,7 @@ from lpsketch._core.powers import lift, power_sums
 from lpsketch._core.rows import Rows, as_float, clear_rows, largest_magnitudes
 from lpsketch._core.types import Array, Matrix
 from lpsketch._encoders.encoded import WILD, Bound, Queries, Tile, as_queries, as_tile
-from lpsketch._encoders.pooling import ColumnMap
+from lpsketch._encoders.pooling import LARGEST_VALUE, ColumnMap
 from lpsketch._kernels.loading import kernels
 
 # Higher powers leave float32's range. A norm falls as p grows, so the largest gap bounds them.
@@ -73,7 +73,7 @@ class SumBound(Bound):
         """Each row's sum of powers, its slack, and whether it is wild. Wild rows are cleared."""
         with np.errstate(all="ignore"):
             sums = power_sums(X, self.p).astype(np.float64)
-        wild = ~(sums < WILD[X.dtype] / 2.0**self.p)
+        wild = ~(sums < min(WILD[X.dtype], LARGEST_VALUE**self.p) / 2.0**self.p)
         clear_rows(X, wild)
         sums[wild] = 0
         underflow = np.finfo(X.dtype).tiny / np.finfo(X.dtype).eps
