@@ -3,7 +3,7 @@ import os
 import pytest
 from hypothesis import HealthCheck, settings
 
-from lpsketch._search import verify
+from lpsketch._search.verify import Measurer
 
 os.environ.setdefault("MPLBACKEND", "agg")
 
@@ -24,12 +24,18 @@ def kernels(request, monkeypatch):
 
 @pytest.fixture
 def verified(monkeypatch):
-    """A list that gets the number of pairs in each call for true distances."""
-    counts, measures = [], verify.measures
+    """A list that gets the number of pairs in each call for distances. Refining one is free."""
+    counts, calls = [], {name: getattr(Measurer, name) for name in ("true", "rough")}
 
-    def counting(stored, rows, *arguments):
-        counts.append(len(rows))
-        return measures(stored, rows, *arguments)
+    def counting(name):
+        def call(self, queries, rows, *arguments):
+            seen = vars(self).setdefault("seen", set())
+            counts.append(len(pairs := set(zip(queries, rows, strict=True)) - seen))
+            seen |= pairs
+            return calls[name](self, queries, rows, *arguments)
 
-    monkeypatch.setattr(verify, "measures", counting)
+        return call
+
+    for name in calls:
+        monkeypatch.setattr(Measurer, name, counting(name))
     return counts

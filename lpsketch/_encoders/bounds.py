@@ -44,6 +44,7 @@ class SumBound(Bound):
     def __init__(self, rows: Rows, norm: Norm, groups: Array | None) -> None:
         self.map = ColumnMap(rows, norm, groups)
         self.p, self.unit = norm.p if norm.p <= HIGHEST_SUMMED_P else np.inf, self.map.frame.unit
+        self.is_loose = groups is not None or norm.p % 1 > 0
         self.head: Array | None = None
         self.n_dense, self.tail_values, self.tail_overlap = self.map.width, 0.0, 0.0
         if rows.is_sparse:

@@ -46,11 +46,11 @@ def gap_sums(X: Array, Y: Array, p: float, limits: Array, order: Array) -> Array
 def _rough_powers(gaps: Array, p: float) -> Array:
     if p == 0.5 or p % 1 == 0:
         return magnitudes(gaps, p, overwrite=True)
-    # NumPy has vector instructions for these two, but not for `power`. The last factor is
-    # below one by more than their rounding.
+    # NumPy has vector instructions for log and exp, but not for `power`. What is taken off
+    # the exponent outweighs their rounding.
     np.log(np.maximum(gaps, np.finfo(np.float32).tiny, out=gaps), out=gaps)
     gaps *= p
-    gaps -= 1e-4
+    gaps -= 5e-5
     return np.exp(gaps, out=gaps)
 
 
@@ -78,10 +78,25 @@ def pair_sums(
     return sums, units
 
 
+def rough_sums(stored: Matrix, rows: Array, X: Array, queries: Array, p: float) -> Array:
+    """As `pair_sums` for dense rows, but only the gaps are in the dtype of `X`; the rest is float32."""
+    sums = np.empty(len(rows), np.float32)
+    with np.errstate(all="ignore"):
+        for span in spans(len(rows), 2 * VALUES_A_STEP // X.shape[1]):
+            gaps = _gaps(stored, rows[span], X, queries[span]).astype(np.float32, copy=False)
+            if p % 1 > 0 and p != 0.5:
+                sums[span] = _rough_powers(np.abs(gaps, out=gaps), p).sum(axis=1)
+            else:
+                sums[span] = power_sums(gaps, p, overwrite=True)
+    return sums
+
+
 def _gaps(stored: Matrix, rows: Array, X: Matrix, queries: Array) -> Matrix:
     if sparse.issparse(stored):
         return as_float(stored[rows]) - X[queries]
-    gaps = as_float(stored[rows] if not stored.flags.c_contiguous else stored.take(rows, axis=0))
+    gaps = as_float(
+        stored[rows] if not stored.flags.c_contiguous else stored.take(rows, axis=0), X.dtype
+    )
     edges = [0, *(np.flatnonzero(queries[1:] != queries[:-1]) + 1).tolist(), len(queries)]
     if gaps.size < VALUES_A_RUN * (len(edges) - 1):
         gaps -= X.take(queries, axis=0)

@@ -18,6 +18,7 @@ from lpsketch._planning.sample import Sample, n_judged
 from lpsketch._planning.schedule import n_cells, spare_for
 from lpsketch._planning.settings import Settings
 from lpsketch._search.exact import ExactSearch
+from lpsketch._search.shortlist import EXPECTED_PLACE, WITNESSES_A_NEIGHBOUR
 from lpsketch._search.sketches import Encoder
 
 POOL_ROWS, POOL_QUERIES = 5000, 160
@@ -60,7 +61,12 @@ class Comparison:
         tried = list(encoders.random_encoders(self.rows, self.settings, k, self.runner))
         if len(tried) == 1:
             return tried[0]
-        return min(tried, key=lambda encoder: np.log1p(self._random_ranks(encoder)).sum())
+        return min(
+            tried,
+            key=lambda encoder: np.log1p(
+                self._random_ranks(encoder)[:, : self.settings.n_neighbors]
+            ).sum(),
+        )
 
     def best_random(self) -> Choice:
         best = self.best_ranking(self.settings.n_components or COMPARED_COMPONENTS)
@@ -81,7 +87,8 @@ class Comparison:
     def _sample(self) -> Sample:
         exact = ExactSearch(self._pool, self.exact.norm, self.exact.plan)
         indices = np.arange(min(POOL_QUERIES, len(self._pool) // 2 + 1))
-        return Sample.of(exact, indices, n_judged(self.settings, len(self._pool)), self.runner)
+        count = WITNESSES_A_NEIGHBOUR * n_judged(self.settings, len(self._pool))
+        return Sample.of(exact, indices, count, self.runner)
 
     def _learned(self, order: int) -> Iterator[tuple[Encoder, Array]]:
         widths = encoders.learned_widths(self.rows, self.settings, order)
@@ -99,7 +106,10 @@ class Comparison:
         settings, n_rows, seen = self.settings, len(self.rows), []
         for encoder, ranks in tried:
             ranks = ranks * (n_rows / len(self._pool)) ** LENGTH_EXPONENT
-            lengths = OVERSHOOT * spare_for(settings.target_recall) * ranks.max(axis=1, initial=1)
+            spare, count = OVERSHOOT * spare_for(settings.target_recall), ranks.shape[1]
+            lengths = np.maximum(
+                spare * (ranks.sum(axis=1) / max(count, 1) - EXPECTED_PLACE * count), count
+            )
             length, shortfall = float(np.minimum(lengths, n_rows).mean()), 0.0
             if settings.n_candidates:
                 length, asked = settings.n_candidates, ranks[:, : settings.n_neighbors]
@@ -113,7 +123,7 @@ class Comparison:
             work = costs.Shortlisting(order, encoder.width, scanned, length)
             seen.append(Choice(encoder, work, shortfall, self._cost(work)))
             best = min(seen, key=Choice.merit)
-            shortest = OVERSHOOT * spare_for(settings.target_recall) * ranks.shape[1]
+            shortest = 2 * count
             hoped = self._cost(work._replace(length=min(length, shortest)))
             if not best.shortfall and WORTH_WIDENING * hoped > best.cost:
                 break

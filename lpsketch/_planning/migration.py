@@ -55,9 +55,8 @@ def _shortlists(old: State, settings: Settings, longest: int) -> tuple[Shortlist
     if settings.n_candidates:
         start = Schedule(1, old["sizes"][settings.n_neighbors], 0, saving=SAVING)
     else:
-        spares = schedule.spare_for(target), schedule.spare_for(target, schedule.SPARE_VISITS)
         judged = min(n_judged(settings, len(table)), settings.n_neighbors + 1)
-        start = Schedule(judged, size, n_visits, *spares, longest, SAVING)
+        start = Schedule(judged, size, n_visits, schedule.spare_for(target), longest, SAVING)
     decoded = ENCODERS[encoder["kind"]].from_state(encoder)
     start, rescorer = start._replace(recall=old["measured_recall"]), coded["rescorer"]
     n_cells = len(cells) if old["cells"] else 0

@@ -22,7 +22,7 @@ from lpsketch._search.delegated import DelegatedSearch
 from lpsketch._search.exact import ExactSearch
 from lpsketch._search.index import RowIndex
 from lpsketch._search.plans import Schedule, ShortlistPlan
-from lpsketch._search.shortlist import ShortlistSearch
+from lpsketch._search.shortlist import WITNESSES_A_NEIGHBOUR, ShortlistSearch
 from lpsketch._sketch.estimates import PER_PAIR
 from lpsketch._sketch.recognition import read_layout
 
@@ -150,7 +150,7 @@ def _sample(comparison: Comparison, size: int) -> Sample | None:
         return None
     exact, runner = comparison.exact, comparison.runner
     runner.say(f"tuning on the exact neighbours of {size} of {len(exact.stored)} rows")
-    count = n_judged(comparison.settings, len(exact.stored))
+    count = WITNESSES_A_NEIGHBOUR * n_judged(comparison.settings, len(exact.stored))
     return Sample.of(exact, np.sort(comparison.shuffled[:size]), count, runner)
 
 
@@ -164,9 +164,10 @@ def _shortlist_plan(
     if settings.n_candidates:
         start = Schedule(1, max(settings.n_candidates, settings.n_neighbors), 0, saving=saving)
     else:
-        spares = schedule.spare_for(target), schedule.spare_for(target, schedule.SPARE_VISITS)
         longest = longest_list(rows, settings.p, exact_costs)
-        start = Schedule(n_judged(settings, len(rows)), len(rows), 0, *spares, longest, saving)
+        start = Schedule(
+            n_judged(settings, len(rows)), len(rows), 0, schedule.spare_for(target), longest, saving
+        )
     n_components, n_cells = encoder.n_components, 0
     if isinstance(encoder, LearnedEncoder):
         n_components = max(-(-len(encoder.signs) // encoders.floats_a_component(settings.p)), 1)

@@ -6,17 +6,21 @@ from math import ceil
 import numpy as np
 
 from lpsketch._core.threads import Runner
-from lpsketch._kernels.loading import kernels
+from lpsketch._core.types import Array
 from lpsketch._planning.sample import Sample
 from lpsketch._planning.settings import Settings
+from lpsketch._search.pairs import without_self
 from lpsketch._search.plans import Schedule
-from lpsketch._search.shortlist import ShortlistSearch
+from lpsketch._search.shortlist import WITNESSES_A_NEIGHBOUR, ShortlistSearch, contrasts
+from lpsketch._search.verify import Measurer
 
 CELLS_A_ROOT = 1.2  # of the number of rows
 # Fewer rows are scanned whole in the time that choosing cells takes.
 FEWEST_ROWS_FOR_CELLS = 8000
-# Misses fell as the cube of these factors on shifted images, and were under 1% at these values.
-SPARE, SPARE_VISITS = 3.0, 2.0
+# On shifted images, misses fell as the square of this factor, and were under 1% at this value.
+SPARE = 6.5
+# This share of the sample counts as crowded.
+CROWDED_SHARE = 0.1
 # Starting where this share of the queries needs no second attempt was fastest.
 SETTLED_AT_ONCE = 0.8
 # Standard errors between the sample's recall and the target, and the step towards that.
@@ -29,8 +33,8 @@ def n_cells(settings: Settings, n_rows: int) -> int:
     return round(CELLS_A_ROOT * n_rows**0.5) if wanted else 0
 
 
-def spare_for(target: float, at_one_percent: float = SPARE) -> float:
-    return max(at_one_percent * (0.01 / (1 - target)) ** (1 / 3), 1.0)
+def spare_for(target: float) -> float:
+    return SPARE * (0.01 / (1 - target)) ** 0.5
 
 
 def tuned(search: ShortlistSearch, sample: Sample, settings: Settings, runner: Runner) -> Schedule:
@@ -54,21 +58,27 @@ def tuned(search: ShortlistSearch, sample: Sample, settings: Settings, runner: R
 
 
 def _cheapest_start(search: ShortlistSearch, sample: Sample, runner: Runner) -> Schedule:
-    schedule, sketches, places = search.schedule, search.sketches, kernels().places
-    cells, size = sketches.cells, min(LONGEST_FIRST_LIST * schedule.judged, len(search.stored))
+    """From one long list for each query, which stands in for a query that has grown enough."""
+    schedule, sketches, n_rows = search.schedule, search.sketches, len(search.stored)
+    cells, size = sketches.cells, min(LONGEST_FIRST_LIST * schedule.judged, n_rows - 1)
 
-    def needs(span: slice) -> np.ndarray:
-        left, truth = sketches.encoder.left(sample.queries[span]).features, sample.neighbours[span]
-        visits = cells.visits(left, ceil(5 * len(cells) ** 0.5), size)
-        last_visit = places(cells.labels[truth].astype(np.intp), visits).max(axis=1) + 1
-        last_place = places(truth, cells.lowest(left, visits, size)).max(axis=1)
-        return np.column_stack([schedule.spare * last_place, schedule.spare_visits * last_visit])
+    def long_lists(span: slice) -> tuple[Array, Array]:
+        left, own = sketches.encoder.left(sample.queries[span]).features, sample.indices[span]
+        visits = cells.visits(left, ceil(5 * len(cells) ** 0.5), size + 1)
+        listed = cells.lowest(left, visits, size + 1)
+        listed = without_self((listed, listed), own)[1]
+        return listed, search.needs(sample.neighbours[span], listed, visits)
 
     step = min(
         sketches.encoder.block_rows(search.stored, runner),
         runner.rows_within(2**16 + 64 * size, 2**26),
     )
-    size, n_visits = np.quantile(
-        np.vstack(runner.map(needs, len(sample.indices), step)), SETTLED_AT_ONCE, axis=0
-    )
-    return schedule._replace(size=max(ceil(size), schedule.judged + 1), n_visits=ceil(n_visits))
+    lists, needs = zip(*runner.map(long_lists, len(sample.indices), step), strict=True)
+    size, n_visits = map(ceil, np.quantile(np.hstack(needs), SETTLED_AT_ONCE, axis=1))
+    size = max(size, WITNESSES_A_NEIGHBOUR * schedule.judged + 1)
+    listed = np.vstack(lists)[:, :size]
+    which = np.arange(len(listed)).repeat(listed.shape[1])
+    values = Measurer(search.stored, search.exact.norm, sample.queries).rough(which, listed.ravel())
+    found = np.sort(contrasts(values.reshape(listed.shape), sample.values))
+    contrast = float(np.nan_to_num(found[int(CROWDED_SHARE * len(found))], posinf=0))
+    return schedule._replace(size=size, n_visits=n_visits, contrast=contrast)

@@ -4,12 +4,12 @@ import numpy as np
 
 from lpsketch._core.checks import is_even
 from lpsketch._core.norms import Norm
-from lpsketch._core.rows import Rows, as_float
+from lpsketch._core.rows import Rows
 from lpsketch._core.threads import Runner, spans
 from lpsketch._core.types import Array
 from lpsketch._encoders.bounds import HIGHEST_SUMMED_P, ProductBound
-from lpsketch._search import verify
 from lpsketch._search.exact import RowScan
+from lpsketch._search.verify import Measurer
 
 # A product is trusted if its worst rounding is under this share of its value.
 # The usual rounding is some 10,000 times smaller than the worst.
@@ -24,23 +24,22 @@ def all_measures(queries: Rows, stored: Rows, norm: Norm, runner: Runner) -> Arr
     def by_products(span: slice) -> None:
         """Pairs whose product cancels, such as near duplicates, are measured from differences."""
         X = stored.conform(queries[span])
-        left, floats = bound.left(X, np.float64), as_float(X)
+        left, measurer = bound.left(X, np.float64), Measurer(stored, norm, X)
         for rows in scan.tile_spans(runner):
             tile = bound.right(stored[rows], np.float64)
             assert tile.slack is not None
             sums = bound.scores(left, tile, left.slack) + tile.slack + left.bias[:, None]
             which, places = np.nonzero(~(TRUSTED_BOUND * sums > left.slack[:, None] + tile.slack))
             out[span, rows] = norm.measures(sums, bound.unit)
-            out[span, rows][which, places] = verify.measures(
-                stored, places + rows.start, floats, which, norm
-            )
+            out[span, rows][which, places] = measurer.true(which, places + rows.start)
 
     def by_differences(span: slice) -> None:
-        X = as_float(stored.conform(queries[span]))
+        X = stored.conform(queries[span])
+        measurer = Measurer(stored, norm, X)
         size = max(min(int(TILE_VALUES / stored.values_per_row), 1024), PAIRS_A_STEP // X.shape[0])
         for rows in spans(len(stored), size):
             which, places = np.indices(out[span, rows].shape).reshape(2, -1)
-            values = verify.measures(stored, places + rows.start, X, which, norm)
+            values = measurer.true(which, places + rows.start)
             out[span, rows] = values.reshape(X.shape[0], -1)
 
     if is_even(norm.p) and norm.p <= HIGHEST_SUMMED_P:

@@ -1,17 +1,21 @@
 """The scan that misses nothing: it verifies every row that a lower bound cannot exclude."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 
 import numpy as np
 
 from lpsketch._core.caching import cached_property
-from lpsketch._core.rows import Rows, as_float
+from lpsketch._core.rows import Rows
 from lpsketch._core.threads import BLOCK_BYTES, Runner, spans
 from lpsketch._core.types import Array, Matrix
 from lpsketch._encoders.encoded import Bound, Queries, Tile
 from lpsketch._kernels.plain import contenders, places_in_runs
 from lpsketch._search.base import InBlocks
 from lpsketch._search.pairs import Nearest, Neighbours, Pairs, Within
+
+# From queries, rows and the queries' ceilings to the true value of each pair.
+Measure = Callable[[Array, Array, Array], Array]
 
 TILE_ROWS, SCORES_A_STEP = 4096, 2**20
 # What a score can take in all if it becomes a candidate, as it does when all rows tie.
@@ -25,14 +29,14 @@ WASTED_SHARE = {False: 1 / 32, True: 1 / 100}
 
 
 class BoundedScan(InBlocks):
-    """The true nearest rows under `measure`, which `encoder` never overstates."""
+    """The true nearest rows under `measurer`, which `encoder` never overstates."""
 
     @property
     @abstractmethod
     def encoder(self) -> Bound: ...
 
     @abstractmethod
-    def measure(self, X: Matrix, queries: Array, rows: Array, ceilings: Array) -> Array: ...
+    def measurer(self, X: Matrix) -> Measure: ...
 
     def nearest(self, X: Matrix, count: int, runner: Runner) -> Neighbours:
         found = Nearest(X.shape[0], count)
@@ -45,13 +49,13 @@ class BoundedScan(InBlocks):
         return Pairs.joined(found.lists)
 
     def _search(self, X: Matrix, found: Nearest | Within, count: int, runner: Runner) -> None:
-        bound, floats, tiles = self.encoder, as_float(X), self.tile_spans(runner)
+        bound, measure, tiles = self.encoder, self.measurer(X), self.tile_spans(runner)
         queries, finer = bound.left(X, bound.dtypes[0]), list(bound.dtypes[1:])
         most_scores = min(SCORES_A_STEP, runner.rows_within(BYTES_A_SCORE, 2**30))
 
         def verify(which: Array, places: Array) -> None:
             rows = first_row + places
-            found.add(Pairs(which, rows, self.measure(floats, which, rows, found.ceilings)))
+            found.add(Pairs(which, rows, measure(which, rows, found.ceilings)))
 
         for step in spans(len(tiles), most_scores // (X.shape[0] * tiles[0].stop)):
             first_row, seeds = tiles[step][0].start, _places(np.empty(0, np.intp), 1)

@@ -72,7 +72,7 @@ class Cells:
 
     @cached_property
     def labels(self) -> Array:
-        labels = np.empty(len(self.rows), np.int32)
+        labels = np.empty(len(self.rows), np.intp)
         labels[self.rows] = np.arange(len(self)).repeat(np.diff(self.starts))
         return labels
 

@@ -12,8 +12,8 @@ from lpsketch._core.rows import Rows
 from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array
 from lpsketch._kernels.plain import places_in_runs
-from lpsketch._search import verify
 from lpsketch._search.pairs import Nearest, Neighbours, Pairs
+from lpsketch._search.verify import Measurer
 
 # Fingerprints take four passes, which should stay in L2 cache.
 HASHED_BYTES = 2**19
@@ -44,7 +44,7 @@ class Copies:
         def confirm(span: slice) -> None:  # unequal rows can share a fingerprint
             some = suspects[span]
             X, which = rows.take(some), np.arange(len(some))
-            unequal = some[verify.measures(rows, originals[some], X, which, Norm(1)) != 0]
+            unequal = some[Measurer(rows, Norm(1), X).true(which, originals[some]) != 0]
             originals[unequal] = unequal
 
         runner.map(confirm, len(suspects), runner.rows_within(32 * rows.values_per_row))

@@ -15,7 +15,7 @@ from lpsketch._core.types import Array, Matrix, State
 from lpsketch._encoders.estimate import EstimateEncoder
 from lpsketch._encoders.random import Sketcher
 from lpsketch._search.base import InBlocks, Report, Search
-from lpsketch._search.bounded_scan import BoundedScan
+from lpsketch._search.bounded_scan import BoundedScan, Measure
 from lpsketch._search.pairs import SAME_ROW, Neighbours, Pairs, matches
 from lpsketch._sketch import estimates
 from lpsketch._sketch.layout import Layout
@@ -60,8 +60,10 @@ class _ProductScan(BoundedScan):
     def encoder(self) -> EstimateEncoder:
         return EstimateEncoder.of(frame_sample(self.stored), self.layout, self.estimator)
 
-    def measure(self, X: Array, queries: Array, rows: Array, ceilings: Array) -> Array:
-        return estimated_distances(self.stored, rows, X, queries, self.layout, self.estimator)
+    def measurer(self, X: Array) -> Measure:
+        return lambda queries, rows, _: estimated_distances(
+            self.stored, rows, X, queries, self.layout, self.estimator
+        )
 
 
 class EstimatedSearch(InBlocks, Search):

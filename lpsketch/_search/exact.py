@@ -3,17 +3,17 @@
 import numpy as np
 
 from lpsketch._core.norms import Norm
-from lpsketch._core.rows import Rows, as_float, is_mapped
+from lpsketch._core.rows import Rows, is_mapped
 from lpsketch._core.threads import BLOCK_BYTES, Runner, spans
 from lpsketch._core.types import Array, Matrix
 from lpsketch._encoders.bounds import bound_for
 from lpsketch._encoders.encoded import Bound
 from lpsketch._kernels import loading, plain
-from lpsketch._search import verify
-from lpsketch._search.bounded_scan import BoundedScan
+from lpsketch._search.bounded_scan import BoundedScan, Measure
 from lpsketch._search.pairs import Nearest, Neighbours, Pairs
 from lpsketch._search.plans import ExactPlan
 from lpsketch._search.tree import TreeSearch
+from lpsketch._search.verify import Measurer
 
 # Encoded dense rows are kept if they take under this share of the rows in float32, or a block.
 KEPT_SHARE, KEPT_BYTES = 0.25, 4 * BLOCK_BYTES
@@ -29,8 +29,9 @@ class RowScan(BoundedScan):
     def encoder(self) -> Bound:
         return self._bound
 
-    def measure(self, X: Matrix, queries: Array, rows: Array, ceilings: Array) -> Array:
-        return verify.measures(self.stored, rows, X, queries, self.norm, ceilings)
+    def measurer(self, X: Matrix) -> Measure:
+        measurer = Measurer(self.stored, self.norm, X)
+        return measurer.screened if self._bound.is_loose else measurer.true
 
     def cache_bytes(self, runner: Runner) -> float:
         if self.stored.is_sparse:
@@ -53,7 +54,7 @@ class ExactSearch:
     def kneighbors(self, queries: Rows, count: int, runner: Runner) -> Neighbours:
         scan = self._scan_for(queries)
         if scan is None:
-            return self._measuring_all(as_float(self.stored.conform(queries[:])), count, runner)
+            return self._measuring_all(self.stored.conform(queries[:]), count, runner)
         return scan.kneighbors(queries, count, runner)
 
     def radius_neighbors(self, queries: Rows, radii: Array, runner: Runner) -> Pairs:
@@ -78,11 +79,13 @@ class ExactSearch:
         return scan
 
     def _measuring_all(self, X: Array, count: int, runner: Runner) -> Neighbours:
+        measurer = Measurer(self.stored, self.norm, X)
+
         def nearest_in(span: slice) -> Pairs:
             found, rows = Nearest(len(X), count), np.arange(span.start, span.stop)
             for step in spans(len(rows), 2**13):
                 which, some = np.arange(len(X)).repeat(len(rows[step])), np.tile(rows[step], len(X))
-                values = verify.measures(self.stored, some, X, which, self.norm, found.ceilings)
+                values = measurer.screened(which, some, found.ceilings)
                 found.add(Pairs(which, some, values))
             return Pairs.of_table(found.values, found.rows)
 

@@ -2,7 +2,12 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from lpsketch._core.types import Array, State
+
+# Chosen on images under eight shifts, to keep their recall at the least cost to other queries.
+CAUTION_EXPONENT, MOST_CAUTION = 2.0, 3.0
 
 
 class ExactPlan(NamedTuple):
@@ -21,12 +26,18 @@ class Schedule(NamedTuple):
     judged: int  # the number of neighbours that the starting sizes are for
     size: int
     n_visits: int  # cells
-    # A list must be this many times as long as its last good place. Zero keeps it as it starts.
+    # Both must be this many times the mean place of the nearest rows. Zero keeps them as they are.
     spare: float = 0.0
-    spare_visits: float = 0.0
     longest: int = 0  # a query that needs more goes to exact search
     saving: float = 0.0  # seconds that the compiled kernels save a query
     recall: float = 1.0  # only reported
+    contrast: float = 0.0  # a low one for the tuning sample. See `shortlist.contrasts`.
+
+    def caution(self, contrasts: Array) -> Array:
+        """A factor on `spare`. Where rows crowd at one distance, small errors displace them far."""
+        with np.errstate(all="ignore"):
+            crowding = np.where(contrasts >= self.contrast, 1, self.contrast / np.abs(contrasts))
+            return np.fmin(crowding**CAUTION_EXPONENT, MOST_CAUTION)
 
 
 class ShortlistPlan(NamedTuple):

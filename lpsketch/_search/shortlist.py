@@ -1,36 +1,39 @@
 """Search that scans sketches for a shortlist, and lengthens it until it was long enough.
 
-Verifying a list shows whether it was: if a near row turns up deep in it, or in one of the last
+Verifying a list shows whether it was: if the nearest rows turn up deep in it, or in the later
 cells visited, others probably lie beyond.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from math import ceil
 from typing import NamedTuple
 
 import numpy as np
 
-from lpsketch._core.rows import Rows, as_float
+from lpsketch._core.rows import Rows
 from lpsketch._core.selection import Selection
 from lpsketch._core.threads import BLOCK_BYTES, Runner, spans
 from lpsketch._core.types import Array, Matrix
 from lpsketch._kernels import loading
-from lpsketch._search import verify
+from lpsketch._kernels.plain import NO_ROW
 from lpsketch._search.base import InBlocks
 from lpsketch._search.exact import ExactSearch
 from lpsketch._search.pairs import Nearest, Neighbours, Pairs
 from lpsketch._search.plans import Schedule
 from lpsketch._search.sketches import Sketches
+from lpsketch._search.verify import ROUGHNESS, Measurer
 
 # Each cell meets only some of a block's queries, and is read once for them all.
 QUERIES_A_BLOCK = 1280
 # Each attempt scans afresh. Smaller steps spend more on that than they save in verifying.
-GROWTH, VISITS_GROWTH = 2.0, 2.0
+GROWTH, VISITS_GROWTH = 1.8, 1.8
+# The nearest rows found are witnesses to the list. The neighbours alone would be too few.
+WITNESSES_A_NEIGHBOUR = 2
+# A perfect list has them at a mean place of half their number. This much of that is no sign.
+EXPECTED_PLACE = 0.4
 # Exact search verifies about this many rows for each neighbour too, so lists may be that much longer.
 LONGER_A_NEIGHBOUR = 16
 BYTES_A_CANDIDATE, BYTES_A_SCANNED_ROW, MOST_SCANNED_AT_ONCE = 128, 6, 10000
-UNANSWERED = -1
 
 
 class Attempt(NamedTuple):
@@ -57,7 +60,7 @@ class ShortlistSearch(InBlocks):
             return self.exact.kneighbors(X, count, runner)
         values, rows = super().kneighbors(X, count, runner)
         # Together, because exact search has a cost for each call.
-        if len(rest := np.flatnonzero(rows[:, 0] == UNANSWERED)):
+        if len(rest := np.flatnonzero(rows[:, 0] == NO_ROW)):
             values[rest], rows[rest] = self.exact.kneighbors(Selection(X, rest), count, runner)
         return values, rows
 
@@ -74,54 +77,68 @@ class ShortlistSearch(InBlocks):
 
     def nearest(self, X: Matrix, count: int, runner: Runner) -> Neighbours:
         schedule, cells, places = self.schedule, self.sketches.cells, loading.kernels().places
-        encoded, floats = self.sketches.encoder.left(X), as_float(X)
+        encoded, measurer = self.sketches.encoder.left(X), Measurer(self.stored, self.exact.norm, X)
         size, n_visits = self._first_sizes(count)
-        # A few neighbours alone would say too little about the list.
-        best = Nearest(X.shape[0], min(max(count, schedule.judged), size))
+        best = Nearest(X.shape[0], min(WITNESSES_A_NEIGHBOUR * max(count, schedule.judged), size))
         unanswered = encoded.slack > 0  # too far from all rows for float32
+        caution = np.ones(X.shape[0])
 
-        def add(which: Array, rows: Array) -> None:
-            values = verify.measures(
-                self.stored, rows, floats, which, self.exact.norm, best.ceilings
-            )
+        def measure(which: Array, rows: Array) -> Array:
+            values = measurer.rough(which, rows)
             best.add(Pairs(which, rows, values))
+            return values
 
-        attempts = list(
-            self._in_parts(Attempt(np.flatnonzero(~unanswered), size, n_visits), runner)
-        )
+        attempts = self._in_parts(Attempt(np.flatnonzero(~unanswered), size, n_visits), runner)
         while attempts:
             queries, size, n_visits, verified = attempts.pop()
             # Score and select.
             left = encoded.features[queries]
             visits = cells.visits(left, n_visits, size)
-            own = X[queries] if self.sketches.rescorer else None
-            listed = self.sketches.shortlists(own, left, visits, size)
+            listed = self.sketches.shortlists(X, queries, left, visits, size)
             # Verify.
             if verified is None:
-                add(queries.repeat(size), listed.ravel())
+                values = measure(queries.repeat(size), listed.ravel()).reshape(-1, size)
+                caution[queries] = schedule.caution(contrasts(values, best.values[queries]))
             else:
                 known = np.hstack([verified, best.rows[queries]])
                 new = places(listed, known) == known.shape[1]
-                add(queries.repeat(new.sum(axis=1)), listed[new])
-            # Check.
-            found = best.rows[queries]
-            short = schedule.spare * (places(found, listed).max(axis=1) + 1) > size
-            if visits.shape[1] < len(cells):
-                last_visit = places(cells.labels[found].astype(np.intp), visits).max(axis=1) + 1
-                short |= schedule.spare_visits * last_visit > visits.shape[1]
+                measure(queries.repeat(new.sum(axis=1)), listed[new])
+            # Check, and try again with more.
+            needs = self.needs(best.rows[queries], listed, visits) * caution[queries]
+            short = np.flatnonzero((needs[0] > size) | (needs[1] > visits.shape[1]))
             size, n_visits = ceil(GROWTH * size), ceil(VISITS_GROWTH * visits.shape[1])
-            if not self._is_affordable(size, count):
-                unanswered[queries[short]] = True
-            elif short.any():
+            if self._is_affordable(size, count):
                 attempts += self._in_parts(
                     Attempt(queries[short], size, n_visits, listed[short]), runner
                 )
+            else:
+                unanswered[queries[short]] = True
 
-        best.rows[unanswered] = UNANSWERED
-        which, rows = self.sketches.equal_rows(floats, best.rows)
-        if len(which):
-            add(which[~unanswered[which]], rows[~unanswered[which]])
-        return best.values[:, :count], best.rows[:, :count]
+        # Only the answers, and any near ties, need more than rough measures.
+        if len((equal := self.sketches.equal_rows(X, best.rows))[0]):
+            measure(*equal)
+        close = best.values <= best.values[:, count - 1 : count] * (1 + 2 * ROUGHNESS)
+        which, rows = np.nonzero(close & ~unanswered[:, None])
+        found, rows = Nearest(X.shape[0], count), best.rows[which, rows]
+        found.add(Pairs(which, rows, measurer.true(which, rows)))
+        return found.values, found.rows
+
+    def needs(self, witnesses: Array, listed: Array, visits: Array) -> Array:
+        """The length and the visits that each query needs, by where its nearest rows turned up.
+
+        Their mean place is steadier than the last, which lets lucky queries stop too soon.
+        """
+        cells, places, needs = (
+            self.sketches.cells,
+            loading.kernels().places,
+            np.zeros((2, len(listed))),
+        )
+        if self.schedule.spare:
+            count = witnesses.shape[1]
+            needs[0] = places(witnesses, listed).sum(axis=1) / count + 1 - EXPECTED_PLACE * count
+            if visits.shape[1] < len(cells):
+                needs[1] = places(cells.labels[witnesses], visits).sum(axis=1) / count
+        return self.schedule.spare * needs
 
     def _first_sizes(self, count: int) -> tuple[int, int]:
         schedule = self.schedule
@@ -134,7 +151,7 @@ class ShortlistSearch(InBlocks):
         longest = self.schedule.longest + LONGER_A_NEIGHBOUR * count
         return size < len(self.stored) and (size <= longest or not self.schedule.spare)
 
-    def _in_parts(self, attempt: Attempt, runner: Runner) -> Iterator[Attempt]:
+    def _in_parts(self, attempt: Attempt, runner: Runner) -> list[Attempt]:
         """The attempt, for as many queries at a time as memory allows."""
         cells, (queries, size, n_visits, verified) = self.sketches.cells, attempt
         share = 1 if cells.router is None else min(n_visits / len(cells), 1)
@@ -143,7 +160,15 @@ class ShortlistSearch(InBlocks):
             BYTES_A_CANDIDATE * size + BYTES_A_SCANNED_ROW * scanned + 32 * share * len(cells)
         )
         step = runner.rows_within(query_bytes, 6 * BLOCK_BYTES)
-        for span in spans(len(queries), ceil(len(queries) / max(ceil(len(queries) / step), 1))):
-            yield Attempt(
-                queries[span], size, n_visits, None if verified is None else verified[span]
-            )
+        parts = spans(len(queries), ceil(len(queries) / max(ceil(len(queries) / step), 1)))
+        return [
+            Attempt(queries[s], size, n_visits, verified if verified is None else verified[s])
+            for s in parts
+        ]
+
+
+def contrasts(listed: Array, witnesses: Array) -> Array:
+    """How much farther a query's first list is than its neighbours, as a share of their measure."""
+    near = witnesses[:, (witnesses.shape[1] - 1) // WITNESSES_A_NEIGHBOUR]
+    with np.errstate(all="ignore"):
+        return listed.sum(axis=1) / (listed.shape[1] * near) - 1

@@ -59,8 +59,8 @@ class Sketches:
         encoder = ENCODERS[plan.encoder["kind"]].from_state(plan.encoder)
         return cls(encoder, Cells(*state["cells"]), state["prints"], plan.rescorer, state["whole"])
 
-    def shortlists(self, X: Matrix, left: Array, visits: Array, size: int) -> Array:
-        """`size` rows for each query, the likeliest first."""
+    def shortlists(self, X: Matrix, queries: Array, left: Array, visits: Array, size: int) -> Array:
+        """`size` rows for each of `X[queries]`, the likeliest first."""
         if self.rescorer is None or self.whole is None:
             return self.cells.lowest(left, visits, size)
         # Half the places keep the scan's order. The rescorer fills the others from the next rows.
@@ -68,7 +68,7 @@ class Sketches:
         rows = self.cells.lowest(left, visits, min(2 * size, len(self.prints)))
         kept, rest = np.hsplit(rows, [size // 2])
         which, sketcher = np.arange(len(rest)).repeat(rest.shape[1]), self.encoder.sketcher
-        S, places = sketcher.finite(X)[0], size - size // 2
+        S, places = sketcher.finite(X[queries])[0], size - size // 2
         values = estimated_distances(
             self.whole, rest.ravel(), S, which, sketcher.layout, self.rescorer
         )
@@ -84,7 +84,10 @@ class Sketches:
         if not len(rows):
             return which, rows
         stride = len(self.prints)
-        new = ~np.isin(which * stride + rows, np.arange(len(found))[:, None] * stride + found)
+        new = ~np.isin(
+            which * stride + rows,
+            np.arange(len(found))[:, None] * stride + found.clip(max=stride - 1),
+        )
         return which[new], rows[new]
 
     @cached_property

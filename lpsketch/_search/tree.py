@@ -6,14 +6,14 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from lpsketch._core.norms import Norm
-from lpsketch._core.rows import Rows, as_float
+from lpsketch._core.rows import Rows
 from lpsketch._core.threads import Runner, spans
 from lpsketch._core.types import Array
 from lpsketch._encoders.bounds import HIGHEST_SUMMED_P
 from lpsketch._encoders.pooling import ColumnMap
-from lpsketch._search import verify
 from lpsketch._search.base import InBlocks
 from lpsketch._search.pairs import Neighbours, Pairs
+from lpsketch._search.verify import Measurer
 
 LEAF_ROWS = 24
 BYTES_A_CANDIDATE = 96
@@ -39,7 +39,7 @@ class TreeSearch(InBlocks):
         bounds, rows = bounds.reshape(-1, size), rows.reshape(-1, size)
         # Verify. The tree breaks ties its own way.
         which = np.arange(len(X)).repeat(size)
-        values = verify.measures(self.stored, rows.ravel(), X, which, self.norm).reshape(-1, size)
+        values = Measurer(self.stored, self.norm, X).true(which, rows.ravel()).reshape(-1, size)
         mixed = np.flatnonzero((values[:, 1:] <= values[:, :-1]).any(axis=1))
         order = mixed[:, None], np.lexsort((rows[mixed], values[mixed]))
         values[mixed], rows[mixed] = values[order], rows[order]
@@ -59,7 +59,7 @@ class TreeSearch(InBlocks):
         )
         which = np.arange(len(X)).repeat([len(rows) for rows in lists])
         rows = np.fromiter(chain.from_iterable(lists), np.intp, len(which))
-        values = verify.measures(self.stored, rows, as_float(X), which, self.norm)
+        values = Measurer(self.stored, self.norm, X).true(which, rows)
         return Pairs(which, rows, values).where(values <= radii[which])
 
     def _radii(self, X: Array, ceilings: Array) -> Array:

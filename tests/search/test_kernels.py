@@ -10,9 +10,9 @@ from lpsketch import SketchNearestNeighbors
 from lpsketch._core.norms import Norm
 from lpsketch._core.rows import Rows
 from lpsketch._kernels import loading
-from lpsketch._search import verify
 from lpsketch._search.cells import Cells
 from lpsketch._search.pairs import Nearest, Pairs
+from lpsketch._search.verify import ROUGHNESS, Measurer
 from tests.helpers import curved, true_distances
 
 
@@ -61,11 +61,13 @@ def test_verifying_gives_the_distances_of_cdist_up_to_the_ceiling(kernels, p, dt
     queries[0, :200] = X[rows[0], :200]
     norm, stored = Norm(p, rng.randint(4, size=293) / 2 if weighted else None), Rows(X[:20], X[20:])
     true = true_distances(queries, X, p, norm.weights)
-    found = verify.measures(stored, rows, queries, which, norm)
+    measurer = Measurer(stored, norm, queries)
+    found = measurer.true(which, rows)
+    assert_allclose(measurer.rough(which, rows), found, rtol=ROUGHNESS / 10)
     assert_allclose(norm.distances(found), true[which, rows], rtol=1e-12)
     ceilings = norm.measure_of(np.median(true, axis=1))
-    capped = verify.measures(stored, rows, queries, which, norm, ceilings)
-    assert ((capped == found) | (np.isnan(capped) & (found > ceilings[which]))).all()
+    for capped in (call(which, rows, ceilings) for call in (measurer.true, measurer.screened)):
+        assert ((capped == found) | (np.isnan(capped) & (found > ceilings[which]))).all()
 
 
 @pytest.mark.parametrize("count", [1, 7, 300])

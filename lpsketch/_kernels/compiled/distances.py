@@ -1,4 +1,4 @@
-"""Sums of powers of gaps: rough ones for all pairs, and true ones for chosen pairs."""
+"""Sums of powers of gaps, for chosen pairs."""
 
 from typing import Any
 
@@ -8,117 +8,101 @@ from lpsketch._core.norms import HIGHEST_UNSCALED_P, LARGEST_SAFE_SUM, SMALLEST_
 from lpsketch._core.types import Array, Matrix
 from lpsketch._kernels import plain
 from lpsketch._kernels.compiled import vectors as v
-from lpsketch._kernels.compiled.powers import fractional_power, rough_power, whole_power
+from lpsketch._kernels.compiled.powers import (
+    FRACTIONAL,
+    LARGEST,
+    fractional_power,
+    kind_of,
+    single_power,
+    whole_power,
+)
 from lpsketch._kernels.compiled.vectors import LANES, helper, loop, read_only
 
 DTYPES = frozenset(map(np.dtype, "?bBhHiIlLqQfd"))
-# A check for abandoning a sum costs about as much as two columns, or vectors of them.
-COLUMNS_A_CHECK, VECTORS_A_CHECK = 32, 16
+VECTORS_A_CHECK = 16  # for abandoning a sum
 # Waiting for a row from memory takes longer than the arithmetic on it.
 PAIRS_AHEAD, BYTES_AHEAD = 3, 1024
-# Besides whole numbers, the kinds of power that have code of their own.
-LARGEST, FRACTIONAL, BELOW_ONE = 0, -1, -2
-
-
-def gap_sums(X: Array, Y: Array, p: float, limits: Array, order: Array) -> Array:
-    sums = np.empty((len(X), len(Y) + LANES), np.float32)
-    _gap_sums(*read_only(X.take(order, axis=1), Y, limits, order), _kind(p), float(p), sums)
-    return sums[:, : len(Y)]
 
 
 def pair_sums(
     stored: Matrix, rows: Array, X: Matrix, queries: Array, norm: Norm, ceilings: Array
 ) -> tuple[Array, Array]:
-    if not (
-        isinstance(stored, np.ndarray) and stored.dtype in DTYPES and stored.flags.c_contiguous
-    ):
+    if not _is_readable(stored):
         return plain.pair_sums(stored, rows, X, queries, norm, ceilings)
-    stored = stored.view(np.uint8) if stored.dtype == bool else stored
     factors = np.zeros((2, 0 if norm.weights is None else X.shape[1] + LANES))
     if norm.weights is not None:
         factors[:, : X.shape[1]] = norm.weights, norm.scales
     sums, units = np.empty((2, len(rows)))
     arrays = read_only(stored, rows, X, queries, ceilings, factors)
-    _pair_sums(*arrays, _kind(norm.p), float(norm.p), sums, units)
+    _pair_sums(*arrays, kind_of(norm.p), float(norm.p), sums, units)
     return sums, units
 
 
-def _kind(p: float) -> int:
-    return LARGEST if p == np.inf else int(p) if p % 1 == 0 and p < 2**20 else FRACTIONAL
+def rough_sums(stored: Matrix, rows: Array, X: Matrix, queries: Array, p: float) -> Array:
+    if not _is_readable(stored) or X.shape[1] < LANES:
+        return plain.rough_sums(stored, rows, X, queries, p)
+    # The last vector ends at the last column, and may overlap the one before.
+    unseen = (np.arange(LANES) >= -X.shape[1] % LANES).astype(np.float32)
+    sums = np.empty(len(rows), np.float32)
+    _rough_sums(*read_only(stored, rows, X, queries, unseen), kind_of(p), float(p), sums)
+    return sums
+
+
+def _is_readable(stored: Matrix) -> bool:
+    return isinstance(stored, np.ndarray) and stored.dtype in DTYPES and stored.flags.c_contiguous
 
 
 @helper
-def _rough_step(sums: Any, gaps: Any, kind: int, p: float) -> Any:
-    if kind == LARGEST:
-        return v.maximum(sums, v.absolute(gaps))
-    if kind < 0:
-        return sums + rough_power(gaps, p, kind == FRACTIONAL)
-    return sums + whole_power(gaps, kind)
+def _fetch_ahead(y: Any, rows: Any, pair: int, n_pairs: int, width: int, itemsize: int) -> None:
+    start = rows[min(pair + PAIRS_AHEAD, n_pairs - 1)] * width
+    for column in range(0, min(width, BYTES_AHEAD // itemsize), 64 // itemsize):
+        v.prefetch(y, start + column)
 
 
 @helper
-def _scan_panel(
-    X: Any,
-    n_queries: int,
-    panel: Any,
-    width: int,
-    limits: Any,
-    out: Any,
-    at: Any,
-    kind: int,
-    p: float,
-) -> None:
-    """16 rows against all queries, four at a time, which fills the registers."""
-    first, stride = at
-    for i in range(0, n_queries, 4):
-        j, k, m = min(i + 1, n_queries - 1), min(i + 2, n_queries - 1), min(i + 3, n_queries - 1)
-        a = b = c = d = v.filled(np.float32(0))
-        for start in range(0, width, COLUMNS_A_CHECK):
-            for column in range(start, min(start + COLUMNS_A_CHECK, width)):
-                y = v.load(panel, column * LANES)
-                a = _rough_step(a, y - X[i * width + column], kind, p)
-                b = _rough_step(b, y - X[j * width + column], kind, p)
-                c = _rough_step(c, y - X[k * width + column], kind, p)
-                d = _rough_step(d, y - X[m * width + column], kind, p)
-            within = v.at_most(a, limits[i]) | v.at_most(b, limits[j])
-            if not within | v.at_most(c, limits[k]) | v.at_most(d, limits[m]):
-                break
-        v.store(out, i * stride + first, a)
-        v.store(out, j * stride + first, b)
-        v.store(out, k * stride + first, c)
-        v.store(out, m * stride + first, d)
+def _rough_terms(pair: Any, column: int, kind: int, p: float) -> Any:
+    x, x_at, y, y_at = pair
+    own = v.load(x, x_at + column)
+    gaps = v.converted(v.converted(v.load(y, y_at + column), own) - own, np.float32)
+    return single_power(gaps, p) if kind == FRACTIONAL else whole_power(gaps, max(kind, 1))
+
+
+@helper
+def _rough_sum(pair: Any, width: int, unseen: Any, kind: int, p: float) -> float:
+    first = v.masked(_rough_terms(pair, width - LANES, kind, p), unseen)
+    second = v.filled(np.float32(0))
+    for column in range(0, width - LANES, LANES):
+        terms = _rough_terms(pair, column, kind, p)
+        # Two sums by turns, so that an addition need not wait for the last.
+        first, second = second, v.maximum(first, terms) if kind == LARGEST else first + terms
+    return v.largest(v.maximum(first, second)) if kind == LARGEST else v.total(first + second)
 
 
 @loop
-def _gap_sums(
-    X: Array, Y: Array, limits: Array, order: Array, kind: int, p: float, sums: Array
+def _rough_sums(
+    stored: Array,
+    rows: Array,
+    X: Array,
+    queries: Array,
+    unseen: Array,
+    kind: int,
+    p: float,
+    sums: Array,
 ) -> None:
-    (n_queries, width), panel = X.shape, np.zeros(X.shape[1] * LANES, np.float32)
-    x, y, out, limit = v.pointer(X), v.pointer(panel), v.pointer(sums), v.pointer(limits)
-    source, columns = v.pointer(Y), v.pointer(order)
-    for first in range(0, len(Y), LANES):
-        for column in range(width):
-            for lane in range(min(LANES, len(Y) - first)):
-                y[column * LANES + lane] = source[(first + lane) * width + columns[column]]
-        at = first, sums.shape[1]
-        # A constant kind gives each call a loop of its own, with no branch in it.
+    x, y, width, last = v.pointer(X), v.pointer(stored), X.shape[1], v.load(v.pointer(unseen), 0)
+    for i in range(len(rows)):
+        _fetch_ahead(y, v.pointer(rows), i, len(rows), width, stored.itemsize)
+        pair = x, queries[i] * width, y, rows[i] * width
         if kind == 1:
-            _scan_panel(x, n_queries, y, width, limit, out, at, np.int64(1), p)
+            sums[i] = _rough_sum(pair, width, last, np.int64(1), p)
         elif kind == 2:
-            _scan_panel(x, n_queries, y, width, limit, out, at, np.int64(2), p)
+            sums[i] = _rough_sum(pair, width, last, np.int64(2), p)
         elif kind == 3:
-            _scan_panel(x, n_queries, y, width, limit, out, at, np.int64(3), p)
+            sums[i] = _rough_sum(pair, width, last, np.int64(3), p)
         elif kind == 4:
-            _scan_panel(x, n_queries, y, width, limit, out, at, np.int64(4), p)
-        elif kind == LARGEST:
-            _scan_panel(x, n_queries, y, width, limit, out, at, np.int64(LARGEST), p)
-        elif kind > 4:
-            _scan_panel(x, n_queries, y, width, limit, out, at, max(kind, 5), p)
-        elif p < 0.9:
-            _scan_panel(x, n_queries, y, width, limit, out, at, np.int64(BELOW_ONE), p)
+            sums[i] = _rough_sum(pair, width, last, np.int64(4), p)
         else:
-            _scan_panel(x, n_queries, y, width, limit, out, at, np.int64(FRACTIONAL), p)
-    v.keep(panel)
+            sums[i] = _rough_sum(pair, width, last, kind, p)
 
 
 @helper
@@ -174,9 +158,7 @@ def _pair_sums(
     plain_kind = 0 if factors.size else kind
     query, ceiling, limit, whole = -1, 0.0, 0.0, width - width % LANES
     for i in range(len(rows)):
-        ahead = rows[min(i + PAIRS_AHEAD, len(rows) - 1)] * width
-        for column in range(0, min(width, BYTES_AHEAD // stored.itemsize), 64 // stored.itemsize):
-            v.prefetch(y, ahead + column)
+        _fetch_ahead(y, v.pointer(rows), i, len(rows), width, stored.itemsize)
         if queries[i] != query:
             query = queries[i]
             ceiling = ceilings[query] * (1 + 1e-12)
@@ -207,4 +189,4 @@ def _pair_sums(
     v.keep(tail)
 
 
-CACHED = _gap_sums, _pair_sums
+CACHED = _pair_sums, _rough_sums

@@ -8,7 +8,6 @@ import numpy as np
 from lpsketch._kernels.compiled.vectors import (
     absolute,
     converted,
-    filled,
     helper,
     masked,
     maximum,
@@ -17,15 +16,21 @@ from lpsketch._kernels.compiled.vectors import (
     viewed,
 )
 
+# Besides whole numbers, the kinds of power that have code of their own.
+LARGEST, FRACTIONAL, BELOW_ONE = 0, -1, -2
 # log2(1 + m) - m is between 0 and 0.0861 for m in 0..1. The rest covers rounding.
 ONE_BITS, LINE_ERROR_BITS, HIGHEST_BITS = 127.0 * 2**23, 0.0865 * 2**23, 254.0 * 2**23
-ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
+ROOT_HALF_BITS, SINGLE_ROOT_HALF_BITS = 0x3FE6A09E667F3BCD, 0x3F3504F3
 # Adding this leaves a float64's nearest integer in its lowest bits.
 ROUNDER = 1.5 * 2.0**52
 ROUNDER_BITS = int(np.float64(ROUNDER).view(np.int64))
 # Series for log2((1 + s) / (1 - s)) / s in s^2 and for 2^f, highest terms first, right to 1e-15.
 LOG_SERIES = tuple(2 / log(2) / (2 * n + 1) for n in range(8, -1, -1))
 EXP_SERIES = tuple(log(2) ** n / factorial(n) for n in range(12, -1, -1))
+
+
+def kind_of(p: float) -> int:
+    return LARGEST if p == np.inf else int(p) if p % 1 == 0 and p < 2**20 else FRACTIONAL
 
 
 @helper
@@ -49,7 +54,7 @@ def whole_power(gaps: Any, p: int) -> Any:
 
 
 @helper
-def rough_power(gaps: Any, p: float, may_leave_range: bool) -> Any:
+def low_power(gaps: Any, p: float, may_leave_range: bool) -> Any:
     """At most |gaps|^p, and at least that of gaps 6% smaller, less 6%, in float32.
 
     The bits of a float, read as an integer, are a broken line just under its logarithm.
@@ -63,8 +68,8 @@ def rough_power(gaps: Any, p: float, may_leave_range: bool) -> Any:
 
 @helper
 def _series(x: Any, coefficients: Any) -> Any:
-    result = filled(coefficients[0])
-    for n in range(1, len(coefficients)):
+    result = x * coefficients[0] + coefficients[1]
+    for n in range(2, len(coefficients)):
         result = result * x + coefficients[n]
     return result
 
@@ -86,3 +91,19 @@ def fractional_power(gaps: Any, p: float) -> Any:
     rounded = power + ROUNDER
     scale = viewed((viewed(rounded, np.int64) + 1023) << 52, np.float64)
     return masked(_series(power - (rounded - ROUNDER), EXP_SERIES) * scale, gaps)
+
+
+@helper
+def single_power(gaps: Any, p: float) -> Any:
+    """As `fractional_power`, in float32."""
+    gaps = absolute(gaps)
+    if p == 0.5:
+        return square_root(gaps)
+    bits = viewed(gaps, np.int32) + ((127 << 23) - SINGLE_ROOT_HALF_BITS)
+    mantissa = viewed((bits & (2**23 - 1)) + SINGLE_ROOT_HALF_BITS, np.float32)
+    s, exponent = (mantissa - 1) / (mantissa + 1), converted(bits >> 23, np.float32) - 127
+    logarithm = s * _series(s * s, LOG_SERIES[-4:]) + exponent
+    power = minimum(maximum(logarithm * p, -126), 127)
+    whole = converted(power + 127.5, np.int32)
+    fraction = power - (converted(whole, np.float32) - 127)
+    return masked(_series(fraction, EXP_SERIES[-7:]) * viewed(whole << 23, np.float32), gaps)

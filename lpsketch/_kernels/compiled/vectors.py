@@ -38,6 +38,7 @@ class _VectorModel(models.PrimitiveModel):
 def read_only(*arrays: Any) -> list[Any]:
     """Plain, contiguous, read-only views, so that one compiled signature serves all arrays."""
     views = [np.ascontiguousarray(array).view(np.ndarray) for array in arrays]
+    views = [view.view(np.uint8) if view.dtype == bool else view for view in views]
     for view in views:
         view.flags.writeable = False
     return views
@@ -116,14 +117,15 @@ def filled(_: Any, value: Any) -> Any:
 
 @intrinsic
 def converted(_: Any, vector: Any, dtype: Any) -> Any:
-    """To float64 from any type, and between float32 and int32. Floats are cut towards zero."""
-    source, target = vector.dtype, dtype.instance_type
+    """To `dtype`, or to that of another vector. Floats are cut towards zero."""
+    source, target = vector.dtype, dtype.dtype
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         if isinstance(source, types.Integer):
             convert = builder.sitofp if source.signed else builder.uitofp
         else:
-            convert = builder.fptosi if isinstance(target, types.Integer) else builder.fpext
+            resize = builder.fpext if target.bitwidth > source.bitwidth else builder.fptrunc
+            convert = builder.fptosi if isinstance(target, types.Integer) else resize
         return convert(values[0], context.get_value_type(signature.return_type))
 
     return Vector(target)(vector, dtype), build
