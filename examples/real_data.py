@@ -39,9 +39,9 @@ class Data(NamedTuple):
 
 
 def load(name: str) -> Data:
-    """A set by name. "news20:tfidf" weights the counts, and "patches" needs no download."""
-    if name == "patches":
-        return photo_patches()
+    """A set by name. "news20:tfidf" weights the counts, and those in MADE need no file."""
+    if name in MADE:
+        return MADE[name]()
     if name.endswith(":tfidf"):
         data = load(name.removesuffix(":tfidf"))
         weigh = TfidfTransformer().fit(data.X).transform
@@ -90,6 +90,50 @@ def photo_patches(n_rows: int = 60000, n_queries: int = 10000) -> Data:
         order = rng.permutation(len(X))[:count]
         arrays += [X[order], y[order]]
     return Data(*arrays)
+
+
+def shifted(images: np.ndarray, shift: tuple[int, int]) -> np.ndarray:
+    return np.roll(images.reshape(-1, 28, 28), shift, axis=(1, 2)).reshape(len(images), -1)
+
+
+def shifted_mnist() -> Data:
+    """MNIST and nine copies of it, each moved by a pixel or two."""
+    data = load("mnist")
+    shifts = [*((down, right) for down in (0, 1, -1) for right in (0, 1, -1)), (0, 2)]
+    X = np.vstack([shifted(data.X, shift) for shift in shifts])
+    return data._replace(X=X, y=np.tile(data.y, len(shifts)))
+
+
+def grey_photos() -> Data:
+    """cifar10_5k in grey, in eight orientations, each cropped at random to 28 x 28."""
+    data, rng, arrays = load("cifar10_5k"), np.random.RandomState(0), []
+    for X, y in ((data.X, data.y), (data.X_test, data.y_test)):
+        grey = X.reshape(-1, 32, 32, 3).mean(axis=3).astype(np.uint8)
+        turned = [np.rot90(side, k, (1, 2)) for side in (grey, grey[:, ::-1]) for k in range(4)]
+        corners = zip(np.vstack(turned), rng.randint(5, size=(8 * len(X), 2)), strict=True)
+        crops = [image[top : top + 28, left : left + 28].ravel() for image, (top, left) in corners]
+        arrays += [np.array(crops), np.tile(y, 8)]
+    return Data(*arrays)
+
+
+def token_embeddings() -> Data:
+    """The token table of a sentence encoder (extra `bench`). The labels mean nothing."""
+    from huggingface_hub import hf_hub_download
+    from safetensors import safe_open
+
+    file = hf_hub_download("sentence-transformers/all-MiniLM-L6-v2", "model.safetensors")
+    with safe_open(file, "np") as tensors:
+        table = tensors.get_tensor("embeddings.word_embeddings.weight")
+    queries, X = np.split(np.random.RandomState(0).permutation(table), [3000])
+    return Data(X, np.zeros(len(X), int), queries, np.zeros(len(queries), int))
+
+
+MADE = {
+    "patches": photo_patches,
+    "mnist_x10": shifted_mnist,
+    "grey_photos": grey_photos,
+    "tokens": token_embeddings,
+}
 
 
 def _read(file: Path) -> Data:

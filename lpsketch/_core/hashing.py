@@ -6,7 +6,11 @@ import numpy as np
 from scipy import sparse
 
 from lpsketch._core.rows import reduce_rows
+from lpsketch._core.threads import spans
 from lpsketch._core.types import Array, Matrix
+
+# The four passes of a fingerprint should stay in L2 cache.
+VALUES_A_STEP = 2**15
 
 
 def mix(values: Array) -> Array:
@@ -28,10 +32,18 @@ def _dense_weights(width: int) -> Array:
 
 def fingerprints(X: Matrix) -> Array:
     """A uint64 for each row, the same for equal rows whatever their dtype or format."""
-    values = (X.data if sparse.issparse(X) else X).astype(np.float64, order="C")
-    values += 0.0  # -0.0 becomes 0.0
-    bits = values.view(np.uint64)
-    bits ^= bits >> np.uint64(32)  # small integers have only their high bits set
     if sparse.issparse(X):
-        return reduce_rows(np.add, bits * _weights(X.indices), X.indptr)
-    return np.einsum("ij,j->i", bits, _dense_weights(X.shape[1]))
+        return reduce_rows(np.add, _bits(X.data) * _weights(X.indices), X.indptr)
+    prints, weights = np.empty(len(X), np.uint64), _dense_weights(X.shape[1])
+    for span in spans(len(X), VALUES_A_STEP // X.shape[1]):
+        prints[span] = np.einsum("ij,j->i", _bits(X[span]), weights)
+    return prints
+
+
+def _bits(values: Array) -> Array:
+    floats = values.astype(np.float64, order="C")
+    if values.dtype.kind == "f":
+        floats += 0.0  # -0.0 becomes 0.0
+    bits = floats.view(np.uint64)
+    bits ^= bits >> np.uint64(32)  # small integers have only their high bits set
+    return bits

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from lpsketch._core import columns
+from lpsketch._core.caching import cached_property
 from lpsketch._core.columns import InvertedRows
 from lpsketch._core.frame import frame_sample, scaled
 from lpsketch._core.norms import Norm
@@ -133,9 +134,13 @@ class GapBound(SumBound):
     def __init__(self, rows: Rows, norm: Norm, groups: Array | None) -> None:
         super().__init__(rows, norm, groups)
         self.width = self.n_dense
-        # A sum passes its limit soonest if the widest columns come first.
-        spreads = self._split(self.map.apply(frame_sample(rows), np.float64))[0].std(axis=0)
-        self._order = np.argsort(-spreads, kind="stable")
+        self._rows = rows
+
+    @cached_property
+    def _order(self) -> Array:
+        """A sum passes its limit soonest if the widest columns come first."""
+        sample = self._split(self.map.apply(frame_sample(self._rows), np.float64))[0]
+        return np.argsort(-sample.std(axis=0), kind="stable")
 
     def left(self, X: Matrix, dtype: DTypeLike) -> Queries:
         head, tail, sums, slack, wild = self._encode(X)
@@ -151,7 +156,7 @@ class GapBound(SumBound):
 
     def scores(self, queries: Queries, tile: Tile, limits: Array) -> Array:
         stops = (limits + np.maximum(queries.bias, 0)).astype(np.float32)
-        scores = kernels().gap_sums(queries.features, tile.features, self.p, stops, self._order)
+        scores = kernels().gap_sums(queries.features, tile.features, self.p, stops)
         if tile.bias is not None:
             scores = np.minimum(scores, WILD[scores.dtype]) + tile.bias
         return self._with_tail(scores, queries, tile)
@@ -164,6 +169,7 @@ class GapBound(SumBound):
 
     def _encode(self, X: Matrix) -> tuple[Array, Matrix, Array, Array, Array]:
         head, tail = self._split(self.map.apply(X, np.float32))
+        head = head.take(self._order, axis=1)
         if tail is None:
             nothing = np.zeros(len(head))
             return head, None, nothing, nothing, nothing > 0

@@ -40,6 +40,7 @@ class Bound(ABC):
     width: int  # dense features for each row
     dtypes: tuple[type, ...]  # the precisions that are worth trying, cheapest first
     unit: float  # a score of 1 stands for this distance
+    tail_overlap = 0.0  # the columns outside `features` that two sparse rows share
     is_loose = False  # whether more than rounding lies between a score and the truth
 
     @abstractmethod

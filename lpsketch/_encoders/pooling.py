@@ -47,7 +47,9 @@ class ColumnMap:
         Each row moves by a share of its own size, which is at most the query's plus the measure.
         """
         count = np.diff(X.indptr) + 1 if sparse.issparse(X) else X.shape[1]
-        largest = largest_magnitudes(self._framed(X, dtype)).astype(np.float64)
+        step = X.shape[0] if sparse.issparse(X) else VALUES_A_STEP // X.shape[1]
+        blocks = (self._framed(X[span], dtype) for span in spans(X.shape[0], step))
+        largest = np.concatenate([*map(largest_magnitudes, blocks)], dtype=np.float64)
         moved = 2 * self.norm.measure_of(self._share(dtype) * largest + 1e-36)
         return moved * count ** min(1 / self.norm.p, 1.0)
 

@@ -24,11 +24,11 @@ NO_ROW = np.iinfo(np.intp).max
 ROW_BITS = 0xFFFFFFFF
 
 
-def gap_sums(X: Array, Y: Array, p: float, limits: Array, order: Array) -> Array:
+def gap_sums(X: Array, Y: Array, p: float, limits: Array) -> Array:
     """sum(|x - y|^p) for all pairs of float32 rows, or the largest gap at p = inf.
 
     The result may be lower: a rough power will do, and a sum may stop once it has passed its
-    query's limit. `order` lists the columns, the widest first.
+    query's limit.
     """
     sums, width = np.empty((len(X), len(Y)), np.float32), max(X.shape[1], 1)
     with np.errstate(all="ignore"):
@@ -44,7 +44,7 @@ def gap_sums(X: Array, Y: Array, p: float, limits: Array, order: Array) -> Array
 
 
 def _rough_powers(gaps: Array, p: float) -> Array:
-    if p == 0.5 or p % 1 == 0:
+    if p in (0.5, 1.5) or p % 1 == 0:
         return magnitudes(gaps, p, overwrite=True)
     # NumPy has vector instructions for log and exp, but not for `power`. What is taken off
     # the exponent outweighs their rounding.
@@ -84,7 +84,7 @@ def rough_sums(stored: Matrix, rows: Array, X: Array, queries: Array, p: float) 
     with np.errstate(all="ignore"):
         for span in spans(len(rows), 2 * VALUES_A_STEP // X.shape[1]):
             gaps = _gaps(stored, rows[span], X, queries[span]).astype(np.float32, copy=False)
-            if p % 1 > 0 and p != 0.5:
+            if p % 1 > 0:
                 sums[span] = _rough_powers(np.abs(gaps, out=gaps), p).sum(axis=1)
             else:
                 sums[span] = power_sums(gaps, p, overwrite=True)

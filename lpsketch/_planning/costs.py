@@ -27,31 +27,35 @@ class Terms(NamedTuple):
 
 
 # Each is for NumPy, then for numba.
-GAP = Terms(0.42, 0.8, 0.9, 1.5, 4.2), Terms(0.05, 0.055, 0.13, 0.12, 0.14)
-VERIFIED_VALUE = Terms(1.0, 1.1, 1.4, 2.0, 14.0), Terms(0.16, 0.17, 0.3, 0.6, 3.5)
-CANDIDATE = 120.0, 50.0  # selecting, fetching and merging one
-SCANNED_CODE, SCANNED_FLOAT = (3.0, 0.8), (0.045, 0.03)
+GAP = Terms(0.45, 0.9, 1.0, 1.5, 4.2), Terms(0.048, 0.052, 0.13, 0.11, 0.14)
+VERIFIED_VALUE = Terms(0.7, 0.7, 1.0, 1.3, 5.0), Terms(0.08, 0.08, 0.2, 0.25, 1.0)
+FETCHED_BYTE = 0.09  # a row cannot be verified faster than it comes from memory
+CANDIDATE = 120.0, 60.0  # selecting and merging one
+SCANNED_CODE, SCANNED_FLOAT = (3.0, 1.2), (0.045, 0.03)
 
 PRODUCT_TERM = 0.027  # one multiply-add of a float32 matrix product
 MIXED_TERM = 0.3  # of a sparse matrix times a dense one
 SPARSE_TERM = 6.0  # the cross terms of a column that two sparse rows share
-SCORE = {False: 0.5, True: 4.0}  # selecting from one score: dense, sparse
+SCORE = {False: 0.9, True: 4.0}  # selecting from one score: dense, sparse
 LIFTED_VALUE = {False: 0.6, True: 25.0}  # one power of one value
 SPARSE_VERIFIED_VALUE = 12.0
 TREE_NEIGHBOUR, TREE_ROW = 300.0, 8.0
 TREE_VALUE = Terms(0.8, 12.0, 12.0, 12.0, 12.0)  # but p = 2 is as p = 1
 
 # A query scans about this many times the root of the number of rows, longer attempts included.
-SCANNED_ROOTS = 25
+SCANNED_ROOTS = 22
 # Plans must not depend on what is installed, so they assume this share of NumPy's costs.
 NUMPY_SHARE = 0.15
 
 
 def verifying(rows: Rows, p: float, compiled: bool) -> float:
-    value = VERIFIED_VALUE[compiled and not rows.is_sparse].at(p)
-    return (
-        CANDIDATE[compiled] + (value + SPARSE_VERIFIED_VALUE * rows.is_sparse) * rows.values_per_row
-    )
+    if rows.is_sparse:
+        return (
+            CANDIDATE[False]
+            + (SPARSE_VERIFIED_VALUE + VERIFIED_VALUE[False].at(p)) * rows.values_per_row
+        )
+    value = max(VERIFIED_VALUE[compiled].at(p), FETCHED_BYTE * rows.parts[0].itemsize)
+    return CANDIDATE[compiled] + value * rows.width
 
 
 def encoding(rows: Rows, order: int, width: int) -> float:

@@ -1,6 +1,7 @@
 """Choosing an exact scan: a tree, gaps or products, over all columns or pooled ones."""
 
 from collections.abc import Iterator
+from functools import partial
 from math import ceil, log
 from typing import NamedTuple
 
@@ -14,12 +15,12 @@ from lpsketch._core.norms import Norm
 from lpsketch._core.rows import Rows
 from lpsketch._core.threads import spans
 from lpsketch._core.types import Array
-from lpsketch._encoders.bounds import HIGHEST_SUMMED_P, GapBound, ProductBound, SumBound
+from lpsketch._encoders.bounds import HIGHEST_SUMMED_P, bound_for
 from lpsketch._encoders.pooling import ColumnMap
 from lpsketch._kernels import plain
 from lpsketch._planning import costs
-from lpsketch._search.bounded_scan import QUERIES_A_BLOCK
-from lpsketch._search.exact import KEPT_SHARE
+from lpsketch._search.bounded_scan import QUERIES_A_BLOCK, TILE_ROWS
+from lpsketch._search.exact import KEPT_BYTES, KEPT_SHARE
 from lpsketch._search.plans import ExactPlan
 
 # Columns a group. The largest serve where products lift each group to several floats.
@@ -34,6 +35,8 @@ MOST_TREE_COLUMNS, SURE_TREE_COLUMNS = 24, 3
 TREE_PROBED_ROWS = 512, 4096
 # Neighbours found late displace earlier ones, so each is verified this many times over.
 VERIFIED_A_NEIGHBOUR = 3
+# Early tiles meet looser ceilings, so a loose bound leaves this many times what probing shows.
+UNSETTLED = 2.2
 
 
 class Option(NamedTuple):
@@ -54,7 +57,8 @@ def plan_exact(
 
 def options(rows: Rows, norm: Norm, count: int, n_queries: float) -> Iterator[Option]:
     verified = min(VERIFIED_A_NEIGHBOUR * count, len(rows))
-    whole = list(_scans(rows, norm, None, verified, 1.0))
+    scans = partial(_scans, rows, norm, n_queries)
+    whole = list(scans(None, verified, 1.0))
     work = n_queries * min(costs.blended(*option.costs) for option in whole)
     worth_probing = work > WORTH_PROBING * PROBING_COLUMN * max(rows.width, 64)
     if not rows.is_sparse and rows.width <= MOST_TREE_COLUMNS:
@@ -68,43 +72,50 @@ def options(rows: Rows, norm: Norm, count: int, n_queries: float) -> Iterator[Op
     sample = rows.take(np.random.RandomState(0).permutation(len(rows))[:size])
     mapped = ColumnMap(rows, norm).apply(sample, np.float32)
     sums = _sums(mapped, norm.p)
-    rank = min(ceil(2 * count * len(sums.T) / len(rows)), len(sums.T))
+    rank = min(ceil(VERIFIED_A_NEIGHBOUR * count * len(sums.T) / len(rows)), len(sums.T))
     limits = np.sort(sums)[:, rank - 1 : rank]
     with np.errstate(all="ignore"):
-        # Four queries and 16 rows are abandoned together, so the nearer pairs decide.
-        unabandoned = float(np.clip(np.quantile(np.fmin(limits / sums, 1), 0.9), 0.1, 1))
-    yield from _scans(rows, norm, None, verified, unabandoned)
+        # Some 50 pairs are abandoned together, so the nearest of them decides.
+        unabandoned = float(np.quantile(np.fmin(limits / sums, 1), 0.97, axis=1).mean())
+    yield from scans(None, verified, min(unabandoned + TILE_ROWS / len(rows), 1))
     for groups in _groupings(mapped[:CLUSTERING_ROWS]):
         bounds = _sums(ColumnMap(rows, norm, groups).apply(sample, np.float32), norm.p)
-        left = len(rows) * np.mean((bounds <= limits) & (sums > limits))
-        yield from _scans(rows, norm, groups, verified + left, 1.0)
+        yield from scans(
+            groups,
+            verified + UNSETTLED * len(rows) * np.mean((bounds <= limits * _loosening(norm.p)) & (sums > limits)),
+            1.0,
+        )
+
+
+def _loosening(p: float) -> float:
+    """What the compiled scan's rough powers take off a sum, on average."""
+    return 1.04 ** (p + 0.5) if p % 1 > 0 and p <= HIGHEST_SUMMED_P else 1.0
 
 
 def _scans(
-    rows: Rows, norm: Norm, groups: Array | None, verified: float, unabandoned: float
+    rows: Rows,
+    norm: Norm,
+    n_queries: float,
+    groups: Array | None,
+    verified: float,
+    unabandoned: float,
 ) -> Iterator[Option]:
     p, summed = norm.p, norm.p <= HIGHEST_SUMMED_P
     for scan in ("gaps", "products") if is_even(p) and summed else ("gaps",):
-        n_dense, pair = (
-            rows.width if groups is None else groups.max() + 1,
-            costs.SCORE[rows.is_sparse],
-        )
-        if rows.is_sparse:
-            kind = ProductBound if scan == "products" else GapBound
-            bound: SumBound = kind(rows, norm if summed else Norm(2), None)
-            n_dense, pair = bound.n_dense, pair + costs.SPARSE_TERM * bound.tail_overlap
-        width = n_dense * (p - 1 if scan == "products" else 1)
-        if groups is not None and width >= KEPT_SHARE * rows.width:
+        bound = bound_for(rows, norm, scan, groups)
+        pair = costs.SCORE[rows.is_sparse] + costs.SPARSE_TERM * bound.tail_overlap
+        if groups is not None and bound.width >= KEPT_SHARE * rows.width:
             continue
-        if groups is None and not rows.is_sparse:  # encoded again for each block
-            pair += costs.LIFTED_VALUE[False] * (n_dense + width) / QUERIES_A_BLOCK[False]
-        terms = [costs.PRODUCT_TERM] * 2
+        if groups is None and not rows.is_sparse and 4 * bound.width * len(rows) > KEPT_BYTES:
+            block = min(QUERIES_A_BLOCK[False], n_queries / 2)  # each encodes the rows again
+            pair += costs.LIFTED_VALUE[False] * (3 * rows.width + bound.width) / block
+        terms = [costs.PRODUCT_TERM * np.dtype(bound.dtypes[0]).itemsize / 4] * 2
         if scan == "gaps":
             terms = [costs.GAP[compiled].at(p if summed else 1) for compiled in (False, True)]
-            terms[1] *= max(unabandoned, min(32 / max(width, 1), 1))
+            terms[1] *= unabandoned
         with_numpy, with_numba = (
             float(
-                len(rows) * (pair + terms[compiled] * width)
+                len(rows) * (pair + terms[compiled] * bound.width)
                 + verified * costs.verifying(rows, p, compiled)
             )
             for compiled in (False, True)
@@ -114,8 +125,8 @@ def _scans(
 
 def _sums(mapped: Array, p: float) -> Array:
     """From the first rows to the others. NumPy's, so that the plan does not depend on numba."""
-    p, order = p if p <= HIGHEST_SUMMED_P else np.inf, np.arange(mapped.shape[1])
-    return plain.gap_sums(mapped[:PROBES], mapped[PROBES:], p, np.full(PROBES, np.inf), order)
+    p = p if p <= HIGHEST_SUMMED_P else np.inf
+    return plain.gap_sums(mapped[:PROBES], mapped[PROBES:], p, np.full(PROBES, np.inf))
 
 
 def _groupings(sample: Array) -> Iterator[Array]:

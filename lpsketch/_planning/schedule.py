@@ -14,7 +14,7 @@ from lpsketch._search.plans import Schedule
 from lpsketch._search.shortlist import WITNESSES_A_NEIGHBOUR, ShortlistSearch, contrasts
 from lpsketch._search.verify import Measurer
 
-CELLS_A_ROOT = 1.2  # of the number of rows
+CELLS_A_ROOT = 2.0  # of the number of rows
 # Fewer rows are scanned whole in the time that choosing cells takes.
 FEWEST_ROWS_FOR_CELLS = 8000
 # On shifted images, misses fell as the square of this factor, and were under 1% at this value.
@@ -22,7 +22,7 @@ SPARE = 6.5
 # This share of the sample counts as crowded.
 CROWDED_SHARE = 0.1
 # Starting where this share of the queries needs no second attempt was fastest.
-SETTLED_AT_ONCE = 0.8
+SETTLED_AT_ONCE = 0.9
 # Standard errors between the sample's recall and the target, and the step towards that.
 SAFETY, STEP = 2.0, 1.4
 LONGEST_FIRST_LIST = 64  # for each neighbour

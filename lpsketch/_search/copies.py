@@ -15,12 +15,9 @@ from lpsketch._kernels.plain import places_in_runs
 from lpsketch._search.pairs import Nearest, Neighbours, Pairs
 from lpsketch._search.verify import Measurer
 
-# Fingerprints take four passes, which should stay in L2 cache.
-HASHED_BYTES = 2**19
-
 
 def all_fingerprints(rows: Rows, runner: Runner) -> Array:
-    size = runner.rows_within(8 * rows.values_per_row, HASHED_BYTES * (1 + 7 * rows.is_sparse))
+    size = runner.rows_within(24 * rows.values_per_row)
     return runner.fill(np.empty(len(rows), np.uint64), lambda span: fingerprints(rows[span]), size)
 
 

@@ -16,7 +16,7 @@ from lpsketch._search.tree import TreeSearch
 from lpsketch._search.verify import Measurer
 
 # Encoded dense rows are kept if they take under this share of the rows in float32, or a block.
-KEPT_SHARE, KEPT_BYTES = 0.25, 4 * BLOCK_BYTES
+KEPT_SHARE, KEPT_BYTES = 0.25, 6 * BLOCK_BYTES
 # Encoding the rows takes longer than measuring them all for this many queries.
 FEW_QUERIES = 2
 

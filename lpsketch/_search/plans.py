@@ -7,7 +7,7 @@ import numpy as np
 from lpsketch._core.types import Array, State
 
 # Chosen on images under eight shifts, to keep their recall at the least cost to other queries.
-CAUTION_EXPONENT, MOST_CAUTION = 2.0, 3.0
+CAUTION_EXPONENT, MOST_CAUTION = 1.5, 2.5
 
 
 class ExactPlan(NamedTuple):

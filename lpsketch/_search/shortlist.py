@@ -26,7 +26,7 @@ from lpsketch._search.verify import ROUGHNESS, Measurer
 # Each cell meets only some of a block's queries, and is read once for them all.
 QUERIES_A_BLOCK = 1280
 # Each attempt scans afresh. Smaller steps spend more on that than they save in verifying.
-GROWTH, VISITS_GROWTH = 1.8, 1.8
+GROWTH, VISITS_GROWTH = 1.6, 2.0
 # The nearest rows found are witnesses to the list. The neighbours alone would be too few.
 WITNESSES_A_NEIGHBOUR = 2
 # A perfect list has them at a mean place of half their number. This much of that is no sign.

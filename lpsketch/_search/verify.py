@@ -32,14 +32,15 @@ class Measurer:
         """Two to four times as fast, and right to within `ROUGHNESS` of themselves."""
         if not self._suits_float32:
             return self.true(queries, rows)
-        sums, rough_sums, p = np.empty(len(rows)), kernels().rough_sums, self.norm.p
+        sums, rough_sums, p = np.empty(len(rows), np.float32), kernels().rough_sums, self.norm.p
         for part, where, local in self.stored.locate(rows):
             narrow = np.result_type(self.X.dtype, part.dtype, np.float32) == np.float32
             X = self._singles if narrow else self._doubles
             sums[where] = rough_sums(part, local, X, queries[where], p)
-        result = (
-            np.exp(np.log(np.maximum(sums, SMALLEST_ROUGH_SUM)) / p) if 1 < p < np.inf else sums
-        )
+        with np.errstate(divide="ignore"):
+            result = (np.exp(np.log(sums) / np.float32(p)) if 1 < p < np.inf else sums).astype(
+                float
+            )
         if len(
             unsafe := np.flatnonzero(~((sums > SMALLEST_ROUGH_SUM) & (sums < LARGEST_ROUGH_SUM)))
         ):
@@ -48,7 +49,8 @@ class Measurer:
 
     def screened(self, queries: Array, rows: Array, ceilings: Array) -> Array:
         """As `true`, and faster if most pairs are above their ceilings."""
-        if not (self._suits_float32 and np.isfinite(ceilings).all()):
+        # At p = inf so many rows tie with the ceiling that a rough measure would not settle them.
+        if not (self._suits_float32 and self.norm.p < np.inf and np.isfinite(ceilings).all()):
             return self.true(queries, rows, ceilings)
         near = np.flatnonzero(self.rough(queries, rows) <= ceilings[queries] * (1 + ROUGHNESS))
         result = np.full(len(rows), np.nan)

@@ -39,15 +39,15 @@ def test_a_shortlist_is_a_stable_sort_of_the_nearest_cells(
 @pytest.mark.parametrize("p", [0.3, 0.5, 0.95, 1, 1.5, 2, 2.7, 3, 4, 7, 15.5, np.inf])
 def test_a_scan_of_gaps_is_a_close_lower_bound_and_stops_only_above_the_limit(kernels, p):
     rng = np.random.RandomState(0)
-    X, Y = ((rng.rand(n, 70) * (rng.rand(n, 70) < 0.7)).astype("f") for n in (7, 37))
+    X, Y = ((rng.rand(n, 300) * (rng.rand(n, 300) < 0.7)).astype("f") for n in (7, 37))
     true = true_distances(X, Y, p) ** (1 if p == np.inf else p)
-    scan, order = loading.kernels().gap_sums, rng.permutation(70)
-    whole = scan(X, Y, p, np.full(7, np.inf, "f"), order)
+    scan = loading.kernels().gap_sums
+    whole = scan(X, Y, p, np.full(7, np.inf, "f"))
     exponent = 0 if p % 1 == 0 or p == np.inf else p + 1
     assert (whole <= true * (1 + 1e-5) + 1e-9).all()
     assert (whole >= true * 0.9999 * 0.94**exponent).all()
     limits = (whole.min(axis=1) / 8).astype("f")
-    stopped = scan(X, Y, p, limits, order)
+    stopped = scan(X, Y, p, limits)
     assert ((stopped > limits[:, None]) & (stopped <= whole)).all()
 
 

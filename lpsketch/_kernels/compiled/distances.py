@@ -21,7 +21,7 @@ from lpsketch._kernels.compiled.vectors import LANES, helper, loop, read_only
 DTYPES = frozenset(map(np.dtype, "?bBhHiIlLqQfd"))
 VECTORS_A_CHECK = 16  # for abandoning a sum
 # Waiting for a row from memory takes longer than the arithmetic on it.
-PAIRS_AHEAD, BYTES_AHEAD = 3, 1024
+PAIRS_AHEAD, BYTES_AHEAD = 2, 4096
 
 
 def pair_sums(

@@ -99,6 +99,8 @@ def single_power(gaps: Any, p: float) -> Any:
     gaps = absolute(gaps)
     if p == 0.5:
         return square_root(gaps)
+    if p == 1.5:
+        return square_root(gaps) * gaps
     bits = viewed(gaps, np.int32) + ((127 << 23) - SINGLE_ROOT_HALF_BITS)
     mantissa = viewed((bits & (2**23 - 1)) + SINGLE_ROOT_HALF_BITS, np.float32)
     s, exponent = (mantissa - 1) / (mantissa + 1), converted(bits >> 23, np.float32) - 127

@@ -11,6 +11,7 @@ from lpsketch._kernels.compiled.vectors import LANES, helper, loop, read_only
 
 # Keeping more than this in order by insertion is slower than NumPy's sort.
 MOST_INSERTED = 256
+EARLY_SHARE = 8  # one visit in so many
 
 
 def lowest(
@@ -43,8 +44,11 @@ def _flipped(bits: int) -> np.int32:
 
 
 @v.outlined
-def _select(keys: Any, low: int, high: int, last: int) -> None:
-    """Partition the distinct `keys[low:high]` at `last`, with no branch on their values."""
+def _select(keys: Any, low: int, high: int, last: int, slack: int) -> int:
+    """Partition the distinct `keys[low:high]` at `last` or up to `slack` later, and say where.
+
+    No branch depends on their values.
+    """
     while high - low > 1:
         a, b, c = low, (low + high) // 2, high - 1
         median = max(min(keys[a], keys[b]), min(max(keys[a], keys[b]), keys[c]))
@@ -57,15 +61,25 @@ def _select(keys: Any, low: int, high: int, last: int) -> None:
             split += key < median
         keys[c] = keys[split]
         keys[split] = median
-        if split == last:
-            return
+        if last <= split <= last + slack:
+            return split
         low, high = (split + 1, high) if split < last else (low, split)
+    return last
+
+
+@helper
+def _shorten(query: int, count: int, slack: int, lists: Any) -> None:
+    """Cut a list to its `size` lowest and up to `slack` more, which gives it a lower ceiling."""
+    keys, counts, _, ceiling_bits, _, _, size = lists
+    start = query * (2 * size + LANES)
+    last = _select(keys, start, start + count, start + size - 1, slack)
+    ceiling_bits[query], counts[query] = _flipped(keys[last] >> 32), last + 1 - start
 
 
 @helper
 def _offer(scores: Any, query: int, valid: int, first: int, lists: Any) -> None:
-    """Add the rows under a query's ceiling to its list. A full list is halved, for a lower one."""
-    keys, counts, ceilings, ceiling_bits, rows, bits, size = lists
+    """Add the rows under a query's ceiling to its list."""
+    keys, counts, ceilings, _, rows, bits, size = lists
     mask = v.at_most(scores, ceilings[query]) & valid
     if not mask:
         return
@@ -75,10 +89,9 @@ def _offer(scores: Any, query: int, valid: int, first: int, lists: Any) -> None:
         lane = v.first_lane(mask)
         keys[start + count] = (np.int64(_flipped(bits[lane])) << 32) + rows[first + lane]
         mask, count = mask & (mask - 1), count + 1
-    if count >= 2 * size:
-        _select(keys, start, start + count, start + size - 1)
-        ceiling_bits[query], count = _flipped(keys[start + size - 1] >> 32), size
     counts[query] = count
+    if count >= 2 * size:
+        _shorten(query, count, lists[-1] // 3, lists)
 
 
 @helper
@@ -87,8 +100,6 @@ def _scan_cell(left: Any, width: int, codes: Any, cell: Any, visitors: Any, list
     (start, stop), (queries, low, high) = cell, visitors
     for first in range(start, stop, LANES):
         valid, origin = (1 << min(stop - first, LANES)) - 1, start * width + first - start
-        for column in range(width):
-            v.prefetch(codes, origin + column * (stop - start) + 3 * LANES - 1)
         for turn in range(low, high, 4):
             i, j = queries[turn], queries[min(turn + 1, high - 1)]
             k, m = queries[min(turn + 2, high - 1)], queries[min(turn + 3, high - 1)]
@@ -108,16 +119,17 @@ def _lowest(
     left: Array, codes: Array, starts: Array, rows: Array, visits: Array, size: int, keys: Array
 ) -> None:
     (n_queries, width), n_cells = left.shape, len(starts) - 1
-    # Visitors by cell. First visits come first: they set ceilings that few other rows pass.
+    # Visitors by cell. Early visits come first: they set ceilings that few other rows pass.
+    n_early = visits.shape[1] // EARLY_SHARE + 1
     ends, visitors = np.zeros(2 * n_cells + 2, np.int64), np.empty(visits.size, np.int64)
     for query in range(n_queries):
         for turn in range(visits.shape[1]):
-            ends[visits[query, turn] + n_cells * (turn > 0) + 2] += 1
+            ends[visits[query, turn] + n_cells * (turn >= n_early) + 2] += 1
     for slot in range(1, len(ends)):
         ends[slot] += ends[slot - 1]
     for query in range(n_queries):
         for turn in range(visits.shape[1]):
-            slot = visits[query, turn] + n_cells * (turn > 0) + 1
+            slot = visits[query, turn] + n_cells * (turn >= n_early) + 1
             visitors[ends[slot]] = query
             ends[slot] += 1
 
@@ -132,14 +144,15 @@ def _lowest(
         v.pointer(bits),
         size,
     )
-    for slot in range(2 * n_cells):
-        if ends[slot] < ends[slot + 1]:
-            cell = starts[slot % n_cells], starts[slot % n_cells + 1]
-            here = v.pointer(visitors), ends[slot], ends[slot + 1]
-            _scan_cell(v.pointer(left), width, v.pointer(codes), cell, here, lists)
-    for query in range(n_queries):
-        start = query * keys.shape[1]
-        _select(lists[0], start, start + counts[query], start + size - 1)
+    for phase in (0, n_cells):
+        for cell in range(n_cells):
+            here = v.pointer(visitors), ends[phase + cell], ends[phase + cell + 1]
+            if here[1] < here[2]:
+                span = starts[cell], starts[cell + 1]
+                _scan_cell(v.pointer(left), width, v.pointer(codes), span, here, lists)
+        for query in range(n_queries):
+            if counts[query] > size:
+                _shorten(query, counts[query], 0 if phase else size // 8, lists)
     v.keep((visitors, counts, bits, ceilings))
 
 
