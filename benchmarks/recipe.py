@@ -1,4 +1,4 @@
-"""The FAISS recipe: an l2 index makes a shortlist, and a numba loop ranks it by true l4 distance."""
+"""The FAISS recipe: an l2 index makes a shortlist, and a numba loop ranks it by l4 distance."""
 
 from collections.abc import Iterator
 from functools import partial

@@ -1,4 +1,4 @@
-"""l4, l6, l8... distances and nearest neighbours for wide data.
+"""Fast Minkowski distances and nearest neighbours, at every p.
 
 The modules `theory`, `baselines`, `plot` and `distributed` load on first use.
 """
@@ -20,7 +20,7 @@ from lpsketch._neighbors.unsupervised import SketchKNeighborsTransformer, Sketch
 from lpsketch._sketch.metric import SketchedLpMetric
 from lpsketch._sketch.transformer import LpSketchTransformer
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "LpSketchTransformer",

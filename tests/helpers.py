@@ -22,6 +22,14 @@ KEEPING_ROWS = {
     "hashed": {"projection": "hashed", "n_components": 32},
     "rescored": {"estimator": "margin", "n_components": 24},
 }
+ANY_P = {
+    "p=1": {"p": 1},
+    "p=2.7": {"p": 2.7},
+    "p=inf": {"p": np.inf},
+    "learned-p=1": {"p": 1, "projection": "learned"},
+    "learned-p=2.7": {"p": 2.7, "projection": "learned"},
+    "learned-p=inf": {"p": np.inf, "projection": "learned"},
+}
 PATHS = KEEPING_ROWS | {"sketches-only": {"rerank": False, "n_components": 32}}
 
 each_path = pytest.mark.parametrize("path", PATHS.values(), ids=PATHS)

@@ -7,12 +7,12 @@ import sys
 import joblib
 import numpy as np
 import pytest
-from lpsketch._search.codes import ENCODERS
 from numpy.testing import assert_allclose, assert_array_equal
 
 import lpsketch
 from lpsketch._core.storage import FORMAT_VERSION
 from lpsketch._planning.index import KINDS
+from lpsketch._search.sketches import ENCODERS
 from tests.fixtures import (
     FOLDER,
     PROJECTIONS,
@@ -42,7 +42,15 @@ def assert_same_answers(found, expected):
 def test_models_of_every_released_format_answer_as_they_did_and_can_grow(version, mmap_mode):
     loaded = joblib.load(FOLDER / f"format{version}.joblib", mmap_mode=mmap_mode)
     assert_same_answers(answers(loaded), json.loads((FOLDER / f"format{version}.json").read_text()))
-    for name in ("exact", "learned", "combined", "cells", "random", "rescored", "estimates"):
+    for name in (
+        *loaded.keys() & {"combined"},
+        "exact",
+        "learned",
+        "cells",
+        "random",
+        "rescored",
+        "estimates",
+    ):
         grown = loaded[name].partial_fit(QUERIES, Y[: len(QUERIES)])
         assert_array_equal(grown.kneighbors(QUERIES, 1)[1].ravel(), len(X) + np.arange(10))
 
@@ -59,11 +67,20 @@ def test_shards_of_every_released_format_answer_as_they_did(version, mmap_mode):
 def test_the_stored_models_include_every_kind_of_search_and_encoder():
     loaded = joblib.load(FOLDER / f"format{FORMAT_VERSION}.joblib").values()
     searches = [model._index.search for model in loaded if hasattr(model, "_index")]
-    shortlists = [search for search in searches if hasattr(search, "coded")]
+    sketches = [search.sketches for search in searches if getattr(search, "sketches", None)]
     assert set(map(type, searches)) == set(KINDS.values())
-    assert {type(search.coded.encoder) for search in shortlists} == set(ENCODERS.values())
-    assert any(search.cells for search in shortlists)
-    assert any(search.coded.rescorer for search in shortlists)
+    assert {type(each.encoder) for each in sketches} == set(ENCODERS.values())
+    assert any(each.cells.router is not None for each in sketches)
+    assert any(each.rescorer for each in sketches)
+    assert any(getattr(search, "copies", None) for search in searches)
+
+
+def test_format_1_gains_our_own_search_and_growing_shortlists():
+    loaded = joblib.load(FOLDER / "format1.joblib")
+    assert loaded["delegated"]._index.settings.route == "exact"
+    for name in ("cells", "learned", "combined", "random", "rescored"):
+        assert loaded[name]._index.search.plan.schedule.spare
+    assert_same_answers(answers(pickle.loads(pickle.dumps(loaded))), answers(loaded))
 
 
 @pytest.mark.parametrize("matrices", ["shared", "independent"])
@@ -90,8 +107,8 @@ def test_a_pickle_names_only_public_classes_and_arrays(models):
 def test_a_stored_model_keeps_its_shortlist_when_the_rules_of_tuning_change(models, monkeypatch):
     stored, expected = pickle.dumps(models), answers(models)
     own = {name: models[name].kneighbors()[0] for name in ("cells", "learned", "random")}
-    monkeypatch.setattr("lpsketch._search.recall.HEADROOM", 0.01)
-    assert answers(fitted_models()) != expected
+    monkeypatch.setattr("lpsketch._planning.schedule.SPARE", 60)
+    assert fitted_models()["learned"].n_candidates_ != models["learned"].n_candidates_
     loaded = pickle.loads(stored)
     assert_same_answers(answers(loaded), expected)
     for name, distances in own.items():

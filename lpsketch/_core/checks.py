@@ -59,6 +59,12 @@ def check_share(name: str, value: Any, *, one: bool = False) -> None:
     require(valid, name, value, "a number above 0 and " + ("at most 1" if one else "below 1"))
 
 
+def check_order(p: Any) -> None:
+    if isinstance(p, Integral) and int(p).bit_length() > 1000:  # too long to print or convert
+        raise ArgumentError("The 'p' parameter is beyond the range of float64. Use p=numpy.inf.")
+    require(isinstance(p, Real) and float(p) > 0, "p", p, "a number above 0")
+
+
 def check_even(p: Any) -> int:
     wanted = "an even integer (2, 4, 6, ...), as only then does |x - y|^p expand into products"
     require(is_even(p), "p", p, wanted)

@@ -41,7 +41,7 @@ def validate(model: Any, X: Any, *, reset: bool) -> Any:
     return rows
 
 
-def row_blocks(X: Any, local_size: int) -> list[Block]:
+def row_blocks(X: Any, local_size: int = 0) -> list[Block]:
     """A block for each chunk of rows that is not empty, or for each `local_size` local rows."""
     if not isinstance(X, da.Array):
         parts = (X[span] for span in spans(X.shape[0], local_size))
@@ -68,7 +68,7 @@ def read_targets(y: Any, n_rows: int) -> Any:
 
 def target_blocks(y: Any, sizes: list[int]) -> list[Any]:
     if isinstance(y, da.Array):
-        return [block for _, block in row_blocks(y.rechunk({0: tuple(sizes)}), 0)]
+        return [block for _, block in row_blocks(y.rechunk({0: tuple(sizes)}))]
     return [dask.delayed(part, traverse=False) for part in np.split(y, np.cumsum(sizes)[:-1])]
 
 

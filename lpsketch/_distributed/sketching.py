@@ -56,7 +56,7 @@ def _spread_rows(X: Any) -> Matrix:
     starts = np.cumsum([0, *filter(None, X.chunks[0])]).tolist()
     parts = [
         dask.delayed(_every)(block, -start % step, step)
-        for block, start in zip(row_blocks(X), starts, strict=False)
+        for (_, block), start in zip(row_blocks(X), starts, strict=False)
     ]
     return stack(dask.compute(*parts))
 

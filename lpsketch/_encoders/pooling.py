@@ -60,7 +60,7 @@ class ColumnMap:
 
     def _share(self, dtype: DTypeLike) -> float:
         # float64 has to cover the rounding of the true measure too.
-        return self._roundings * max(float(np.finfo(np.dtype(dtype)).eps), 1e-13)
+        return self._roundings * max(float(np.spacing(np.ones((), dtype))), 1e-13)
 
     def _framed(self, X: Matrix, dtype: DTypeLike) -> Matrix:
         with np.errstate(over="ignore"):

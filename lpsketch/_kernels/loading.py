@@ -33,11 +33,11 @@ def available() -> bool:
 def kernels() -> Any:
     """`plain`, or its compiled counterpart."""
     choice = _choice()
+    if choice == "numba" and not _installed():
+        import_extra("numba", "fast")
     if choice == "numpy" or _state.failed:
         return plain
     if not _state.compiled and (choice == "numba" or _state.forgone >= LOADING_SECONDS):
-        if choice == "numba" and not _installed():
-            import_extra("numba", "fast")
         try:
             module = import_module("lpsketch._kernels.compiled")
             loops = {name: _guarded(module, name) for name in module.__all__}

@@ -79,7 +79,7 @@ def pair_sums(
 
 
 def rough_sums(stored: Matrix, rows: Array, X: Array, queries: Array, p: float) -> Array:
-    """As `pair_sums` for dense rows, but only the gaps are in the dtype of `X`; the rest is float32."""
+    """As `pair_sums` for dense rows, with gaps in the dtype of `X` and the rest in float32."""
     sums = np.empty(len(rows), np.float32)
     with np.errstate(all="ignore"):
         for span in spans(len(rows), 2 * VALUES_A_STEP // X.shape[1]):

@@ -1,7 +1,7 @@
 """Checking an estimator's arguments, and deciding which kind of search they ask for."""
 
 import warnings
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -82,10 +82,6 @@ def _asks_for_exact(model: Any) -> bool:
     return model.target_recall == 1 or model.algorithm != "auto"
 
 
-def _check_p(p: Any) -> None:
-    checks.require(isinstance(p, Real) and float(p) > 0, "p", p, "a number above 0")
-
-
 def _check_feature_weights(given: Any) -> None:
     weights = np.asarray(given)
     valid = weights.dtype.kind in "biuf" and weights.ndim == 1 and np.isfinite(weights).all()
@@ -97,7 +93,7 @@ def _check_each(model: Any) -> None:
     if model.n_neighbors is not None:
         checks.check_count("n_neighbors", model.n_neighbors)
     if model.p is not None:
-        _check_p(model.p)
+        checks.check_order(model.p)
     checks.check_option("algorithm", model.algorithm, ALGORITHMS)
     checks.check_count("leaf_size", model.leaf_size)
     options, verbose = model.metric_params, model.verbose
@@ -118,7 +114,7 @@ def _check_each(model: Any) -> None:
 def _metric_options(model: Any) -> dict[str, Any]:
     options = dict(model.metric_params or {})
     if is_named(model.metric, "minkowski"):
-        _check_p(options.setdefault("p", model.p))
+        checks.check_order(options.setdefault("p", model.p))
         if options.get("w") is not None:
             _check_feature_weights(options["w"])
     return options

@@ -1,6 +1,7 @@
 """What all the estimators share: fitting, checking rows, and storage."""
 
 import warnings
+from dataclasses import replace
 from typing import Any, Self
 
 from scipy import sparse
@@ -66,12 +67,16 @@ class NeighborsBase(Stored, BaseEstimator):
     def _finish_fit(self, rows: Matrix) -> None:
         """Learn what needs the search, which now holds these new rows."""
 
-    def _fit(self, X: Any, y: Any, *, partial: bool, classes: Any = None) -> Self:
+    def _fit(
+        self, X: Any, y: Any, *, partial: bool, classes: Any = None, queried: bool = False
+    ) -> Self:
+        """`queried` says that every row will be a query, so that tuning has more to repay it."""
         if isinstance(X, BaseEstimator | KDTree | BallTree):
             raise ValueError(f"X is a {type(X).__name__}. Pass the rows that it was built from.")
         first = not (partial and self.__sklearn_is_fitted__())
         with checks.unchanged_on_error(self):
             settings = self._settings() if first else self._index.settings
+            settings = replace(settings, queries_a_row=1.0) if queried else settings
             if first:
                 self.effective_metric_, self.effective_metric_params_ = effective_metric(self)
             else:
@@ -97,7 +102,7 @@ class NeighborsBase(Stored, BaseEstimator):
         rows = checks.validate_rows(self, X, reset=reset, ensure_all_finite=finite)
         if settings.route == "sketches":
             few = as_dense(Rows(rows).spread(ROWS_CHECKED))
-            check_layout(few, read_layout(few, settings.p, settings.matrices))
+            check_layout(few, read_layout(few, int(settings.p), settings.matrices))
         return rows
 
     def _validate_precomputed(self, X: Any, *, reset: bool) -> Matrix:

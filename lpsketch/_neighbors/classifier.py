@@ -73,10 +73,11 @@ class Classifier(ClassifierMixin, Supervised):
 @public
 @with_shared_docs
 class SketchKNeighborsClassifier(Classifier, SupervisedBase):
-    """scikit-learn's `KNeighborsClassifier`, at matrix-product speed for even p.
+    """scikit-learn's `KNeighborsClassifier`, fast at every p.
 
-    It scans sketches for a shortlist and ranks that by true distance, or searches exactly
-    where that is as cheap. Equal distances go to the lower index, tied votes to the lower label.
+    At even p it scans sketches for a shortlist and ranks that by true distance, or searches
+    exactly where that is as cheap. Other p are exact. Equal distances go to the lower index,
+    tied votes to the lower label.
 
     Parameters
     ----------

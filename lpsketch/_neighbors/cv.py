@@ -65,7 +65,8 @@ class _NeighborsCV(Stored, BaseEstimator):
         scores, scored = np.full(len(grid), np.nan), np.zeros(len(grid), bool)
         for number, p in enumerate(orders, 1):
             say(f"p = {p} ({number} of {len(orders)}): finding each row's {widest} neighbours")
-            model = self._model({"n_neighbors": widest, "p": p}).fit(X, y)
+            model = self._model({"n_neighbors": widest, "p": p})
+            model._fit(X, y, partial=False, queried=True)
             found = model._kneighbors(None, widest)
             for place, setting in enumerate(grid):
                 if setting["p"] == p:

@@ -1,11 +1,9 @@
 """lp_distances."""
 
-from numbers import Real
-
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lpsketch._core.checks import check_rows, check_same_width, require
+from lpsketch._core.checks import check_order, check_rows, check_same_width
 from lpsketch._core.norms import Norm
 from lpsketch._core.rows import Rows, mirror_upper_triangle
 from lpsketch._core.storage import public
@@ -39,12 +37,11 @@ def lp_distances(X: ArrayLike, Y: ArrayLike | None = None, *, p: float = 4) -> A
     array([[2.   ],
            [1.189]])
     """
-    require(isinstance(p, Real) and float(p) > 0, "p", p, "a number above 0")
+    check_order(p)
     norm, queries = Norm(float(p)), Rows(check_rows(X))
     stored = queries if Y is None else Rows(check_rows(Y, "Y"))
     check_same_width(queries[:], stored[:], "X", "Y")
     if p % 2 or p == np.inf:
-        each = (costs.verifying(stored, norm.p, compiled) for compiled in (False, True))
-        loading.expect(len(queries) * len(stored) * costs.saved_seconds(*each))
+        loading.expect(len(queries) * len(stored) * costs.verifying(stored, norm.p).saving)
     result = norm.distances(all_measures(queries, stored, norm, Runner()))
     return mirror_upper_triangle(result) if Y is None else result

@@ -13,19 +13,21 @@ weights : {"uniform", "distance"}, callable or None, default="uniform"
 n_neighbors : int, default=5
     The number of neighbours, m.
 algorithm : {"auto", "ball_tree", "kd_tree", "brute"}, default="auto"
-    Anything but "auto" asks for exact search. Trees are built only for other metrics.
+    Anything but "auto" asks for exact search. For the Minkowski family, the
+    cheapest way is then taken, whichever is named.
 leaf_size : int, default=30
-    For those trees.
+    For scikit-learn's trees, which serve other metrics.
 p : float, default=4
-    The order of the Minkowski distance. Any but an even one is left to scikit-learn.
+    The order of the Minkowski distance: any number above 0, or infinity. Unless it is even,
+    search is exact, except with projection="learned".
 metric : str, callable or SketchedLpMetric, default="minkowski"
     Any of scikit-learn's. With a `SketchedLpMetric`, the input is sketches.
 metric_params : dict or None, default=None
-    Further arguments of the metric.
+    Further arguments of the metric, such as the feature weights "w".
 n_jobs : int or None, default=None
     Threads. None takes as many as BLAS may use.
 n_components : int or "auto", default="auto"
-    k. A sketch has (p - 1) * k floats for each row.
+    k. A sketch has (p - 1) * k floats for each row, or 3k if p is not even.
 projection : str, default="auto"
     "learned", or one of `LpSketchTransformer`'s. "auto" is "learned" where that is allowed.
 estimator : str, default="auto"
@@ -33,9 +35,9 @@ estimator : str, default="auto"
 rerank : bool, default=True
     Rank the shortlist by true distance. False keeps no rows, and returns estimates.
 n_candidates : int or "auto", default="auto"
-    The length of the shortlist. "auto" tunes it to `target_recall`.
+    The length of the shortlist. With "auto", each query lengthens its own as far as it needs.
 target_recall : float, default=0.99
-    The share of true neighbours to find, for queries like the training rows. 1.0 is exact.
+    The share of true neighbours to find. 1.0 is exact.
 random_state : int, RandomState or None, default=0
     Decides the tuning sample and the projection.
 verbose : int, default=0
@@ -44,7 +46,7 @@ verbose : int, default=0
 search_ : {"sketch", "exact"}
     What `fit` chose. A sketch search whose shortlist holds every row gives exact answers.
 projection_, n_components_, n_candidates_ : str, int and int, or None
-    The projection, k and shortlist in use, where there is one.
+    The projection and k in use, and the length at which a shortlist starts, where there is one.
 recall_ : float or None
     Recall on the tuning sample. 1.0 for exact search. None if the input is sketches, or if
     rows were added with `rerank=False`.

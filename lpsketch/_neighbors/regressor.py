@@ -34,7 +34,7 @@ class Regressor(RegressorMixin, Supervised):
 @public
 @with_shared_docs
 class SketchKNeighborsRegressor(Regressor, SupervisedBase):
-    """scikit-learn's `KNeighborsRegressor`, at matrix-product speed for even p.
+    """scikit-learn's `KNeighborsRegressor`, fast at every p.
 
     Parameters
     ----------

@@ -33,6 +33,10 @@ class Unsupervised(NeighborsBase):
 class GraphTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Unsupervised):
     mode: str
 
+    def fit_transform(self, X: ArrayLike, y: object = None) -> Matrix:
+        """`fit`, then the graph of the training rows. The search is planned for that job."""
+        return self._fit(X, None, partial=False, queried=True).transform(X)  # type: ignore[attr-defined]
+
     @property
     def _n_features_out(self) -> int:
         return self.n_samples_fit_
@@ -46,7 +50,7 @@ class GraphTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Unsupe
 @public
 @with_shared_docs
 class SketchNearestNeighbors(Unsupervised, NearestQueries, RadiusQueries):
-    """scikit-learn's `NearestNeighbors`, at matrix-product speed for even p.
+    """scikit-learn's `NearestNeighbors`, fast at every p.
 
     Parameters
     ----------

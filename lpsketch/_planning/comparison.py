@@ -14,16 +14,17 @@ from lpsketch._core.types import Array, Matrix
 from lpsketch._encoders.learned import LearnedEncoder
 from lpsketch._encoders.random import RandomEncoder
 from lpsketch._planning import costs, encoders
-from lpsketch._planning.sample import Sample, n_judged
+from lpsketch._planning.sample import Sample, n_judged, sample_size
 from lpsketch._planning.schedule import n_cells, spare_for
 from lpsketch._planning.settings import Settings
 from lpsketch._search.exact import ExactSearch
+from lpsketch._search.index import RowIndex
 from lpsketch._search.shortlist import EXPECTED_PLACE, WITNESSES_A_NEIGHBOUR
 from lpsketch._search.sketches import Encoder
 
 POOL_ROWS, POOL_QUERIES = 5000, 160
 # On images, lists grow as this power of the number of rows, and end this much longer than needed.
-LENGTH_EXPONENT, OVERSHOOT = 0.2, 1.5
+LENGTH_EXPONENT, OVERSHOOT = 0.3, 1.4
 # The k at which estimators are compared, when k is free too.
 COMPARED_COMPONENTS = 64
 # A wider encoder is tried only while it could be this much cheaper.
@@ -43,14 +44,21 @@ class Choice(NamedTuple):
 
 @dataclass
 class Comparison:
-    exact: ExactSearch
+    index: RowIndex  # for exact search
     settings: Settings
-    shuffled: Array  # all row numbers. Tuning queries come from the front, and bases from the back.
     runner: Runner
 
     @property
     def rows(self) -> Rows:
-        return self.exact.stored
+        return self.index.distinct
+
+    def full_sample(self) -> Sample | None:
+        """Rows that no basis was taught, with their neighbours among all. None for a single row."""
+        size = sample_size(self.settings, len(self.rows))
+        if not size:
+            return None
+        self.runner.say(f"tuning on the exact neighbours of {size} of {len(self.rows)} rows")
+        return self._sample_of(self.rows, np.sort(self._shuffled[:size]))
 
     def best_learned(self) -> Choice:
         orders = encoders.learned_orders(self.settings.p)
@@ -80,22 +88,30 @@ class Comparison:
         return self._cheapest((encoder, self._random_ranks(encoder)) for encoder in tried)
 
     @cached_property
+    def _shuffled(self) -> Array:
+        """Samples come from the front, and the rows that teach a basis from the back."""
+        return np.random.RandomState(self.settings.seed).permutation(len(self.rows))
+
+    @cached_property
     def _pool(self) -> Rows:
-        return Selection(self.rows, self.shuffled[:POOL_ROWS])
+        return Selection(self.rows, self._shuffled[:POOL_ROWS])
 
     @cached_property
     def _sample(self) -> Sample:
-        exact = ExactSearch(self._pool, self.exact.norm, self.exact.plan)
-        indices = np.arange(min(POOL_QUERIES, len(self._pool) // 2 + 1))
-        count = WITNESSES_A_NEIGHBOUR * n_judged(self.settings, len(self._pool))
-        return Sample.of(exact, indices, count, self.runner)
+        return self._sample_of(self._pool, np.arange(min(POOL_QUERIES, len(self._pool) // 2 + 1)))
+
+    def _sample_of(self, rows: Rows, indices: Array) -> Sample:
+        plan = self.index.exact_plan
+        plan = plan._replace(saving=plan.saving * len(rows) / len(self.rows))
+        count = WITNESSES_A_NEIGHBOUR * n_judged(self.settings, len(rows))
+        return Sample.of(ExactSearch(rows, self.index.norm, plan), indices, count, self.runner)
 
     def _learned(self, order: int) -> Iterator[tuple[Encoder, Array]]:
         widths = encoders.learned_widths(self.rows, self.settings, order)
         n_taught = max(encoders.basis_rows(self.rows, order), widths[-1] + 1)
-        taught = self.rows.take(np.sort(self.shuffled[-n_taught:]))
+        taught = self.rows.take(np.sort(self._shuffled[-n_taught:]))
         rng, k = np.random.RandomState(self.settings.seed), -(-widths[-1] // (order - 1))
-        widest = LearnedEncoder.of(self.rows, taught, order, k, rng, self.exact.norm.scales)
+        widest = LearnedEncoder.of(self.rows, taught, order, k, rng, self.index.norm.scales)
         coordinates = self._encode(widest.coordinates, widest)
         for encoder in map(widest.first, widths):
             left = encoder.left_from(coordinates[self._sample.indices]).features
@@ -130,9 +146,7 @@ class Comparison:
         return best
 
     def _cost(self, work: costs.Shortlisting) -> float:
-        return costs.blended(
-            *(work.cost(self.rows, self.settings.p, numba) for numba in (False, True))
-        )
+        return work.cost(self.rows, self.settings.p).blended
 
     def _encode(self, function: Callable[[Matrix], Array], encoder: Encoder) -> Array:
         size = encoder.block_rows(self.rows, self.runner)

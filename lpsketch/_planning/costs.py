@@ -4,6 +4,7 @@ The constants were read off profiles on one machine. Only their ratios matter, a
 within a half or so. `python -m benchmarks.planner` checks the choices that they lead to.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from lpsketch._core.rows import Rows
@@ -38,24 +39,42 @@ MIXED_TERM = 0.3  # of a sparse matrix times a dense one
 SPARSE_TERM = 6.0  # the cross terms of a column that two sparse rows share
 SCORE = {False: 0.9, True: 4.0}  # selecting from one score: dense, sparse
 LIFTED_VALUE = {False: 0.6, True: 25.0}  # one power of one value
-SPARSE_VERIFIED_VALUE = 12.0
+SPARSE_VALUE = 12.0  # verifying one, besides its power
 TREE_NEIGHBOUR, TREE_ROW = 300.0, 8.0
 TREE_VALUE = Terms(0.8, 12.0, 12.0, 12.0, 12.0)  # but p = 2 is as p = 1
 
 # A query scans about this many times the root of the number of rows, longer attempts included.
 SCANNED_ROOTS = 22
-# Plans must not depend on what is installed, so they assume this share of NumPy's costs.
+# A sketch's sizes must not depend on what is installed, so they assume NumPy for this share.
 NUMPY_SHARE = 0.15
 
 
-def verifying(rows: Rows, p: float, compiled: bool) -> float:
+class Cost(NamedTuple):
+    numpy: float
+    numba: float
+
+    @classmethod
+    def of(cls, by_kernels: Callable[[bool], float]) -> "Cost":
+        return cls(float(by_kernels(False)), float(by_kernels(True)))
+
+    @property
+    def blended(self) -> float:
+        return NUMPY_SHARE * self.numpy + (1 - NUMPY_SHARE) * self.numba
+
+    @property
+    def saving(self) -> float:
+        """What numba saves, in seconds on two cores."""
+        return max(self.numpy - self.numba, 0) / 2e9
+
+
+def verifying(rows: Rows, p: float) -> Cost:
+    """Of one pair."""
     if rows.is_sparse:
-        return (
-            CANDIDATE[False]
-            + (SPARSE_VERIFIED_VALUE + VERIFIED_VALUE[False].at(p)) * rows.values_per_row
+        return Cost.of(
+            lambda _: CANDIDATE[0] + (SPARSE_VALUE + VERIFIED_VALUE[0].at(p)) * rows.values_per_row
         )
-    value = max(VERIFIED_VALUE[compiled].at(p), FETCHED_BYTE * rows.parts[0].itemsize)
-    return CANDIDATE[compiled] + value * rows.width
+    fetching = FETCHED_BYTE * rows.parts[0].itemsize
+    return Cost.of(lambda i: CANDIDATE[i] + max(VERIFIED_VALUE[i].at(p), fetching) * rows.width)
 
 
 def encoding(rows: Rows, order: int, width: int) -> float:
@@ -72,19 +91,7 @@ class Shortlisting(NamedTuple):
     n_scanned: float
     length: float
 
-    def cost(self, rows: Rows, p: float, compiled: bool) -> float:
-        scan = self.n_scanned * (SCANNED_CODE[compiled] + SCANNED_FLOAT[compiled] * self.width)
-        return (
-            encoding(rows, self.order, self.width)
-            + scan
-            + self.length * verifying(rows, p, compiled)
-        )
-
-
-def blended(with_numpy: float, with_numba: float) -> float:
-    return NUMPY_SHARE * with_numpy + (1 - NUMPY_SHARE) * with_numba
-
-
-def saved_seconds(with_numpy: float, with_numba: float) -> float:
-    """On two cores."""
-    return max(with_numpy - with_numba, 0) / 2e9
+    def cost(self, rows: Rows, p: float) -> Cost:
+        scan = Cost.of(lambda i: self.n_scanned * (SCANNED_CODE[i] + SCANNED_FLOAT[i] * self.width))
+        pair, encoded = verifying(rows, p), encoding(rows, self.order, self.width)
+        return Cost.of(lambda i: encoded + scan[i] + self.length * pair[i])

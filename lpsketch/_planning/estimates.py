@@ -8,7 +8,6 @@ from lpsketch._core.types import Array
 from lpsketch._encoders.random import Sketcher
 from lpsketch._planning import encoders
 from lpsketch._planning.comparison import Comparison
-from lpsketch._planning.sample import Sample
 from lpsketch._planning.settings import Settings
 from lpsketch._search.base import Search
 from lpsketch._search.estimated import EstimatedSearch
@@ -45,7 +44,8 @@ def learned_sketcher(rows: Rows, settings: Settings, k: int, held_out: Array | N
     return Sketcher.learned_from(rows.take(taught), transformer)
 
 
-def sketches_only(comparison: Comparison, sample: Sample | None) -> Search:
+def sketches_only(comparison: Comparison) -> Search:
+    sample = comparison.full_sample()
     rows, settings, runner = comparison.rows, comparison.settings, comparison.runner
     k, estimator = settings.n_components or DEFAULT_COMPONENTS, settings.estimator
     if settings.projection == "learned":

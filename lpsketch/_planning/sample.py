@@ -11,15 +11,16 @@ from lpsketch._kernels.plain import places
 from lpsketch._planning.settings import Settings
 from lpsketch._search.pairs import without_self
 
-# A shortlist is judged by at least this many neighbours, whatever is asked for.
-FEWEST_JUDGED = 10
+# For a high target, a shortlist is judged by at least this many neighbours, whatever is asked for.
+FEWEST_JUDGED, HIGH_TARGET = 10, 0.95
 # The sample is sized so that the target allows it about this many misses.
-MISSES_ALLOWED = 36
+MISSES_ALLOWED = 30
 FEWEST_SAMPLED, MOST_SAMPLED = 256, 2048
 
 
 def n_judged(settings: Settings, n_rows: int) -> int:
-    return max(min(max(settings.n_neighbors, FEWEST_JUDGED), n_rows - 1), 1)
+    fewest = FEWEST_JUDGED if settings.target_recall > HIGH_TARGET else 1
+    return max(min(max(settings.n_neighbors, fewest), n_rows - 1), 1)
 
 
 def sample_size(settings: Settings, n_rows: int) -> int:

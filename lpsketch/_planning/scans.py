@@ -19,6 +19,7 @@ from lpsketch._encoders.bounds import HIGHEST_SUMMED_P, bound_for
 from lpsketch._encoders.pooling import ColumnMap
 from lpsketch._kernels import plain
 from lpsketch._planning import costs
+from lpsketch._planning.costs import Cost
 from lpsketch._search.bounded_scan import QUERIES_A_BLOCK, TILE_ROWS
 from lpsketch._search.exact import KEPT_BYTES, KEPT_SHARE
 from lpsketch._search.plans import ExactPlan
@@ -42,24 +43,22 @@ UNSETTLED = 2.2
 class Option(NamedTuple):
     scan: str
     groups: Array | None
-    costs: tuple[float, float]  # of a query with NumPy, and with numba
+    cost: Cost  # of a query
 
 
-def plan_exact(
-    rows: Rows, norm: Norm, count: int, n_queries: float
-) -> tuple[ExactPlan, tuple[float, float]]:
-    """The plan, and the cost of a query with NumPy and with numba."""
+def plan_exact(rows: Rows, norm: Norm, count: int, n_queries: float) -> tuple[ExactPlan, Cost]:
+    """The plan, and the cost of a query."""
     found = list(options(rows, norm, count, n_queries))
-    first, second = (min(found, key=lambda option: option.costs[i]) for i in (0, 1))
-    spent = first.costs[0], second.costs[1]
-    return ExactPlan(*first[:2], *second[:2], costs.saved_seconds(*spent)), spent
+    first, second = (min(found, key=lambda option: option.cost[i]) for i in (0, 1))
+    cost = Cost(first.cost.numpy, second.cost.numba)
+    return ExactPlan(*first[:2], *second[:2], cost.saving), cost
 
 
 def options(rows: Rows, norm: Norm, count: int, n_queries: float) -> Iterator[Option]:
     verified = min(VERIFIED_A_NEIGHBOUR * count, len(rows))
     scans = partial(_scans, rows, norm, n_queries)
     whole = list(scans(None, verified, 1.0))
-    work = n_queries * min(costs.blended(*option.costs) for option in whole)
+    work = n_queries * min(option.cost.blended for option in whole)
     worth_probing = work > WORTH_PROBING * PROBING_COLUMN * max(rows.width, 64)
     if not rows.is_sparse and rows.width <= MOST_TREE_COLUMNS:
         yield _tree(rows, norm, count, worth_probing)
@@ -82,7 +81,10 @@ def options(rows: Rows, norm: Norm, count: int, n_queries: float) -> Iterator[Op
         bounds = _sums(ColumnMap(rows, norm, groups).apply(sample, np.float32), norm.p)
         yield from scans(
             groups,
-            verified + UNSETTLED * len(rows) * np.mean((bounds <= limits * _loosening(norm.p)) & (sums > limits)),
+            verified
+            + UNSETTLED
+            * len(rows)
+            * np.mean((bounds <= limits * _loosening(norm.p)) & (sums > limits)),
             1.0,
         )
 
@@ -111,16 +113,12 @@ def _scans(
             pair += costs.LIFTED_VALUE[False] * (3 * rows.width + bound.width) / block
         terms = [costs.PRODUCT_TERM * np.dtype(bound.dtypes[0]).itemsize / 4] * 2
         if scan == "gaps":
-            terms = [costs.GAP[compiled].at(p if summed else 1) for compiled in (False, True)]
+            terms = [each.at(p if summed else 1) for each in costs.GAP]
             terms[1] *= unabandoned
-        with_numpy, with_numba = (
-            float(
-                len(rows) * (pair + terms[compiled] * bound.width)
-                + verified * costs.verifying(rows, p, compiled)
-            )
-            for compiled in (False, True)
+        cost = len(rows) * (pair + np.array(terms) * bound.width)
+        yield Option(
+            scan, groups, Cost(*(cost + verified * np.array(costs.verifying(rows, p))).tolist())
         )
-        yield Option(scan, groups, (with_numpy, with_numba))
 
 
 def _sums(mapped: Array, p: float) -> Array:
@@ -166,4 +164,4 @@ def _tree(rows: Rows, norm: Norm, count: int, worth_probing: bool) -> Option:
     value = costs.TREE_VALUE.at(1 if is_bound or norm.p == 2 else norm.p)
     cost = (count + 4) * costs.TREE_NEIGHBOUR + visited * (costs.TREE_ROW + value * rows.width)
     cost *= 2.0**rows.width if is_bound else 1  # a looser norm takes longer lists
-    return Option("tree", None, (float(cost), float(cost)))
+    return Option("tree", None, Cost(float(cost), float(cost)))

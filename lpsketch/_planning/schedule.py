@@ -5,9 +5,11 @@ from math import ceil
 
 import numpy as np
 
+from lpsketch._core.rows import Rows
 from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array
-from lpsketch._planning.sample import Sample
+from lpsketch._planning import costs
+from lpsketch._planning.sample import Sample, n_judged
 from lpsketch._planning.settings import Settings
 from lpsketch._search.pairs import without_self
 from lpsketch._search.plans import Schedule
@@ -35,6 +37,15 @@ def n_cells(settings: Settings, n_rows: int) -> int:
 
 def spare_for(target: float) -> float:
     return SPARE * (0.01 / (1 - target)) ** 0.5
+
+
+def untuned(rows: Rows, settings: Settings, exact: costs.Cost, saving: float) -> Schedule:
+    """All but the starting sizes, unless the user has set the length."""
+    if settings.n_candidates:
+        return Schedule(1, max(settings.n_candidates, settings.n_neighbors), 0, saving=saving)
+    longest = min(exact.blended / costs.verifying(rows, settings.p).blended, len(rows) / 2)
+    spare = spare_for(settings.target_recall)
+    return Schedule(n_judged(settings, len(rows)), len(rows), 0, spare, int(longest), saving)
 
 
 def tuned(search: ShortlistSearch, sample: Sample, settings: Settings, runner: Runner) -> Schedule:

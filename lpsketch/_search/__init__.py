@@ -3,7 +3,7 @@
 A query scores cheap stand-ins for the rows, selects candidates, and verifies them:
 
     RowIndex            index.py         equal rows once (copies.py), and the newest rows
-      ShortlistSearch   shortlist.py     scores sketches (cells.py); stops when the list was long enough
+      ShortlistSearch   shortlist.py     scores sketches (cells.py); stops at a long enough list
       ExactSearch       bounded_scan.py  scores a lower bound; stops when no row is under the best
       TreeSearch        tree.py          the same, from a k-d tree
     EstimatedSearch     estimated.py     keeps sketches only, and scans them as ExactSearch does

@@ -13,7 +13,7 @@ from lpsketch._core.types import Array
 from lpsketch._kernels.loading import kernels
 
 # More rows or more steps for k-means spare a query under 3% of its scan.
-CLUSTERED_ROWS_A_CELL, LLOYD_STEPS = 48, 7
+CLUSTERED_ROWS_A_CELL, LLOYD_STEPS = 36, 6
 # A cell this many times the mean size, as rows of a new kind make, is split.
 OVERSIZED = 2.5
 # Cells are visited by the score of their centre, plus this share of what their rows add to it.

@@ -1,6 +1,6 @@
 """A search of kept rows, as an estimator holds it: built from plans, grown, and stored."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -30,7 +30,7 @@ class RowIndex(Search):
     norm: Norm
     n_indexed: int
     copies: Copies | None = None
-    exact_plan: ExactPlan = ExactPlan()
+    exact_plan: ExactPlan = field(default_factory=ExactPlan)
     plan: ShortlistPlan | None = None
     sketches: Sketches | None = None
 
@@ -81,10 +81,6 @@ class RowIndex(Search):
 
     def with_shortlists(self, plan: ShortlistPlan, runner: Runner) -> Self:
         return replace(self, plan=plan, sketches=Sketches.of(self.distinct, plan, runner))
-
-    def with_schedule(self, schedule: Schedule) -> Self:
-        assert self.plan is not None
-        return replace(self, plan=self.plan._replace(schedule=schedule))
 
     def extended(self, X: Matrix, runner: Runner) -> Self:
         grown = replace(self, stored=self.stored.append(X))

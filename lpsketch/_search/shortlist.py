@@ -14,7 +14,8 @@ from lpsketch._core.rows import Rows
 from lpsketch._core.selection import Selection
 from lpsketch._core.threads import BLOCK_BYTES, Runner, spans
 from lpsketch._core.types import Array, Matrix
-from lpsketch._kernels import loading
+from lpsketch._encoders.learned import LearnedEncoder
+from lpsketch._kernels import loading, plain
 from lpsketch._kernels.plain import NO_ROW
 from lpsketch._search.base import InBlocks
 from lpsketch._search.exact import ExactSearch
@@ -23,17 +24,19 @@ from lpsketch._search.plans import Schedule
 from lpsketch._search.sketches import Sketches
 from lpsketch._search.verify import ROUGHNESS, Measurer
 
-# Each cell meets only some of a block's queries, and is read once for them all.
-QUERIES_A_BLOCK = 1280
+# A cell is read once for all of a block's queries, so more codes call for larger blocks.
+QUERIES_A_BLOCK, CODE_BYTES_A_QUERY = (1280, 5120), 2**12
 # Each attempt scans afresh. Smaller steps spend more on that than they save in verifying.
 GROWTH, VISITS_GROWTH = 1.6, 2.0
 # The nearest rows found are witnesses to the list. The neighbours alone would be too few.
 WITNESSES_A_NEIGHBOUR = 2
 # A perfect list has them at a mean place of half their number. This much of that is no sign.
 EXPECTED_PLACE = 0.4
-# Exact search verifies about this many rows for each neighbour too, so lists may be that much longer.
+# A further cell finds a missed neighbour more cheaply than a longer list does.
+VISITS_WEIGHT = 1.2
+# Exact search verifies about this many rows for each neighbour too, so lists may be longer by that.
 LONGER_A_NEIGHBOUR = 16
-BYTES_A_CANDIDATE, BYTES_A_SCANNED_ROW, MOST_SCANNED_AT_ONCE = 128, 6, 10000
+BYTES_A_CANDIDATE, BYTES_A_SCANNED_ROW, MOST_SCANNED_AT_ONCE = 80, 6, 10000
 
 
 class Attempt(NamedTuple):
@@ -70,10 +73,16 @@ class ShortlistSearch(InBlocks):
 
     def start(self, queries: Rows, count: int, runner: Runner) -> int:
         loading.expect(len(queries) * self.schedule.saving * max(count / self.schedule.judged, 1))
-        values = max(self.stored.values_per_row, queries.values_per_row)
-        encoder = self.sketches.encoder
-        affordable = runner.rows_within(32 * (values + encoder.width), 8 * BLOCK_BYTES)
-        return min(QUERIES_A_BLOCK, affordable, 4 * encoder.block_rows(queries, runner))
+        values, encoder = (
+            max(self.stored.values_per_row, queries.values_per_row),
+            self.sketches.encoder,
+        )
+        wanted = np.clip(self.sketches.cells.codes.nbytes // CODE_BYTES_A_QUERY, *QUERIES_A_BLOCK)
+        if isinstance(encoder, LearnedEncoder) and not self.stored.is_sparse:  # it encodes in steps
+            return min(
+                int(wanted), runner.rows_within(14 * values + 32 * encoder.width, 8 * BLOCK_BYTES)
+            )
+        return min(int(wanted), encoder.block_rows(queries, runner))
 
     def nearest(self, X: Matrix, count: int, runner: Runner) -> Neighbours:
         schedule, cells, places = self.schedule, self.sketches.cells, loading.kernels().places
@@ -137,7 +146,9 @@ class ShortlistSearch(InBlocks):
             count = witnesses.shape[1]
             needs[0] = places(witnesses, listed).sum(axis=1) / count + 1 - EXPECTED_PLACE * count
             if visits.shape[1] < len(cells):
-                needs[1] = places(cells.labels[witnesses], visits).sum(axis=1) / count
+                needs[1] = (
+                    places(cells.labels[witnesses], visits).sum(axis=1) * VISITS_WEIGHT / count
+                )
         return self.schedule.spare * needs
 
     def _first_sizes(self, count: int) -> tuple[int, int]:
@@ -155,11 +166,12 @@ class ShortlistSearch(InBlocks):
         """The attempt, for as many queries at a time as memory allows."""
         cells, (queries, size, n_visits, verified) = self.sketches.cells, attempt
         share = 1 if cells.router is None else min(n_visits / len(cells), 1)
-        scanned = min(share * len(self.stored), MOST_SCANNED_AT_ONCE)
+        # Only NumPy holds the scores of a scan.
+        scanned = min(share * len(self.stored), MOST_SCANNED_AT_ONCE) * (loading.kernels() is plain)
         query_bytes = (
             BYTES_A_CANDIDATE * size + BYTES_A_SCANNED_ROW * scanned + 32 * share * len(cells)
         )
-        step = runner.rows_within(query_bytes, 6 * BLOCK_BYTES)
+        step = runner.rows_within(query_bytes, 8 * BLOCK_BYTES)
         parts = spans(len(queries), ceil(len(queries) / max(ceil(len(queries) / step), 1)))
         return [
             Attempt(queries[s], size, n_visits, verified if verified is None else verified[s])

@@ -13,6 +13,7 @@ from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array, Matrix, State
 from lpsketch._encoders.learned import LearnedEncoder
 from lpsketch._encoders.random import RandomEncoder
+from lpsketch._kernels.plain import places
 from lpsketch._search.cells import Cells
 from lpsketch._search.copies import all_fingerprints
 from lpsketch._search.estimated import estimated_distances
@@ -30,6 +31,7 @@ class Sketches:
     prints: Array
     rescorer: str | None = None
     whole: Rows | None = None  # the transformer's output, for the rescorer
+    second: "Sketches | None" = None  # format 1 may have two bases, which fill a list by turns
 
     @classmethod
     def of(cls, rows: Rows, plan: ShortlistPlan, runner: Runner) -> Self:
@@ -48,19 +50,29 @@ class Sketches:
             cells=self.cells.extended(table, getattr(self.encoder, "signs", None), runner),
             prints=np.append(self.prints, prints),
             whole=self.whole and self.whole.append(whole),
+            second=self.second and self.second.extended(rows, runner),
         )
 
     def state(self) -> State:
         cells = self.cells.codes, self.cells.starts, self.cells.rows, self.cells.router
-        return {"cells": cells, "prints": self.prints, "whole": self.whole}
+        second = self.second and (self.second.encoder.state(), self.second.state())
+        return {"cells": cells, "prints": self.prints, "whole": self.whole, "second": second}
 
     @classmethod
     def from_state(cls, state: State, plan: ShortlistPlan) -> Self:
         encoder = ENCODERS[plan.encoder["kind"]].from_state(plan.encoder)
-        return cls(encoder, Cells(*state["cells"]), state["prints"], plan.rescorer, state["whole"])
+        if second := state["second"]:
+            second = cls.from_state(second[1], plan._replace(encoder=second[0]))
+        cells = Cells(*state["cells"])
+        return cls(encoder, cells, state["prints"], plan.rescorer, state["whole"], second)
 
     def shortlists(self, X: Matrix, queries: Array, left: Array, visits: Array, size: int) -> Array:
         """`size` rows for each of `X[queries]`, the likeliest first."""
+        if self.second:
+            other = self.second.cells.lowest(
+                self.second.encoder.left(X[queries]).features, visits, size
+            )
+            return _by_turns(self.cells.lowest(left, visits, size), other)
         if self.rescorer is None or self.whole is None:
             return self.cells.lowest(left, visits, size)
         # Half the places keep the scan's order. The rescorer fills the others from the next rows.
@@ -68,11 +80,11 @@ class Sketches:
         rows = self.cells.lowest(left, visits, min(2 * size, len(self.prints)))
         kept, rest = np.hsplit(rows, [size // 2])
         which, sketcher = np.arange(len(rest)).repeat(rest.shape[1]), self.encoder.sketcher
-        S, places = sketcher.finite(X[queries])[0], size - size // 2
+        S, n_open = sketcher.finite(X[queries])[0], size - size // 2
         values = estimated_distances(
             self.whole, rest.ravel(), S, which, sketcher.layout, self.rescorer
         )
-        return np.hstack([kept, Pairs(which, rest.ravel(), values).best(places).table(places)[1]])
+        return np.hstack([kept, Pairs(which, rest.ravel(), values).best(n_open).table(n_open)[1]])
 
     def equal_rows(self, X: Matrix, found: Array) -> tuple[Array, Array]:
         """Queries, and rows that may equal them but are not among those `found` for them.
@@ -96,11 +108,19 @@ class Sketches:
         return self.prints[order], order
 
 
+def _by_turns(first: Array, second: Array) -> Array:
+    """Each query's two lists as one of the same length, with no row twice."""
+    both = np.stack([first, second], axis=2).reshape(len(first), -1)
+    is_new = places(both, both) == np.arange(both.shape[1])
+    return both[is_new & (is_new.cumsum(axis=1) <= first.shape[1])].reshape(first.shape)
+
+
 def _encoded(
     rows: Rows, encoder: Encoder, rescorer: str | None, runner: Runner
 ) -> tuple[Array, Array, Array | None]:
     def filled(width: int, dtype: type, function: Callable[[Matrix], Array]) -> Array:
-        out, size = np.empty((len(rows), width), dtype), encoder.block_rows(rows, runner)
+        out: Array = np.empty((len(rows), width), dtype)
+        size = encoder.block_rows(rows, runner)
         return runner.fill(out, lambda span: function(rows[span]), size, "sketching")
 
     table, whole = filled(encoder.width, np.float32, encoder.codes), None

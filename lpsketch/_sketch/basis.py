@@ -103,7 +103,7 @@ class LearnedBasis:
     def coordinates(self, X: Matrix, dtype: type = np.float32) -> Array:
         """q(phi(x) - mu), then psi(x). A narrower basis's are the first columns of these."""
         coordinates = np.empty((X.shape[0], self.width), dtype)
-        blocks = np.split(self.basis.astype(dtype, copy=False), self.p - 1)
+        blocks: list[Array] = np.split(self.basis.astype(dtype, copy=False), self.p - 1)
         step = (
             X.shape[0]
             if sparse.issparse(X)

@@ -14,6 +14,14 @@ SKETCHES = LpSketchTransformer(32, random_state=0).fit_transform(X)
         ({}, "exact", None),
         ({"p": 3, "n_components": 8}, "exact", None),
         ({"metric": "cosine", "projection": "learned"}, "exact", None),
+        ({"p": 3, "projection": "gaussian"}, "exact", None),
+        ({"metric": "euclidean", "n_candidates": 20}, "exact", None),
+        ({"p": 10**6}, "exact", None),
+        ({"p": 3, "projection": "learned"}, "sketch", "learned"),
+        ({"p": 10**6, "projection": "learned"}, "sketch", "learned"),
+        ({"metric": "chebyshev", "projection": "learned"}, "sketch", "learned"),
+        ({"metric_params": {"w": [2] * 40}, "projection": "learned"}, "sketch", "learned"),
+        ({"p": 1, "projection": "learned", "algorithm": "brute"}, "exact", None),
         ({"rerank": False}, "sketch", "gaussian"),
         ({"target_recall": 1.0, "n_components": 8}, "exact", None),
         ({"algorithm": "kd_tree", "projection": "learned", "estimator": "plain"}, "exact", None),
@@ -53,7 +61,7 @@ def test_settings_that_cannot_both_hold_are_both_named(options):
     [
         *[("n_neighbors", value) for value in (0, 2.5, "5")],
         *[("target_recall", value) for value in (0, 99, None)],
-        *[("p", value) for value in (0, "4", None)],
+        *[("p", value) for value in (0, "4", None, 10**400)],
         *[(name, "other") for name in SketchKNeighborsClassifier().get_params()],
         ("n_components", 0),
         ("n_candidates", -1),
@@ -74,6 +82,12 @@ def test_sketches_without_their_metric_get_a_warning_and_rows_with_it_an_error()
         SketchKNeighborsClassifier().fit(SKETCHES, Y)
     with pytest.raises(ValueError, match="output of LpSketchTransformer"):
         SketchKNeighborsClassifier(metric=SketchedLpMetric()).fit(X, Y)
+
+
+def test_the_reported_components_are_those_in_use():
+    model = SketchKNeighborsClassifier(n_components=10**9).fit(X, Y)
+    assert 1 <= model.n_components_ <= X.shape[1]
+    assert model.set_params(n_components=3).fit(X, Y).n_components_ == 3
 
 
 def test_too_many_neighbours_and_a_wrong_width_are_refused():

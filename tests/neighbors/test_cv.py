@@ -139,18 +139,18 @@ def test_each_p_is_fitted_and_searched_once_with_two_models_alive_at_most(monkey
     alive, calls = weakref.WeakSet(), []
 
     def counted(name):
-        def call(model, *arguments):
+        def call(model, *arguments, **options):
             alive.add(model)
             calls.append((name, len(alive)))
-            return method(model, *arguments)
+            return method(model, *arguments, **options)
 
         method = getattr(SketchKNeighborsClassifier, name)
         monkeypatch.setattr(SketchKNeighborsClassifier, name, call)
 
-    counted("fit")
+    counted("_fit")
     counted("_kneighbors")
     SketchKNeighborsClassifierCV(p=[2, 4, 6, 8, 4], verbose=1).fit(X, Y)
-    assert [name for name, _ in calls] == ["fit", "_kneighbors"] * 4
+    assert [name for name, _ in calls] == ["_fit", "_kneighbors"] * 4
     assert max(count for _, count in calls) == 2
     assert "p = 8 (4 of 4)" in capsys.readouterr().out
 

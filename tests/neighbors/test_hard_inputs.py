@@ -25,12 +25,12 @@ from lpsketch import (
     lp_distances,
 )
 from tests.helpers import (
+    ANY_P,
+    KEEPING_ROWS,
     PATHS,
     assert_valid,
     curved,
     each_format,
-    each_path,
-    each_path_keeping_rows,
     peak_bytes,
     recall,
     true_distances,
@@ -38,6 +38,10 @@ from tests.helpers import (
 )
 
 (X, Y), QUERIES = curved(601), curved(43, seed=1)[0]
+
+EVERY, KEPT = PATHS | ANY_P, KEEPING_ROWS | ANY_P
+each_path = pytest.mark.parametrize("path", EVERY.values(), ids=EVERY)
+each_path_keeping_rows = pytest.mark.parametrize("path", KEPT.values(), ids=KEPT)
 
 
 def search(path, rows, queries, **options):
@@ -62,7 +66,9 @@ def test_integers_and_booleans_do_not_wrap(path, form, dtype, top):
 @each_path_keeping_rows
 def test_float32_rows_that_differ_in_their_last_digits(path, form):
     rows, queries = ((1000 + 0.01 * part).astype("f") for part in (X, QUERIES))
-    assert recall(search(path, form(rows), form(queries))[1], rows, queries) >= 0.99
+    assert (
+        recall(search(path, form(rows), form(queries))[1], rows, queries, path.get("p", 4)) >= 0.99
+    )
 
 
 @each_format
@@ -70,6 +76,7 @@ def test_float32_rows_that_differ_in_their_last_digits(path, form):
 @pytest.mark.parametrize(("scale", "dtype", "p"), [(1e60, "d", 4), (1e-60, "d", 4), (1e10, "f", 6)])
 def test_huge_and_tiny_values(path, form, scale, dtype, p):
     rows, queries = ((scale * part).astype(dtype) for part in (X, QUERIES))
+    p = path.get("p", p)
     distances, indices = search(path, form(rows), form(queries), p=p)
     if path.get("rerank", True):
         true = np.take_along_axis(true_distances(QUERIES, X, p), indices, axis=1)
@@ -88,7 +95,7 @@ def test_the_transformer_refuses_what_its_margins_cannot_hold(scale):
 @each_path_keeping_rows
 def test_one_feature_and_a_change_of_p(path):
     model = SketchNearestNeighbors(n_neighbors=1, **path)
-    for p in (4, 6, 3, 2):
+    for p in (4, 6, 3, 2, 1, 2.7, np.inf):
         assert model.set_params(p=p).fit([[0], [2]]).kneighbors()[0] == pytest.approx(2)
         assert model.fit([[0, 0], [1, 1]]).kneighbors()[0] == pytest.approx(2 ** (1 / p))
 
@@ -102,9 +109,10 @@ def test_equal_rows_never_find_themselves(path, form):
 
 
 @each_format
-def test_on_a_grid_each_answer_starts_the_next(form):
+@pytest.mark.parametrize("p", [1, 2.7, 4, np.inf])
+def test_on_a_grid_each_answer_starts_the_next(form, p):
     grid = np.indices((6, 6, 6)).reshape(3, -1).T
-    model = SketchNearestNeighbors(target_recall=1.0).fit(form(grid))
+    model = SketchNearestNeighbors(p=p, target_recall=1.0).fit(form(grid))
     longest = model.kneighbors(grid, 30)[1]
     for m in (1, 2, 5, 8, 29):
         assert_array_equal(model.kneighbors(grid, m)[1], longest[:, :m])
@@ -155,7 +163,7 @@ def with_repeats(rows):
     return sparse.coo_array((np.tile(half.data, 2), np.tile(half.coords, 2)), shape=rows.shape)
 
 
-@pytest.mark.parametrize("path", [*PATHS.values(), {"p": 3}], ids=[*PATHS, "odd"])
+@each_path
 @pytest.mark.parametrize("form", [unsorted_and_read_only, sparse.csc_array, with_repeats])
 def test_odd_sparse_input_gives_the_plain_result_and_is_unchanged(path, form):
     rows, queries = form(X), form(QUERIES)
@@ -202,7 +210,9 @@ def test_frames_give_no_warning_and_swapped_columns_are_named(path):
 )
 def test_labels_of_any_kind(path, y):
     found = SketchKNeighborsClassifier(n_candidates=200, **path).fit(X, y).predict(QUERIES)
-    oracle = KNeighborsClassifier(p=4, algorithm="kd_tree")  # "brute" fails on strings in 1.6
+    oracle = KNeighborsClassifier(
+        p=path.get("p", 4), algorithm="kd_tree"
+    )  # "brute" fails on strings in 1.6
     assert_array_equal(found, oracle.fit(X, y).predict(QUERIES), strict=True)
 
 
@@ -257,10 +267,12 @@ def test_nested_and_concurrent_threads_agree_and_restore_blas(path):
     assert [pool["num_threads"] for pool in threadpool_info()] == limits
 
 
-@pytest.mark.parametrize("name", ["exact", "learned", "hashed", "rescored", "sketches-only"])
+@pytest.mark.parametrize(
+    "name", ["exact", "learned", "hashed", "rescored", "sketches-only", *ANY_P]
+)
 def test_sixteen_million_columns_take_megabytes(name):
     rows = wide_sparse(100, 2**24)[0]
-    assert peak_bytes(lambda: search(PATHS[name], rows, rows)) < 20e6
+    assert peak_bytes(lambda: search(EVERY[name], rows, rows)) < 20e6
 
 
 @pytest.mark.parametrize("kind", [LpSketchTransformer, SketchNearestNeighbors])

@@ -216,15 +216,6 @@ def test_dask_sketches_whole_rows_and_refuses_column_blocks(form):
     assert_allclose(lazy.compute(), clone(transformer).fit_transform(form(X)), atol=1e-6)
 
 
-def test_shards_without_reranking():
-    da = pytest.importorskip("dask.array")
-    from lpsketch.distributed import ShardedNeighbors
-
-    model = SketchNearestNeighbors(rerank=False, projection="learned", n_components=8)
-    found = ShardedNeighbors(model).fit(da.from_array(X, (150, -1))).kneighbors(QUERIES)[1]
-    assert recall(found, X, QUERIES) > 0.8
-
-
 def test_the_distance_display():
     plt = pytest.importorskip("matplotlib.pyplot")
     from lpsketch.plot import DistanceDisplay

@@ -38,7 +38,7 @@ def _scan_step(sums: Any, gaps: Any, kind: int, p: float) -> Any:
 
 @helper
 def _scan_panel(queries: Any, panel: Any, columns: Any, sums: Any, kind: int, p: float) -> None:
-    """Add some columns of 16 rows to the sums of all queries. More than three at a time spill registers."""
+    """Add some columns of 16 rows to all queries' sums. Over three at a time spill registers."""
     (X, n_queries, width, limits), (low, high), (out, first, stride) = queries, columns, sums
     for i in range(0, n_queries, 3):
         j, k = min(i + 1, n_queries - 1), min(i + 2, n_queries - 1)

@@ -97,9 +97,18 @@ def _offer(scores: Any, query: int, valid: int, first: int, lists: Any) -> None:
 @helper
 def _scan_cell(left: Any, width: int, codes: Any, cell: Any, visitors: Any, lists: Any) -> None:
     """16 rows against four of the cell's visitors at a time, which fills the registers."""
-    (start, stop), (queries, low, high) = cell, visitors
+    (start, stop, ahead, end), (queries, low, high) = cell, visitors
+    # The processor does not foresee reads by column, so the next cell is fetched meanwhile.
+    ahead, end, share = (
+        ahead * width,
+        end * width,
+        (end - ahead) * width * LANES // (stop - start) + 1,
+    )
     for first in range(start, stop, LANES):
         valid, origin = (1 << min(stop - first, LANES)) - 1, start * width + first - start
+        for line in range(ahead, min(ahead + share, end), LANES):
+            v.prefetch(codes, line)
+        ahead += share
         for turn in range(low, high, 4):
             i, j = queries[turn], queries[min(turn + 1, high - 1)]
             k, m = queries[min(turn + 2, high - 1)], queries[min(turn + 3, high - 1)]
@@ -145,11 +154,20 @@ def _lowest(
         size,
     )
     for phase in (0, n_cells):
-        for cell in range(n_cells):
-            here = v.pointer(visitors), ends[phase + cell], ends[phase + cell + 1]
-            if here[1] < here[2]:
-                span = starts[cell], starts[cell + 1]
-                _scan_cell(v.pointer(left), width, v.pointer(codes), span, here, lists)
+        cell = -1
+        for following in range(n_cells + 1):
+            if following < n_cells and ends[phase + following] == ends[phase + following + 1]:
+                continue
+            if cell >= 0:
+                here = v.pointer(visitors), ends[phase + cell], ends[phase + cell + 1]
+                spans = (
+                    starts[cell],
+                    starts[cell + 1],
+                    starts[following],
+                    starts[min(following + 1, n_cells)],
+                )
+                _scan_cell(v.pointer(left), width, v.pointer(codes), spans, here, lists)
+            cell = following
         for query in range(n_queries):
             if counts[query] > size:
                 _shorten(query, counts[query], 0 if phase else size // 8, lists)

@@ -60,15 +60,16 @@ def keep(_: Any, arrays: Any) -> Any:
     return types.void(arrays), lambda *arguments: None
 
 
-def _address(builder: Any, start: Any, index: Any, kind: Any) -> Any:
-    return builder.bitcast(builder.gep(start, [index]), kind.as_pointer())
+def _address(builder: Any, values: Any, kind: Any) -> Any:
+    """`values` begin with a start and an index."""
+    return builder.bitcast(builder.gep(values[0], [values[1]]), kind.as_pointer())
 
 
 @intrinsic
 def load(_: Any, start: Any, index: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         kind = context.get_value_type(signature.return_type)
-        return builder.load(_address(builder, *values, kind), align=1)
+        return builder.load(_address(builder, values, kind), align=1)
 
     return Vector(start.dtype)(start, types.intp), build
 
@@ -76,7 +77,7 @@ def load(_: Any, start: Any, index: Any) -> Any:
 @intrinsic
 def store(_: Any, start: Any, index: Any, vector: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        builder.store(values[2], _address(builder, *values[:2], values[2].type), align=1)
+        builder.store(values[2], _address(builder, values, values[2].type), align=1)
 
     return types.void(start, types.intp, Vector(start.dtype)), build
 
@@ -84,7 +85,7 @@ def store(_: Any, start: Any, index: Any, vector: Any) -> Any:
 @intrinsic
 def prefetch(_: Any, start: Any, index: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        address = _address(builder, *values, ir.IntType(8))
+        address = _address(builder, values, ir.IntType(8))
         _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, _I32(0), _I32(3), _I32(1))
 
     return types.void(start, types.intp), build
