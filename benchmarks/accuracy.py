@@ -1,4 +1,4 @@
-"""How good the estimates are on real data: errors, intervals, sizes and recall."""
+"""How good the estimates are on real data: errors, intervals, sizes and neighbours."""
 
 import argparse
 from collections.abc import Callable, Iterator
@@ -124,28 +124,8 @@ def sketches_only(repeats: int) -> None:
         print_row("`rerank=False`", pixels, model.metric_.estimator, f"{error:.4f}", recall)
 
 
-def seeds(repeats: int) -> None:
-    n_seeds = 8
-    print_head(
-        f"Recall for a target of 0.99: the mean over {n_seeds} seeds, and the range",
-        ["data", "neighbours", "`recall_`", "all test rows", "first 1000 test rows"],
-    )
-    for name in ("mnist", "patches"):
-        X, _, queries, _, _ = load(name)
-        exact = SketchNearestNeighbors(n_neighbors=10, target_recall=1.0).fit(X)
-        limits = exact.kneighbors(queries)[0] * (1 + 1e-12)
-        for count in (5, 10):
-            shares = []
-            for seed in range(n_seeds):
-                model = SketchNearestNeighbors(n_neighbors=count, random_state=seed).fit(X)
-                hits = model.kneighbors(queries)[0] <= limits[:, count - 1 : count]
-                shares.append((model.recall_, hits.mean(), hits[:1000].mean()))
-            cells = (f"{s.mean():.4f} ({s.min():.4f} to {s.max():.4f})" for s in np.array(shares).T)
-            print_row(name, count, *cells)
-
-
 PARTS: dict[str, Callable[[int], None]] = {
-    job.__name__: job for job in (adaptive, intervals, sizes, sketches_only, seeds)
+    job.__name__: job for job in (adaptive, intervals, sizes, sketches_only)
 }
 
 if __name__ == "__main__":

@@ -14,11 +14,16 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import norm as sparse_norm
 from sklearn.metrics import DistanceMetric
 from sklearn.neighbors import NearestNeighbors
 
+from lpsketch import SketchNearestNeighbors
+
 N_NEIGHBORS = 10
+BASELINE_QUERIES = 2000
 KERNELS = {"NumPy": "numpy"} | ({"`fast`": "auto"} if find_spec("numba") else {})
+FAST = "numba" if find_spec("numba") else "numpy"  # for times that leave out loading it
 
 
 def timed(function: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
@@ -55,17 +60,30 @@ def apart(function: Callable[..., Any], *arguments: Any, kernels: str = "auto") 
         return pool.submit(_with_kernels, kernels, function, *arguments).result()
 
 
-def recall(X: Any, queries: Any, indices: np.ndarray, limits: np.ndarray, p: int) -> float:
-    """The share of `indices` as near as the true last neighbour, whose distances are `limits`."""
-    hits = 0
+def true_limits(X: Any, queries: Any, p: float = 4) -> np.ndarray:
+    """Each query's distance to its last true neighbour."""
+    exact = SketchNearestNeighbors(n_neighbors=N_NEIGHBORS, p=p, target_recall=1.0)
+    return exact.fit(X).kneighbors(queries)[0][:, -1]
+
+
+def recall(X: Any, queries: Any, indices: np.ndarray, limits: np.ndarray, p: float = 4) -> float:
+    """The share of `indices` that are within `limits`, over the queries that have both."""
+    hits = []
     for place, (row, limit) in enumerate(zip(indices, limits, strict=False)):
         row = np.unique(row[row >= 0])
         gaps = X[row].astype(float) - queries[np.full(len(row), place)].astype(float)
-        hits += np.sum(((gaps**2) ** (p // 2)).sum(axis=1) <= limit**p * (1 + 1e-9))
-    return hits / indices.size
+        distances = (sparse_norm if sparse.issparse(gaps) else np.linalg.norm)(gaps, p, axis=1)
+        hits.append(np.sum(distances <= limit * (1 + 1e-9)))
+    return float(np.mean(hits)) / indices.shape[1]
 
 
-def exact_products_seconds(X: Any, queries: Any, p: int) -> float:
+def warm_up(X: Any, p: float = 4) -> None:
+    """Compile the kernels for such rows, or load them, as any first use does."""
+    for options in ({"target_recall": 1.0}, {"projection": "learned", "n_candidates": 20}):
+        SketchNearestNeighbors(p=p, **options).fit(X[:500]).kneighbors(X[:100])
+
+
+def exact_products_seconds(X: Any, queries: Any, p: int = 4) -> float:
     """The baseline: warm float32 products of rows lifted beforehand, the margins and an argmin."""
     join = sparse.hstack if sparse.issparse(X) else np.hstack
     X, queries = (A.astype(np.float32) for A in (X, queries))
@@ -84,10 +102,11 @@ def exact_products_seconds(X: Any, queries: Any, p: int) -> float:
             scores.argmin(axis=1)
 
     search(1)
-    return median_time(search, left.shape[0])[0]
+    count = min(left.shape[0], BASELINE_QUERIES)
+    return median_time(search, count)[0] * left.shape[0] / count
 
 
-def scikit_learn(X: Any, queries: Any, p: int) -> tuple[float, float, np.ndarray]:
+def scikit_learn(X: Any, queries: Any, p: float) -> tuple[float, float, np.ndarray]:
     """Fit time, query time scaled up from a few seconds' worth of queries, and their answers."""
     options: dict[str, Any] = {"p": p}
     if sparse.issparse(X):

@@ -1,6 +1,7 @@
 """Queries a second against recall, beside FAISS, nmslib and PyNNDescent (extra `bench`).
 
-Every method gets all cores. Compilation is left out of every time.
+Every method gets all cores. Compilation is left out of every time. `--peers recipe` leaves out
+the slow ones.
 """
 
 import argparse
@@ -20,6 +21,7 @@ from lpsketch import SketchNearestNeighbors
 
 CORES = joblib.cpu_count()
 TARGET = 0.99
+JUDGED_QUERIES = 2000
 # A sweep ends here, as nothing is left to gain.
 ENOUGH_RECALL = 0.998
 
@@ -39,36 +41,48 @@ def floats(X: Any) -> Any:
     return sparse.csr_matrix(X, dtype="f") if sparse.issparse(X) else X.astype("f")
 
 
-def lpsketch(X: Any, p: int) -> Sweep:
-    SketchNearestNeighbors(p=p, n_components=4, n_candidates=20).fit(X[:500]).kneighbors(X[:100])
-    for target in (0.5, 0.9, 0.97, TARGET, 0.999):
-        model = SketchNearestNeighbors(n_neighbors=N_NEIGHBORS, p=p, target_recall=target)
+def lpsketch(X: Any, p: float) -> Sweep:
+    measuring.warm_up(X, p)
+    for target in (TARGET, 0.9, 0.97, 0.999, 1.0) if X.shape[0] < 10**5 else (TARGET,):
+        options = {"projection": "learned"} if p % 2 else {}
+        model = SketchNearestNeighbors(
+            n_neighbors=N_NEIGHBORS, p=p, target_recall=target, **options
+        )
         build = timed(model.fit, X)[0]
         setting = f"target_recall={target}" + " (exact)" * (model.search_ == "exact")
         yield setting, build, lambda queries, model=model: model.kneighbors(queries)[1]
 
 
-def faiss_flat(X: Any, p: int) -> Sweep:
+def faiss_recipe(X: Any, p: float) -> Sweep:
+    from benchmarks import recipe
+
+    return recipe.settings(X)
+
+
+def faiss_flat(X: Any, p: float) -> Sweep:
     import faiss
 
     def dense(rows: Any) -> np.ndarray:
         return floats(rows).toarray() if sparse.issparse(rows) else floats(rows)
 
     faiss.omp_set_num_threads(CORES)
-    index = faiss.IndexFlat(X.shape[1], faiss.METRIC_Lp)
+    index = faiss.IndexFlat(X.shape[1], faiss.METRIC_L1 if p == 1 else faiss.METRIC_Lp)
     index.metric_arg = p
     build = timed(index.add, dense(X))[0]
     setting = "exact, rows made dense" if sparse.issparse(X) else "exact"
     yield setting, build, lambda queries: index.search(dense(queries), N_NEIGHBORS)[1]
 
 
-def nmslib_hnsw(X: Any, p: int) -> Sweep:
+def nmslib_hnsw(X: Any, p: float) -> Sweep:
     import nmslib
 
-    options = {"space": "lp"}
+    options = {"space": "l1"} if p == 1 else {"space": "lp", "space_params": {"p": p}}
     if sparse.issparse(X):
-        options = {"space": "lp_sparse", "data_type": nmslib.DataType.SPARSE_VECTOR}
-    index = nmslib.init(method="hnsw", space_params={"p": p}, **options)
+        options |= {
+            "space": f"{options['space']}_sparse",
+            "data_type": nmslib.DataType.SPARSE_VECTOR,
+        }
+    index = nmslib.init(method="hnsw", **options)
     index.addDataPointBatch(floats(X))
     build = timed(index.createIndex, {"M": 16, "efConstruction": 100, "indexThreadQty": CORES})[0]
 
@@ -81,11 +95,12 @@ def nmslib_hnsw(X: Any, p: int) -> Sweep:
         yield f"efSearch={ef}", build, search
 
 
-def pynndescent(X: Any, p: int) -> Sweep:
+def pynndescent(X: Any, p: float) -> Sweep:
     from pynndescent import NNDescent
 
     def built(rows: Any) -> Any:
-        index = NNDescent(rows, "minkowski", {"p": p}, n_jobs=CORES, random_state=0)
+        metric = ("manhattan", None) if p == 1 else ("minkowski", {"p": p})
+        index = NNDescent(rows, *metric, n_jobs=CORES, random_state=0)
         index.prepare()
         return index
 
@@ -103,33 +118,54 @@ def pynndescent(X: Any, p: int) -> Sweep:
         yield f"epsilon={epsilon}", build - compiling, search
 
 
-PEERS = {"FAISS Flat": faiss_flat, "nmslib HNSW": nmslib_hnsw, "PyNNDescent": pynndescent}
+PEERS = {
+    "recipe": ("FAISS recipe", faiss_recipe),
+    "flat": ("FAISS Flat", faiss_flat),
+    "nmslib": ("nmslib HNSW", nmslib_hnsw),
+    "pynndescent": ("PyNNDescent", pynndescent),
+}
 
 
-def measure(sweep: Callable[[Any, int], Sweep], name: str, p: int, limits: Any) -> list[Point]:
+def measure(sweep: Callable[[Any, float], Sweep], name: str, p: float, limits: Any) -> list[Point]:
     X, _, queries, _, _ = load(name)
-    points = []
+    points, fastest = [], np.inf
     for setting, build, search in sweep(X, p):
-        if sweep is lpsketch:
+        if sweep is faiss_recipe:  # it has many settings, so only a likely winner is timed in full
+            seconds, indices = timed(search, queries[:JUDGED_QUERIES])
+            seconds *= queries.shape[0] / len(indices)
+        elif sweep is lpsketch:
             seconds, indices = measuring.median_time(search, queries)
         else:
             seconds, indices = measuring.scaled_time(search, queries)
         if sweep is pynndescent:
-            # Its parallel queries fail for this metric, so it is credited with perfect scaling.
+            # Its parallel queries fail for some metrics, so it is credited with perfect scaling.
             seconds /= CORES
         recall = measuring.recall(X, queries, indices, limits, p)
+        if sweep is faiss_recipe and recall >= TARGET - 0.003 and seconds < 1.3 * fastest:
+            seconds, indices = measuring.median_time(search, queries)
+            recall = measuring.recall(X, queries, indices, limits, p)
+            fastest = min(fastest, seconds) if recall >= TARGET else fastest
         points.append(Point(setting, build, seconds, recall, len(indices)))
-        if sweep is not lpsketch and (recall >= ENOUGH_RECALL or len(indices) < 100):
+        if sweep not in (lpsketch, faiss_recipe) and (
+            recall >= ENOUGH_RECALL or len(indices) < 100
+        ):
             break
     return points
 
 
-def headline(method: str, points: list[Point]) -> Point:
-    """Our default, or a peer's fastest setting at the target, or else its best recall."""
-    if method not in PEERS:
-        return next(point for point in points if point.setting.split()[0].endswith(f"={TARGET}"))
+def best_of(points: list[Point]) -> Point:
+    """A peer's fastest setting at the target, or else its best recall."""
     reached = [point for point in points if point.recall >= TARGET]
     return min(reached, key=lambda x: x.query) if reached else max(points, key=lambda x: x.recall)
+
+
+def frontier(points: list[Point]) -> list[Point]:
+    """The settings that no other beats in both time and recall."""
+    kept: list[Point] = []
+    for point in sorted(points, key=lambda x: x.query):
+        if not kept or point.recall > kept[-1].recall:
+            kept.append(point)
+    return kept
 
 
 def draw(curves: dict[str, list[Point]], baseline: float, n: int, title: str, file: Path) -> None:
@@ -138,41 +174,45 @@ def draw(curves: dict[str, list[Point]], baseline: float, n: int, title: str, fi
     figure = Figure((6.5, 4), layout="constrained")
     ax = figure.subplots()
     for method, points in curves.items():
-        label = method.replace("`", "") + " (scaled)" * any(x.n_timed < n for x in points)
+        label, points = method.replace("`", ""), frontier(points)
         ax.plot([x.recall for x in points], [n / x.query for x in points], "o-", ms=4, label=label)
     ax.axhline(n / baseline, color="grey", linestyle="--", label="exact float32 products")
     ax.axvline(TARGET, color="grey", linewidth=0.5)
     ax.set(xlabel=f"Recall of the {N_NEIGHBORS} nearest", ylabel="Queries a second")
-    ax.set(yscale="log", title=f"{title}, {CORES} cores")
+    ax.set(xlim=(0.9, 1.003), yscale="log", title=f"{title}, {CORES} cores")
     ax.legend(fontsize="small")
     figure.savefig(file, dpi=110)
 
 
-def report(name: str, p: int, folder: Path) -> None:
+def report(name: str, p: float, peers: list[str], folder: Path | None) -> None:
     X, _, queries, _, _ = load(name)
-    exact = SketchNearestNeighbors(n_neighbors=N_NEIGHBORS, p=p, target_recall=1.0)
-    limits, n = exact.fit(X).kneighbors(queries)[0][:, -1], queries.shape[0]
-    title, curves = f"{name}, p = {p}", {}
-    print_head(title, ["method", "setting", "build s", "queries s", "speed-up", "recall"])
-    baseline = apart(measuring.exact_products_seconds, X, queries, p)
-    print_row("exact float32 products", "nearest only", None, baseline, 1, None)
+    limits, n = measuring.true_limits(X, queries, p), queries.shape[0]
+    title, curves = f"{name}, p = {p:g}", {}
+    print_head(title, ["method", "setting", "build s", "queries s", "recall"])
     jobs = {f"lpsketch, {key}": (lpsketch, kernels) for key, kernels in KERNELS.items()}
-    jobs |= {method: (sweep, "auto") for method, sweep in PEERS.items()}
+    # The recipe ranks dense rows by l4 distance.
+    peers = [key for key in peers if key != "recipe" or (p == 4 and not sparse.issparse(X))]
+    jobs |= {method: (sweep, "auto") for method, sweep in map(PEERS.get, peers)}
     for method, (sweep, kernels) in jobs.items():
         kernels = "numba" if sweep is lpsketch and kernels == "auto" else kernels
-        curves[method] = apart(measure, sweep, name, p, limits, kernels=kernels)
-        best = headline(method, curves[method])
-        setting = best.setting + f", scaled from {best.n_timed}" * (best.n_timed < n)
-        speeds = best.build, best.query, baseline / best.query
-        print_row(method, setting, *speeds, f"{best.recall:.4f}")
-    draw(curves, baseline, n, title, folder / f"peers_{name.replace(':', '_')}_p{p}.png")
+        points = curves[method] = apart(measure, sweep, name, p, limits, kernels=kernels)
+        shown = [best_of(points)] if sweep is not lpsketch else [points[0], *points[1:][-1:]]
+        for one in shown:
+            setting = one.setting + f", scaled from {one.n_timed}" * (one.n_timed < n)
+            print_row(method, setting, one.build, one.query, f"{one.recall:.4f}")
+    if folder:
+        baseline = apart(measuring.exact_products_seconds, X, queries)
+        print_row("exact float32 products", "nearest only", None, baseline, None)
+        draw(curves, baseline, n, title, folder / f"peers_{name.replace(':', '_')}_p{p:g}.png")
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("set", nargs="?", default="mnist")
-    parser.add_argument("--p", type=int, default=4)
-    parser.add_argument("--figures", type=Path, default=Path(), help="where the figure goes")
+    parser.add_argument("sets", nargs="*", default=["mnist"])
+    parser.add_argument("--p", type=float, default=4)
+    parser.add_argument("--peers", nargs="*", choices=list(PEERS), default=list(PEERS))
+    parser.add_argument("--figures", type=Path, help="a folder to draw the curves in")
     arguments = parser.parse_args()
     os.environ["PYTHONWARNINGS"] = "ignore"  # PyNNDescent warns of every tiny index
-    report(arguments.set, arguments.p, arguments.figures)
+    for name in arguments.sets:
+        report(name, arguments.p, arguments.peers, arguments.figures)

@@ -1,4 +1,4 @@
-"""Very wide rows, a memory-mapped file, ten times the rows, and a stream of batches."""
+"""Very wide rows, a memory-mapped file, ten times the rows, a stream of batches, and equal rows."""
 
 import argparse
 import pickle
@@ -12,22 +12,16 @@ import numpy as np
 from scipy import sparse
 
 from benchmarks import measuring
-from benchmarks.measuring import N_NEIGHBORS, apart, print_head, print_row, timed
-from examples.real_data import load
+from benchmarks.measuring import FAST, N_NEIGHBORS, apart, median_time, print_head, print_row, timed
+from examples.real_data import load, shifted
 from lpsketch import LpSketchTransformer, SketchKNeighborsClassifier, SketchNearestNeighbors
 
 JUDGED_QUERIES = 1000
-SHIFTS = [(0, 0), (0, 1), (1, 0), (0, -1), (-1, 0), (1, 1), (-1, -1), (1, -1), (-1, 1), (0, 2)]
 
 
 def true_recall(X: Any, queries: Any, indices: np.ndarray) -> str:
-    exact = SketchNearestNeighbors(n_neighbors=N_NEIGHBORS, target_recall=1.0).fit(X)
-    limits = exact.kneighbors(queries[:JUDGED_QUERIES])[0][:, -1]
-    return f"{measuring.recall(X, queries, indices[:JUDGED_QUERIES], limits, 4):.4f}"
-
-
-def shifted(images: np.ndarray, shift: tuple[int, int]) -> np.ndarray:
-    return np.roll(images.reshape(-1, 28, 28), shift, axis=(1, 2)).reshape(len(images), -1)
+    limits = measuring.true_limits(X, queries[:JUDGED_QUERIES])
+    return f"{measuring.recall(X, queries, indices, limits):.4f}"
 
 
 def wide_run(options: dict[str, Any]) -> list[Any]:
@@ -58,7 +52,7 @@ def wide() -> None:
         "10000 sparse rows of 2^40 columns, 200 non-zeros each; 1000 queries",
         ["arguments", "search", "fit s", "queries s", "peak MB", "added MB", "recall"],
     )
-    for options in ({}, {"projection": "hashed"}, {"rerank": False}):
+    for options in ({}, {"rerank": False}):
         text = ", ".join(f"`{key}={value!r}`" for key, value in options.items())
         print_row(text or "defaults", *apart(wide_run, options))
     transformer = LpSketchTransformer(projection="hashed").fit(sparse.csr_array((1, 2**40)))
@@ -92,41 +86,68 @@ def mapped() -> None:
         print_row("defaults", *apart(mapped_run, file, {}))
 
 
-def grown_run(copies: int) -> list[Any]:
-    data = load("mnist")
-    X = np.vstack([shifted(data.X, shift) for shift in SHIFTS[:copies]])
+def grown_run(name: str) -> list[Any]:
+    X, _, queries, _, _ = load(name)
+    measuring.warm_up(X)
     model = SketchNearestNeighbors(n_neighbors=N_NEIGHBORS)
-    fit, (query, found) = timed(model.fit, X)[0], timed(model.kneighbors, data.X_test)
-    return [fit, query, measuring.peak_megabytes(), true_recall(X, data.X_test, found[1])]
+    fit, (query, found) = timed(model.fit, X)[0], median_time(model.kneighbors, queries)
+    peak, index = measuring.peak_megabytes(), (len(pickle.dumps(model)) - X.nbytes) / len(X)
+    return [fit, query, peak, index, true_recall(X, queries, found[1])]
 
 
 def grown() -> None:
-    print_head("mnist and shifted copies", ["rows", "fit s", "queries s", "peak MB", "recall"])
-    small, large = apart(grown_run, 1), apart(grown_run, 10)
+    columns = ["rows", "fit s", "queries s", "peak MB", "index bytes a row", "recall"]
+    print_head("mnist and shifted copies", columns)
+    small, large = (apart(grown_run, name, kernels=FAST) for name in ("mnist", "mnist_x10"))
     print_row(60000, *small)
     print_row(600000, *large)
-    print_row("ratio", *(b / a for a, b in zip(small[:3], large[:3], strict=True)), None)
+    print_row("ratio", *(b / a for a, b in zip(small[:3], large[:3], strict=True)), None, None)
 
 
 def stream_run(n_batches: int) -> list[Any]:
     X, y, queries, _, _ = load("mnist")
+    measuring.warm_up(X)
     order, model = np.argsort(y, kind="stable"), SketchKNeighborsClassifier(N_NEIGHBORS)
     X, y = X[order], y[order]
     batches = zip(np.array_split(X, n_batches), np.array_split(y, n_batches), strict=True)
     fit = sum(timed(model.partial_fit, *batch, np.unique(y))[0] for batch in batches)
-    query, found = timed(model.kneighbors, queries)
-    return [fit, query, model.n_candidates_, true_recall(X, queries, found[1])]
+    query, found = median_time(model.kneighbors, queries)
+    return [fit, query, true_recall(X, queries, found[1])]
 
 
 def stream() -> None:
-    print_head("mnist sorted by label", ["batches", "fit s", "queries s", "candidates", "recall"])
-    whole, streamed = apart(stream_run, 1), apart(stream_run, 20)
+    print_head("mnist sorted by label", ["batches", "fit s", "queries s", "recall"])
+    whole, streamed = (apart(stream_run, count, kernels=FAST) for count in (1, 20))
     print_row(1, *whole)
     print_row(20, *streamed)
-    print_row("ratio", streamed[0] / whole[0], streamed[1] / whole[1], None, None)
+    print_row("ratio", streamed[0] / whole[0], streamed[1] / whole[1], None)
 
 
-PARTS: dict[str, Callable[[], None]] = {job.__name__: job for job in (wide, mapped, grown, stream)}
+def equal_run(options: dict[str, Any]) -> list[Any]:
+    X, _, queries, _, _ = load("mnist")
+    measuring.warm_up(X)
+    rng, times = np.random.RandomState(0), []
+    for share in (0, 0.7):
+        for rows in (X, queries):
+            rows[rng.rand(len(rows)) < share] = X[0]
+        model = SketchNearestNeighbors(n_neighbors=N_NEIGHBORS, **options)
+        times.append([timed(model.fit, X)[0], median_time(model.kneighbors, queries)[0]])
+    return [
+        *np.divide(times[1], times[0]).tolist(),
+        true_recall(X, queries, model.kneighbors(queries)[1]),
+    ]
+
+
+def equal() -> None:
+    title = "mnist with 70% of the rows and queries equal, over the time for plain rows"
+    print_head(title, ["arguments", "fit", "queries", "recall"])
+    for options in ({}, {"target_recall": 1.0}):
+        print_row(options or "defaults", *apart(equal_run, options, kernels=FAST))
+
+
+PARTS: dict[str, Callable[[], None]] = {
+    job.__name__: job for job in (wide, mapped, grown, stream, equal)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
