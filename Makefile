@@ -5,7 +5,7 @@ BIN := .venv/bin
 .PHONY: demo test lint bench
 .PRECIOUS: .venv/has-%
 
-demo: .venv/has-fast,demo
+demo: .venv/has-fast
 	$(BIN)/python examples/demo.py
 
 test: .venv/has-fast,plot,dask,test

@@ -1,40 +1,62 @@
-"""Classify patches of two photographs by their l4 neighbours, beside scikit-learn. Offline."""
+"""Classify enlarged, distorted digits in four ways, and compare time and accuracy. Offline."""
 
+import pickle
 from time import perf_counter
 
 import numpy as np
-from real_data import photo_patches
+from real_data import distorted_digits
 from sklearn.neighbors import KNeighborsClassifier
+from sklearn.pipeline import make_pipeline
 
-from lpsketch import SketchKNeighborsClassifier
+from lpsketch import LpSketchTransformer, SketchedLpMetric, SketchKNeighborsClassifier
 
-X, y, X_test, y_test, _ = photo_patches(n_rows=60000, n_queries=10000)
-print(f"{len(X)} training patches of {X.shape[1]} values, {len(X_test)} queries, p = 4\n")
+NEIGHBOURS, FEW = 5, 16
+
+X, y, X_test, y_test, _ = distorted_digits(n_rows=30000, n_queries=10000)
+print(f"{len(X)} training images of {X.shape[1]} pixels; {len(X_test)} queries from other images.")
+print("Finding the true neighbours. On a first run, numba compiles too...", flush=True)
+truth = {}
+for p in (1, 4):
+    exact = SketchKNeighborsClassifier(NEIGHBOURS, p=p, target_recall=1.0)
+    truth[p] = exact.fit(X, y).kneighbors(X_test, return_distance=False)
+SketchKNeighborsClassifier(projection="learned").fit(X[:1000], y[:1000]).predict(X_test[:100])
 
 
-def run(model, n_queries):
-    """Fit, and predict some queries. The query time is scaled up to all of them."""
+def timed(model, rows, queries):
+    """The seconds to fit and to answer all queries, judged by these, and the labels of these."""
     start = perf_counter()
-    model.fit(X, y)
+    model.fit(rows, y)
     fitted = perf_counter()
-    labels = model.predict(X_test[:n_queries])
-    return fitted - start, (perf_counter() - fitted) * len(X_test) / n_queries, labels
+    labels = model.predict(queries)
+    return fitted - start + (perf_counter() - fitted) * len(X_test) / len(queries), labels
 
 
-sketched = SketchKNeighborsClassifier(10, verbose=1)
-exact = SketchKNeighborsClassifier(10, target_recall=1.0)
-results = {"lpsketch": run(sketched, len(X_test)), "lpsketch, exact": run(exact, 1000)}
-print("Waiting for scikit-learn to answer 32 queries...\n", flush=True)
-results["scikit-learn"] = run(KNeighborsClassifier(10, p=4), 32)
+def show(name, p, seconds, labels, found, mark=" "):
+    recall = (found[:, :, None] == truth[p][:, None]).any(axis=2).mean()
+    figures = f"{seconds:8.1f}{mark}{slow / seconds:9.0f}{np.mean(labels == y_test):10.3f}{mark}"
+    print(f"{f'{name}, p = {p}':24}{figures}{recall:7.3f}", flush=True)
 
-limits = exact.kneighbors(X_test[:1000])[0][:, -1:]
-recall = np.mean(sketched.kneighbors(X_test[:1000])[0] <= limits * (1 + 1e-9))
-ours = results["lpsketch"][2]
-print(f"{'':16}{'fit s':>7}{'queries s':>11}{'recall':>8}{'queries run':>13}{'accuracy':>10}")
-for name, (fit, query, labels) in results.items():
-    n = len(labels)
-    found = f"{recall:.3f}" if labels is ours else "exact"
-    line = f"{name:16}{fit:7.1f}{query:11.1f}{found:>8}{n:13}{np.mean(labels == y_test[:n]):10.3f}"
-    same = f"  (lpsketch on these: {np.mean(ours[:n] == y_test[:n]):.3f})"
-    print(line if labels is ours else line + same)
-print(f"\nQuery times are scaled to {len(X_test)} queries. Recall is over the first 1000.")
+
+# scikit-learn is fastest on floats.
+slow, its_labels = timed(KNeighborsClassifier(NEIGHBOURS, p=4), X / 1.0, X_test[:FEW] / 1.0)
+exact_labels = np.eye(10)[y[truth[4]]].sum(axis=1).argmax(axis=1)
+print(f"\n{'':24}{'seconds':>8}{'speed-up':>10}{'accuracy':>10}{'recall':>8}")
+show("scikit-learn", 4, slow, exact_labels, truth[4], "*")
+
+for p in (4, 1):
+    model = SketchKNeighborsClassifier(NEIGHBOURS, p=p)
+    show("lpsketch", p, *timed(model, X, X_test), model.kneighbors(X_test)[1])
+
+sketch = LpSketchTransformer(32, projection="learned", dtype=np.float32, random_state=0)
+model = SketchKNeighborsClassifier(NEIGHBOURS, metric=SketchedLpMetric())
+pipeline = make_pipeline(sketch, model)
+show(
+    "sketch pipeline", 4, *timed(pipeline, X, X_test), model.kneighbors(sketch.transform(X_test))[1]
+)
+
+size, agreed = len(pickle.dumps(pipeline)) / len(X), np.sum(its_labels == exact_labels[:FEW])
+print(f"""
+The pipeline keeps no pixels, and takes {size:.0f} bytes a row. An image has {X[0].nbytes}.
+Seconds cover fit and all queries. Recall is the share of the true {NEIGHBOURS} neighbours found.
+* Time scaled up from {FEW} queries. The accuracy is that of exact search, which gives the same
+  label for {agreed} of them.""")

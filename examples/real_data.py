@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
-from sklearn.datasets import fetch_20newsgroups, fetch_openml, load_sample_images
+from sklearn.datasets import fetch_20newsgroups, fetch_openml, load_digits, load_sample_images
 from sklearn.feature_extraction.image import extract_patches_2d
 from sklearn.feature_extraction.text import CountVectorizer, TfidfTransformer
 
@@ -89,6 +89,24 @@ def photo_patches(n_rows: int = 60000, n_queries: int = 10000) -> Data:
         X, y = map(np.concatenate, zip(*parts, strict=True))
         order = rng.permutation(len(X))[:count]
         arrays += [X[order], y[order]]
+    return Data(*arrays)
+
+
+def distorted_digits(n_rows: int, n_queries: int) -> Data:
+    """scikit-learn's 8 x 8 digits at 28 x 28, each turned, stretched and moved at random.
+
+    Queries are made from a quarter of the images, and training rows from the others.
+    """
+    (images, labels), rng, arrays = load_digits(return_X_y=True), np.random.RandomState(0), []
+    grid = np.indices((28, 28)).reshape(2, -1) / 3.2 - 4.2
+    sources = np.split(rng.permutation(len(images)), [3 * len(images) // 4])
+    for source, count in zip(sources, (n_rows, n_queries), strict=True):
+        drawn, parts = rng.choice(source, count), []
+        for batch in np.array_split(drawn, -(-count // 50)):
+            places = rng.normal(np.eye(2), 0.08) @ grid + rng.normal(3.5, 0.3, (2, 1))
+            down, across = np.maximum(1 - abs(places[:, None] - np.arange(8)[:, None]), 0)
+            parts.append(np.uint8(15.9 * images[batch] @ (down[:, None] * across).reshape(64, -1)))
+        arrays += [np.vstack(parts), labels[drawn]]
     return Data(*arrays)
 
 

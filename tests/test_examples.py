@@ -47,9 +47,16 @@ def last_numbers(printed, lines):
 
 
 def test_the_demo(run, monkeypatch):
-    small = real_data.photo_patches(300, 1000)
-    monkeypatch.setattr(import_module("real_data"), "photo_patches", lambda **sizes: small)
-    assert "scikit-learn  " in run("demo")
+    small = real_data.distorted_digits(2000, 200)
+    monkeypatch.setattr(import_module("real_data"), "distorted_digits", lambda **sizes: small)
+    printed = run("demo")
+    rows = [line.replace("*", "").split()[-2:] for line in printed.splitlines() if ", p = " in line]
+    accuracy, recall = np.array(rows, float).T
+    assert len(rows) == 4
+    assert accuracy.min() > 0.85
+    assert recall[:3].min() > 0.98
+    assert "label for 16 of them" in printed
+    assert "bytes a row" in printed
 
 
 def test_higher_orders_find_stuck_pixels_better(run):
