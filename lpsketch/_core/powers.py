@@ -15,6 +15,8 @@ from lpsketch._core.types import Array, Matrix
 LIFTED_VALUES_A_STEP = 2**16
 # From this exponent on, pow is faster than repeated squaring.
 MOST_SQUARED = 2**12
+# From this width on, a BLAS call for each row is faster than einsum.
+FEWEST_BLAS_VALUES = 128
 
 
 @cache
@@ -38,6 +40,9 @@ def row_dots(A: Matrix, B: Matrix) -> Array:
     """The inner product of each row of `A` with that of `B`. Sparse ones share a pattern."""
     if sparse.issparse(A):
         return reduce_rows(np.add, A.data * B.data, A.indptr)
+    if A.shape[1] >= FEWEST_BLAS_VALUES and A.dtype == B.dtype == np.float32:
+        with np.errstate(all="ignore"):  # as einsum is
+            return (A[:, None] @ B[:, :, None]).ravel()
     return np.einsum("ij,ij->i", A, B)
 
 

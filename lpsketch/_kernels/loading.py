@@ -48,7 +48,11 @@ def kernels() -> Any:
 
 
 def _choice() -> str:
-    choice = os.environ.get(SWITCH) or "auto"
+    return _checked(os.environ.get(SWITCH) or "auto")
+
+
+@cache
+def _checked(choice: str) -> str:
     check_option(SWITCH, choice, ("auto", "numpy", "numba"))
     return choice
 

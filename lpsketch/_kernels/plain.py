@@ -15,9 +15,9 @@ from lpsketch._core.types import Array, Matrix
 # Temporaries of this many values stay in cache. With fewer, threads wait for each other in Python.
 VALUES_A_STEP = 2**17
 # Pairs that share a query need no copies of it, if their run repays a call of its own.
-VALUES_A_RUN = 4096
-# `lowest` holds a query's scores for about this many rows at a time.
-ROWS_A_STAGE = 2**13
+VALUES_A_RUN = 2**17
+# `lowest` holds a query's scores for about this many rows at a time, or more if queries are few.
+ROWS_A_STAGE, SCORES_A_STAGE = 2**13, 2**22
 # With four groups for each score wanted, about a seventh more scores pass than are needed.
 GROUPS_A_WANTED_SCORE, LARGEST_GROUP = 4, 64
 NO_ROW = np.iinfo(np.intp).max
@@ -82,7 +82,7 @@ def rough_sums(stored: Matrix, rows: Array, X: Array, queries: Array, p: float) 
     """As `pair_sums` for dense rows, with gaps in the dtype of `X` and the rest in float32."""
     sums = np.empty(len(rows), np.float32)
     with np.errstate(all="ignore"):
-        for span in spans(len(rows), 2 * VALUES_A_STEP // X.shape[1]):
+        for span in spans(len(rows), 4 * VALUES_A_STEP // X.shape[1]):
             gaps = _gaps(stored, rows[span], X, queries[span]).astype(np.float32, copy=False)
             if p % 1 > 0:
                 sums[span] = _rough_powers(np.abs(gaps, out=gaps), p).sum(axis=1)
@@ -144,7 +144,7 @@ def lowest(
     row, and `codes` is those matrices end to end. Ties go to the lower row.
     """
     sizes = np.diff(starts)[visits]
-    stages = (sizes.cumsum(axis=1) - sizes) // max(ROWS_A_STAGE, size)
+    stages = (sizes.cumsum(axis=1) - sizes) // max(ROWS_A_STAGE, SCORES_A_STAGE // len(left), size)
     keys = np.full((len(left), size), np.iinfo(np.int64).max)
     for stage in range(stages.max() + 1):
         queries, turns = np.nonzero(stages == stage)
@@ -165,7 +165,8 @@ def _cell_scores(
     """Each query's scores, cell after cell, and where in the flat table each visit's begin."""
     width, sizes = left.shape[1], np.diff(starts)[cells]
     totals = np.bincount(queries, sizes, len(left)).astype(np.intp)
-    scores = np.full((len(left), totals.max()), np.inf, np.float32)
+    scores = np.empty((len(left), totals.max()), np.float32)
+    scores[:, totals.min() :] = np.inf
     origins = (
         queries * scores.shape[1] + sizes.cumsum() - sizes - (totals.cumsum() - totals)[queries]
     )

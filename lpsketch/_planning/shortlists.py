@@ -11,6 +11,7 @@ from lpsketch._kernels import loading
 from lpsketch._planning import costs, encoders, schedule
 from lpsketch._planning.comparison import POOL_ROWS, Choice, Comparison
 from lpsketch._planning.sample import sample_size
+from lpsketch._planning.scans import MOST_TREE_COLUMNS
 from lpsketch._planning.settings import Settings
 from lpsketch._search.index import RowIndex
 from lpsketch._search.plans import ShortlistPlan
@@ -34,12 +35,12 @@ def with_shortlists(
     rows, free, compiled = index.distinct, settings.route == "cheapest", loading.available()
     n_queries = settings.queries_a_row * len(index.stored)
     comparing, building = _tuning_costs(rows, settings, exact[compiled])
+    # A sketch of narrow rows would be as long as they are.
+    unsuited = settings.p > HIGHEST_SKETCHED_P or rows.width <= MOST_TREE_COLUMNS
 
     def loses(work: costs.Shortlisting, to_spend: float, reason: str) -> bool:
         cost = work.cost(rows, settings.p)[compiled] + to_spend / n_queries
-        if lost := free and (
-            cost > WORTHWHILE * exact[compiled] or settings.p > HIGHEST_SKETCHED_P
-        ):
+        if lost := free and (unsuited or cost > WORTHWHILE * exact[compiled]):
             runner.say(f"exact search: {reason}")
         return lost
 

@@ -92,7 +92,7 @@ class BoundedScan(InBlocks):
     def start(self, queries: Rows, count: int, runner: Runner) -> int:
         """Fill the cache if there is one, and return the number of queries for a block."""
         tiles, dtype = self.tile_spans(runner), self.encoder.dtypes[0]
-        kept, size = self._keeps(dtype, runner), tiles[0].stop
+        kept, size = self.keeps(dtype, runner), tiles[0].stop
         if kept and self._key(tiles[0], dtype) not in self._cache:
             self._cache.clear()
             runner.each(lambda span: self.tile(span, dtype, runner), tiles)
@@ -111,7 +111,7 @@ class BoundedScan(InBlocks):
     def tile(self, span: slice, dtype: type, runner: Runner) -> Tile:
         key = self._key(span, dtype)
         tile = self._cache.get(key) or self.encoder.right(self.stored[span], dtype)
-        if self._keeps(dtype, runner):
+        if self.keeps(dtype, runner):
             self._cache[key] = tile
         return tile
 
@@ -136,7 +136,7 @@ class BoundedScan(InBlocks):
         values = max(self.stored.values_per_row, rows.values_per_row)
         return 8 * self.encoder.width + (24 if self.stored.is_sparse else 10) * values
 
-    def _keeps(self, dtype: type, runner: Runner) -> bool:
+    def keeps(self, dtype: type, runner: Runner) -> bool:
         # A cache in float64 comes on top of the one in float32.
         needed = len(self.stored) * self.encoder.width * (4 if dtype is np.float32 else 12)
         return needed < self.cache_bytes(runner)

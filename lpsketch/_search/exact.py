@@ -52,19 +52,22 @@ class ExactSearch:
         self._n_asked = 0
 
     def kneighbors(self, queries: Rows, count: int, runner: Runner) -> Neighbours:
-        scan = self._scan_for(queries)
-        if scan is None:
+        loading.expect(len(queries) * self.plan.saving)
+        self._n_asked += len(queries)
+        if len(queries) <= FEW_QUERIES and not self._repays_encoding(runner):
             return self._measuring_all(self.stored.conform(queries[:]), count, runner)
-        return scan.kneighbors(queries, count, runner)
+        return self._scan().kneighbors(queries, count, runner)
 
     def radius_neighbors(self, queries: Rows, radii: Array, runner: Runner) -> Pairs:
-        return (self._scan_for(queries) or self._scan()).radius_neighbors(queries, radii, runner)
-
-    def _scan_for(self, queries: Rows) -> RowScan | TreeSearch | None:
         loading.expect(len(queries) * self.plan.saving)
-        self._n_asked = len(queries) + self._n_asked * self.may_cache
-        few = self._n_asked <= FEW_QUERIES and not self.stored.is_sparse
-        return None if few else self._scan()
+        return self._scan().radius_neighbors(queries, radii, runner)
+
+    def _repays_encoding(self, runner: Runner) -> bool:
+        """For a few queries: only if calls keep coming, and the encoded rows are kept for them."""
+        if self.stored.is_sparse or self._n_asked <= FEW_QUERIES:
+            return self.stored.is_sparse
+        scan = self._scan()
+        return isinstance(scan, TreeSearch) or scan.keeps(scan.encoder.dtypes[0], runner)
 
     def _scan(self) -> RowScan | TreeSearch:
         compiled = loading.kernels() is not plain

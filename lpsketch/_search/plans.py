@@ -6,8 +6,9 @@ import numpy as np
 
 from lpsketch._core.types import Array, State
 
-# Chosen on images under eight shifts, to keep their recall at the least cost to other queries.
-CAUTION_EXPONENT, MOST_CAUTION = 1.5, 2.5
+# Caution, by how many times as crowded as the tuning sample a query is. The first rise keeps the
+# recall of shifted images. The second is for a list that holds only near copies of one row.
+CROWDING, CAUTION = (1, 1.85, 20, 200), (1, 2.5, 2.5, 5)
 
 
 class ExactPlan(NamedTuple):
@@ -37,7 +38,7 @@ class Schedule(NamedTuple):
         """A factor on `spare`. Where rows crowd at one distance, small errors displace them far."""
         with np.errstate(all="ignore"):
             crowding = np.where(contrasts >= self.contrast, 1, self.contrast / np.abs(contrasts))
-            return np.fmin(crowding**CAUTION_EXPONENT, MOST_CAUTION)
+        return np.interp(np.fmin(crowding, CROWDING[-1]), CROWDING, CAUTION)
 
 
 class ShortlistPlan(NamedTuple):

@@ -115,6 +115,8 @@ class ShortlistSearch(InBlocks):
             # Check, and try again with more.
             needs = self.needs(best.rows[queries], listed, visits) * caution[queries]
             short = np.flatnonzero((needs[0] > size) | (needs[1] > visits.shape[1]))
+            if not len(short):
+                continue
             size, n_visits = ceil(GROWTH * size), ceil(VISITS_GROWTH * visits.shape[1])
             if self._is_affordable(size, count):
                 attempts += self._in_parts(

@@ -156,3 +156,8 @@ def test_sketches_alone_forget_their_recall_when_rows_are_added():
     model = SketchNearestNeighbors(rerank=False, n_components=16).fit(X[:20])
     assert 0 < model.recall_ <= 1
     assert model.partial_fit(X[20:500]).recall_ is None
+
+
+def test_the_defaults_search_narrow_rows_exactly_however_many_they_are():
+    rows = np.random.RandomState(0).rand(100000, 8)
+    assert SketchNearestNeighbors(p=2).fit(rows).search_ == "exact"
