@@ -40,7 +40,7 @@ def report(name: str) -> None:
     if len(KERNELS) > 1:
         apart(measuring.warm_up, X, kernels="numba")
     baseline = apart(measuring.exact_products_seconds, X, queries)
-    exact = apart(run, name, {"target_recall": 1.0})
+    exact = apart(run, name, {"target_recall": 1.0}, kernels=measuring.FAST)
     limits = exact.distances[:, -1]
     runs = {f"lpsketch, {key}": apart(run, name, {}, kernels=k) for key, k in KERNELS.items()}
     for method, one in (runs | {"lpsketch, `target_recall=1.0`": exact}).items():

@@ -16,6 +16,7 @@ SHAPES = {"mnist": (28, 28), "grey_photos": (28, 28), "patches": (16, 16, 3)}
 SHIFTS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "as they are": lambda images: images,
     "times 0.6": lambda images: 0.6 * images,
+    "times 3": lambda images: 3 * images,
     "inverted": lambda images: 255 - images,
     "blurred": lambda images: gaussian_filter(images, 1, axes=(1, 2)),
     "moved by 3 pixels": lambda images: np.roll(images, 3, axis=2),
@@ -51,6 +52,19 @@ def near_copies() -> None:
         print_row(copies, f"{recall:.4f}", seconds)
 
 
+def rare_kind() -> None:
+    """Too few for the basis to learn, and all the queries are of their kind."""
+    X, _, queries, _, _ = load("mnist")
+    print_head("mnist with some rows inverted, and inverted queries", ["rows", "recall", "seconds"])
+    for count in (15, 100, 1000):
+        rows, inverted = np.vstack([X[count:], 255 - X[:count]]), 255 - queries[:N_QUERIES]
+        model = SketchNearestNeighbors(n_neighbors=N_NEIGHBORS).fit(rows)
+        seconds, (_, indices) = timed(model.kneighbors, inverted)
+        recall = measuring.recall(rows, inverted, indices, measuring.true_limits(rows, inverted))
+        print_row(count, f"{recall:.4f}", seconds)
+
+
 if __name__ == "__main__":
-    for name in sys.argv[1:] or [*SHAPES, "copies"]:
-        near_copies() if name == "copies" else shifted_queries(name)
+    others = {"copies": near_copies, "rare": rare_kind}
+    for name in sys.argv[1:] or [*SHAPES, *others]:
+        others[name]() if name in others else shifted_queries(name)

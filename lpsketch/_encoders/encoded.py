@@ -22,6 +22,7 @@ class Queries(NamedTuple):
     slack: Array  # the query's share of the rounding of a score; infinite if it is wild
     tail: Matrix = None  # the sparse columns that `features` leaves out
     margin: Array | float = 0.0  # the rounding of the features, as a distance
+    residual: Array | float = 0.0  # the size of what a learned basis leaves out
 
 
 class Tile(NamedTuple):

@@ -18,15 +18,23 @@ class LearnedEncoder(LearnedBasis):
     def left_from(self, coordinates: Array) -> Queries:
         with np.errstate(all="ignore"):
             features, size = self._features(coordinates)
+            residual = np.abs(coordinates[:, 0] - self._explained(features))
             features[:, :-1] *= -2 * self.signs
-        return shortlist_queries(features, size)
+        return shortlist_queries(features, size)._replace(residual=residual)
 
     def codes_from(self, coordinates: Array) -> Array:
         with np.errstate(all="ignore"):
             features, size = self._features(coordinates)
-            explained = np.square(features[:, :-1]) @ self.signs
+            explained = self._explained(features)
             bias = explained + RESIDUAL_WEIGHT * (coordinates[:, 0] - explained)
         return shortlist_codes(features, bias, size)
+
+    def residuals(self, codes: Array) -> Array:
+        """As `Queries.residual`, for stored rows."""
+        return np.abs(codes[:, -1] - self._explained(codes)) / RESIDUAL_WEIGHT
+
+    def _explained(self, features: Array) -> Array:
+        return np.square(features[:, :-1]) @ self.signs
 
     def _features(self, coordinates: Array) -> tuple[Array, Array]:
         """psi with a spare column, and the size that tells a wild row."""

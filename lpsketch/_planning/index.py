@@ -2,13 +2,12 @@
 
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from lpsketch._core.rows import Rows
 from lpsketch._core.threads import Runner
 from lpsketch._core.types import Matrix, State
 from lpsketch._planning.migration import upgraded
 from lpsketch._planning.planner import plan
+from lpsketch._planning.sample import miss_range
 from lpsketch._planning.settings import Settings
 from lpsketch._search.base import Search
 from lpsketch._search.delegated import DelegatedSearch
@@ -70,7 +69,7 @@ class Index:
         """Whether new rows find their neighbours among the new.
 
         A query cannot check this. If the sketches put all rows of a new kind last, its list
-        holds only old rows, in good order.
+        holds only old rows, in good order. Inverted images added to MNIST get a recall of 0.02.
         """
         if index.plan is None or self.settings.n_candidates:
             return True
@@ -79,4 +78,4 @@ class Index:
         exact = ExactSearch(new, index.norm, index.exact_plan)
         limits = index.norm.distances(exact.kneighbors(Rows(queries), count, runner)[0][:, -1:])
         missed = index.kneighbors(queries, count, runner)[0] > limits * (1 + 1e-12)
-        return bool(np.sum(missed) <= (1 - self.settings.target_recall) * missed.size + 1)
+        return miss_range(missed)[0] <= 1 - self.settings.target_recall

@@ -28,6 +28,13 @@ def sample_size(settings: Settings, n_rows: int) -> int:
     return min(round(max(min(wanted, MOST_SAMPLED, n_rows / 32), FEWEST_SAMPLED)), n_rows // 2)
 
 
+def miss_range(missed: Array) -> tuple[float, float]:
+    """The share missed, less and plus two standard errors. A query's misses come in clumps."""
+    misses = missed.sum(axis=1)
+    total, error = misses.sum(), 2 * np.sqrt(misses @ misses)
+    return float(total - error) / missed.size, float(total + error) / missed.size
+
+
 class Sample(NamedTuple):
     """Some stored rows, and their true neighbours among the others."""
 

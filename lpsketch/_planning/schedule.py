@@ -9,7 +9,7 @@ from lpsketch._core.rows import Rows
 from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array
 from lpsketch._planning import costs
-from lpsketch._planning.sample import Sample, n_judged
+from lpsketch._planning.sample import Sample, miss_range, n_judged
 from lpsketch._planning.settings import Settings
 from lpsketch._search.pairs import without_self
 from lpsketch._search.plans import Schedule
@@ -19,14 +19,14 @@ from lpsketch._search.verify import Measurer
 CELLS_A_ROOT = 2.0  # of the number of rows
 # Fewer rows are scanned whole in the time that choosing cells takes.
 FEWEST_ROWS_FOR_CELLS = 8000
-# On shifted images, misses fell as the square of this factor, and were under 1% at this value.
+# Shifted images keep a recall of 0.99 at this factor. Misses are taken to fall as its square.
 SPARE = 6.5
 # This share of the sample counts as crowded.
 CROWDED_SHARE = 0.1
 # Starting where this share of the queries needs no second attempt was fastest.
 SETTLED_AT_ONCE = 0.9
-# Standard errors between the sample's recall and the target, and the step towards that.
-SAFETY, STEP = 2.0, 1.4
+# Starting sizes grow by this factor until the sample is surely above the target.
+STEP = 1.4
 LONGEST_FIRST_LIST = 64  # for each neighbour
 
 
@@ -59,9 +59,7 @@ def tuned(search: ShortlistSearch, sample: Sample, settings: Settings, runner: R
     schedule = _cheapest_start(search, sample, runner)
     while True:
         missed = sample.missed(replace(search, schedule=schedule), schedule.judged, runner)
-        # Misses come in clumps, so the error is taken over queries, not over pairs.
-        misses = missed.sum(axis=1)
-        if misses.sum() + SAFETY * np.sqrt(misses @ misses) <= (1 - target) * missed.size:
+        if miss_range(missed)[1] <= 1 - target:
             return schedule._replace(recall=1 - float(missed.mean()))
         schedule = schedule._replace(
             size=ceil(STEP * schedule.size), n_visits=ceil(STEP * schedule.n_visits)

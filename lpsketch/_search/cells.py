@@ -1,5 +1,6 @@
 """Codes grouped into cells, so that a query scans only the cells nearest to it."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Self
@@ -12,10 +13,10 @@ from lpsketch._core.threads import Runner, spans
 from lpsketch._core.types import Array
 from lpsketch._kernels.loading import kernels
 
-# More rows or more steps for k-means spare a query under 3% of its scan.
+# More rows or more steps for k-means hardly shorten a query's scan.
 CLUSTERED_ROWS_A_CELL, LLOYD_STEPS = 36, 6
 # A cell this many times the mean size, as rows of a new kind make, is split.
-OVERSIZED = 2.5
+OVERSIZED = 1.7
 # Cells are visited by the score of their centre, plus this share of what their rows add to it.
 # On images, 0 and 1 each needed up to twice as many visits.
 SPREAD_WEIGHT = 0.4
@@ -56,11 +57,9 @@ class Cells:
     def extended(self, new: Array, signs: Array | None, runner: Runner) -> Self:
         """With more codes, each in the nearest cell."""
         table = np.empty((len(self.rows) + len(new), new.shape[1]), np.float32)
-        table[len(self.rows) :], width = new, new.shape[1]
-        for start, stop in pairwise(self.starts.tolist()):
-            table[self.rows[start:stop]] = (
-                self.codes[start * width : stop * width].reshape(width, -1).T
-            )
+        table[len(self.rows) :] = new
+        for rows, codes in self:
+            table[rows] = codes
         if self.router is None or signs is None:
             return self.of(table)
         centres = self.router[:, :-1]
@@ -69,6 +68,13 @@ class Cells:
 
     def __len__(self) -> int:
         return len(self.starts) - 1
+
+    def __iter__(self) -> Iterator[tuple[Array, Array]]:
+        """Each cell's rows, and a code for each."""
+        width = (len(self.codes) - SPARE_VALUES) // len(self.rows)
+        for start, stop in pairwise(self.starts.tolist()):
+            codes = self.codes[start * width : stop * width]
+            yield self.rows[start:stop], codes.reshape(width, -1).T
 
     @cached_property
     def labels(self) -> Array:
@@ -115,11 +121,9 @@ class Cells:
             centres = np.vstack([centres, parts])
         cells = cls.of(table, labels, np.column_stack([centres, np.square(centres) @ signs]))
         assert cells.router is not None
-        width = table.shape[1]
-        for code, (start, stop) in zip(cells.router, pairwise(cells.starts.tolist()), strict=True):
+        for code, (_, codes) in zip(cells.router, cells, strict=True):
             # The median, so that a wild row cannot hide its cell.
-            left = np.append(-2 * signs * code[:-1], np.float32(1))
-            scores = left @ cells.codes[start * width : stop * width].reshape(width, -1)
+            scores = codes @ np.append(-2 * signs * code[:-1], np.float32(1))
             code[-1] += SPREAD_WEIGHT * (np.sort(scores)[len(scores) // 2] + code[-1])
         return cells
 

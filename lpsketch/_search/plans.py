@@ -6,9 +6,9 @@ import numpy as np
 
 from lpsketch._core.types import Array, State
 
-# Caution, by how many times as crowded as the tuning sample a query is. The first rise keeps the
-# recall of shifted images. The second is for a list that holds only near copies of one row.
-CROWDING, CAUTION = (1, 1.85, 20, 200), (1, 2.5, 2.5, 5)
+# Caution, by how many times as unusual as the training rows a query is. The first rise keeps the
+# recall of shifted images. The rest is for far queries, and lists of one row's near copies.
+UNUSUAL, CAUTION = (1, 1.85, 10, 100), (1, 2.5, 4, 8)
 
 
 class ExactPlan(NamedTuple):
@@ -34,11 +34,11 @@ class Schedule(NamedTuple):
     recall: float = 1.0  # only reported
     contrast: float = 0.0  # a low one for the tuning sample. See `shortlist.contrasts`.
 
-    def caution(self, contrasts: Array) -> Array:
-        """A factor on `spare`. Where rows crowd at one distance, small errors displace them far."""
+    def caution(self, contrasts: Array, strangeness: Array) -> Array:
+        """A factor on `spare`, for rows that crowd at one distance or a query with large errors."""
         with np.errstate(all="ignore"):
             crowding = np.where(contrasts >= self.contrast, 1, self.contrast / np.abs(contrasts))
-        return np.interp(np.fmin(crowding, CROWDING[-1]), CROWDING, CAUTION)
+        return np.interp(np.fmin(np.maximum(crowding, strangeness), UNUSUAL[-1]), UNUSUAL, CAUTION)
 
 
 class ShortlistPlan(NamedTuple):

@@ -90,12 +90,16 @@ class ShortlistSearch(InBlocks):
         size, n_visits = self._first_sizes(count)
         best = Nearest(X.shape[0], min(WITNESSES_A_NEIGHBOUR * max(count, schedule.judged), size))
         unanswered = encoded.slack > 0  # too far from all rows for float32
-        caution = np.ones(X.shape[0])
+        caution, strangeness = np.ones(X.shape[0]), self.sketches.strangeness(encoded)
 
         def measure(which: Array, rows: Array) -> Array:
             values = measurer.rough(which, rows)
             best.add(Pairs(which, rows, values))
             return values
+
+        def measure_new(queries: Array, listed: Array, known: Array) -> None:
+            new = places(listed, known) == known.shape[1]
+            measure(queries.repeat(new.sum(axis=1)), listed[new])
 
         attempts = self._in_parts(Attempt(np.flatnonzero(~unanswered), size, n_visits), runner)
         while attempts:
@@ -107,16 +111,13 @@ class ShortlistSearch(InBlocks):
             # Verify.
             if verified is None:
                 values = measure(queries.repeat(size), listed.ravel()).reshape(-1, size)
-                caution[queries] = schedule.caution(contrasts(values, best.values[queries]))
+                contrast = contrasts(values, best.values[queries])
+                caution[queries] = schedule.caution(contrast, strangeness[queries])
             else:
-                known = np.hstack([verified, best.rows[queries]])
-                new = places(listed, known) == known.shape[1]
-                measure(queries.repeat(new.sum(axis=1)), listed[new])
+                measure_new(queries, listed, np.hstack([verified, best.rows[queries]]))
             # Check, and try again with more.
             needs = self.needs(best.rows[queries], listed, visits) * caution[queries]
             short = np.flatnonzero((needs[0] > size) | (needs[1] > visits.shape[1]))
-            if not len(short):
-                continue
             size, n_visits = ceil(GROWTH * size), ceil(VISITS_GROWTH * visits.shape[1])
             if self._is_affordable(size, count):
                 attempts += self._in_parts(
@@ -125,9 +126,18 @@ class ShortlistSearch(InBlocks):
             else:
                 unanswered[queries[short]] = True
 
-        # Only the answers, and any near ties, need more than rough measures.
+        # Verify the rows that sketches cannot be trusted to list.
+        if schedule.spare:
+            strange, strays = (
+                np.flatnonzero((strangeness > 1) & ~unanswered),
+                self.sketches.strays[0],
+            )
+            for queries, *_ in self._in_parts(Attempt(strange, len(strays), 0), runner):
+                measure_new(queries, np.tile(strays, (len(queries), 1)), best.rows[queries])
         if len((equal := self.sketches.equal_rows(X, best.rows))[0]):
             measure(*equal)
+
+        # Only the answers, and any near ties, need more than rough measures.
         close = best.values <= best.values[:, count - 1 : count] * (1 + 2 * ROUGHNESS)
         which, rows = np.nonzero(close & ~unanswered[:, None])
         found, rows = Nearest(X.shape[0], count), best.rows[which, rows]
@@ -167,6 +177,8 @@ class ShortlistSearch(InBlocks):
     def _in_parts(self, attempt: Attempt, runner: Runner) -> list[Attempt]:
         """The attempt, for as many queries at a time as memory allows."""
         cells, (queries, size, n_visits, verified) = self.sketches.cells, attempt
+        if not len(queries):
+            return []
         share = 1 if cells.router is None else min(n_visits / len(cells), 1)
         # Only NumPy holds the scores of a scan.
         scanned = min(share * len(self.stored), MOST_SCANNED_AT_ONCE) * (loading.kernels() is plain)
@@ -174,7 +186,7 @@ class ShortlistSearch(InBlocks):
             BYTES_A_CANDIDATE * size + BYTES_A_SCANNED_ROW * scanned + 32 * share * len(cells)
         )
         step = runner.rows_within(query_bytes, 8 * BLOCK_BYTES)
-        parts = spans(len(queries), ceil(len(queries) / max(ceil(len(queries) / step), 1)))
+        parts = spans(len(queries), ceil(len(queries) / ceil(len(queries) / step)))
         return [
             Attempt(queries[s], size, n_visits, verified if verified is None else verified[s])
             for s in parts

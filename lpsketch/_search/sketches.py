@@ -11,6 +11,7 @@ from lpsketch._core.hashing import fingerprints
 from lpsketch._core.rows import Rows
 from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array, Matrix, State
+from lpsketch._encoders.encoded import Queries
 from lpsketch._encoders.learned import LearnedEncoder
 from lpsketch._encoders.random import RandomEncoder
 from lpsketch._kernels.plain import places
@@ -22,6 +23,10 @@ from lpsketch._search.plans import ShortlistPlan
 
 Encoder = LearnedEncoder | RandomEncoder
 ENCODERS: dict[str, type[Encoder]] = {"learned": LearnedEncoder, "random": RandomEncoder}
+# Of the number of rows. Ordinary queries then verify the square of this many more rows, on average.
+STRAYS_A_ROOT = 3
+# Typical values are near 1, so a basis that leaves nothing out still has residuals of this size.
+ROUNDING = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,6 +106,24 @@ class Sketches:
             np.arange(len(found))[:, None] * stride + found.clip(max=stride - 1),
         )
         return which[new], rows[new]
+
+    def strangeness(self, queries: Queries) -> Array:
+        """Above 1 for a query that the basis describes as badly as it does the strays."""
+        return np.full(len(queries.features), 1 / (self.strays[1] + ROUNDING)) * queries.residual
+
+    @cached_property
+    def strays(self) -> tuple[Array, float]:
+        """The rows that a learned basis describes worst, and the residual at which they begin.
+
+        Rows of a rare kind are ranked last for every query, even one of their own kind. Such a
+        query cannot tell from its list, but it has a stray's residual too.
+        """
+        if not isinstance(self.encoder, LearnedEncoder):
+            return np.empty(0, np.intp), np.inf
+        residuals = np.concatenate([self.encoder.residuals(codes) for _, codes in self.cells])
+        first = max(len(residuals) - int(STRAYS_A_ROOT * len(residuals) ** 0.5), 0)
+        worst = np.argpartition(residuals, first)[first:]
+        return np.sort(self.cells.rows[worst]).astype(np.intp), float(residuals[worst[0]])
 
     @cached_property
     def _sorted_prints(self) -> tuple[Array, Array]:

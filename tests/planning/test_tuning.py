@@ -152,6 +152,16 @@ def test_near_copies_among_the_rows_do_not_hide_what_new_queries_need(copies, ji
     assert model.n_candidates_ < len(rows) / 4
 
 
+def test_rows_of_a_rare_kind_are_found_by_queries_of_that_kind():
+    # The basis all but ignores a dozen rows, so their sketches rank behind ordinary ones.
+    order = np.random.RandomState(0).permutation(X.shape[1])
+    rows, queries = np.vstack([X, X[:12, order]]), QUERIES[:, order]
+    model = SketchNearestNeighbors(n_components=2).fit(rows)
+    distances = lp_distances(queries, rows)
+    assert np.mean(distances.argmin(axis=1) >= len(X)) > 0.5
+    assert np.mean(model.kneighbors(queries)[1][:, 0] == distances.argmin(axis=1)) >= 0.99
+
+
 def test_sketches_alone_forget_their_recall_when_rows_are_added():
     model = SketchNearestNeighbors(rerank=False, n_components=16).fit(X[:20])
     assert 0 < model.recall_ <= 1
