@@ -32,9 +32,9 @@ def ratio(data: int | str, options: dict[str, Any]) -> tuple[float, float]:
     def job(kind: Any) -> np.ndarray:
         return kind(n_neighbors=N_NEIGHBORS, n_jobs=2, **options).fit(X).kneighbors(queries)[0]
 
-    rounds = [
-        [timed(job, kind) for kind in (NearestNeighbors, SketchNearestNeighbors)] for _ in range(3)
-    ]
+    rounds: list[list[tuple[float, np.ndarray]]] = []
+    while not rounds or (len(rounds) < 5 and rounds[0][0][0] < 2):
+        rounds.append([timed(job, kind) for kind in (NearestNeighbors, SketchNearestNeighbors)])
     np.testing.assert_allclose(rounds[0][1][1], rounds[0][0][1], rtol=1e-4, atol=1e-4)
     theirs, ours = np.median([[seconds for seconds, _ in each] for each in rounds], axis=0)
     return float(theirs), float(ours / theirs)

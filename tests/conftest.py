@@ -1,16 +1,32 @@
+import gc
 import os
+from types import SimpleNamespace
 
 import pytest
 from hypothesis import HealthCheck, settings
 
+from lpsketch._kernels import loading
 from lpsketch._search.verify import Measurer
 
 os.environ.setdefault("MPLBACKEND", "agg")
+# For the parallel workers, which inherit these: idle threads must not spin on each other's cores.
+os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
+os.environ.setdefault("OMP_WAIT_POLICY", "passive")
 
 quick = {"deadline": None, "database": None, "suppress_health_check": list(HealthCheck)}
 settings.register_profile("seeded", derandomize=True, max_examples=60, **quick)
 settings.register_profile("long", max_examples=2000, **quick)
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each collection walks all that has been imported
+
+
+@pytest.fixture(autouse=True)
+def numba_not_yet_loaded(monkeypatch):
+    """As in a new process, so that a test's kernels do not depend on the tests before it."""
+    monkeypatch.setattr(loading, "_state", SimpleNamespace(forgone=0, compiled=None, failed=False))
 
 
 @pytest.fixture(params=["numpy", "numba"])

@@ -81,8 +81,9 @@ def pair_sums(
 def rough_sums(stored: Matrix, rows: Array, X: Array, queries: Array, p: float) -> Array:
     """As `pair_sums` for dense rows, with gaps in the dtype of `X` and the rest in float32."""
     sums = np.empty(len(rows), np.float32)
+    values = min(max(X.size, VALUES_A_STEP), 4 * VALUES_A_STEP)  # `working_memory` has sized X
     with np.errstate(all="ignore"):
-        for span in spans(len(rows), 4 * VALUES_A_STEP // X.shape[1]):
+        for span in spans(len(rows), values // X.shape[1]):
             gaps = _gaps(stored, rows[span], X, queries[span]).astype(np.float32, copy=False)
             if p % 1 > 0:
                 sums[span] = _rough_powers(np.abs(gaps, out=gaps), p).sum(axis=1)

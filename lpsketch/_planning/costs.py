@@ -40,7 +40,8 @@ SPARSE_TERM = 6.0  # the cross terms of a column that two sparse rows share
 SCORE = {False: 0.9, True: 4.0}  # selecting from one score: dense, sparse
 LIFTED_VALUE = {False: 0.6, True: 25.0}  # one power of one value
 SPARSE_VALUE = 12.0  # verifying one, besides its power
-TREE_NEIGHBOUR, TREE_ROW = 300.0, 8.0
+TREE_NEIGHBOUR, TREE_ROW = 300.0, 30.0
+TREE_AT_INFINITY = 2.0  # SciPy's is this much slower there
 TREE_VALUE = Terms(0.8, 12.0, 12.0, 12.0, 12.0)  # but p = 2 is as p = 1
 
 # A query scans about this many times the root of the number of rows, longer attempts included.

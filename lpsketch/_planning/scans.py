@@ -29,8 +29,8 @@ GROUP_SIZES, FEWEST_GROUPS = (4.1, 8, 13, 24), 8
 # Ward's clustering takes the square of the columns, so wide rows go a block at a time.
 CLUSTERED_COLUMNS, CLUSTERING_ROWS = 1024, 256
 PROBES, PROBED_ROWS, PROBED_VALUES = 16, 1000, 2**20
-# Probing and clustering, for each column. It is done if the queries cost several times as much.
-PROBING_COLUMN, WORTH_PROBING = 6e4, 4
+# Probing and clustering are done if the queries cost several times as much.
+PROBING_START, PROBING_COLUMN, WORTH_PROBING = 2e7, 5e4, 4
 # Trees lose beyond this many columns, and win up to that many whatever the data.
 MOST_TREE_COLUMNS, SURE_TREE_COLUMNS = 24, 3
 TREE_PROBED_ROWS = 512, 4096
@@ -59,7 +59,7 @@ def options(rows: Rows, norm: Norm, count: int, n_queries: float) -> Iterator[Op
     scans = partial(_scans, rows, norm, n_queries)
     whole = list(scans(None, verified, 1.0))
     work = n_queries * min(option.cost.blended for option in whole)
-    worth_probing = work > WORTH_PROBING * PROBING_COLUMN * max(rows.width, 64)
+    worth_probing = work > WORTH_PROBING * (PROBING_START + PROBING_COLUMN * rows.width)
     if not rows.is_sparse and rows.width <= MOST_TREE_COLUMNS:
         yield _tree(rows, norm, count, worth_probing)
     if rows.is_sparse or not worth_probing or rows.width < GROUP_SIZES[0] * FEWEST_GROUPS:
@@ -163,5 +163,6 @@ def _tree(rows: Rows, norm: Norm, count: int, worth_probing: bool) -> Option:
     is_bound = not 1 <= norm.p <= HIGHEST_SUMMED_P and norm.p < np.inf
     value = costs.TREE_VALUE.at(1 if is_bound or norm.p == 2 else norm.p)
     cost = (count + 4) * costs.TREE_NEIGHBOUR + visited * (costs.TREE_ROW + value * rows.width)
+    cost *= costs.TREE_AT_INFINITY if norm.p > HIGHEST_SUMMED_P else 1
     cost *= 2.0**rows.width if is_bound else 1  # a looser norm takes longer lists
     return Option("tree", None, Cost(float(cost), float(cost)))

@@ -21,9 +21,11 @@ from lpsketch._sketch.estimates import PER_PAIR
 # Sketches must cost under this share of exact search, tuning included, as the model is rough.
 WORTHWHILE = 0.85
 # Tuning takes this many times as long as its products alone, and then a fixed time more.
-TUNING_OVERHEAD, TUNING_START = 1.6, 2e8
+TUNING_OVERHEAD, TUNING_START = 1.6, 6e8
 # Later attempts add about this much to a query's first.
 WITH_LATER_ATTEMPTS = 1.5
+# Rows that sketches rank badly spread over many cells too.
+SCANNED_A_CANDIDATE = 30
 # Beyond this p only the largest gaps count, and the defaults do not try sketches.
 HIGHEST_SKETCHED_P = 32
 
@@ -55,7 +57,9 @@ def with_shortlists(
     comparison = Comparison(index, settings, runner)
     learned = settings.projection in (None, "learned") and settings.estimator is None
     choice = comparison.best_learned() if learned else comparison.best_random()
-    if loses(choice.work, building, "the rows have too little structure for a sketch to use"):
+    scanned = min(max(choice.work.n_scanned, SCANNED_A_CANDIDATE * choice.work.length), len(rows))
+    work = choice.work._replace(n_scanned=scanned)
+    if loses(work, building, "the rows have too little structure for a sketch to use"):
         return index
 
     plan, sample = _plan(rows, settings, choice, exact), comparison.full_sample()

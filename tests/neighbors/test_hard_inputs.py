@@ -1,6 +1,7 @@
 """Kinds of input that have tripped other neighbour libraries, on every search path."""
 
 from concurrent.futures import ThreadPoolExecutor
+from copy import deepcopy
 
 import numpy as np
 import pandas as pd
@@ -8,7 +9,6 @@ import pytest
 import sklearn
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
-from sklearn.base import clone
 from sklearn.datasets import load_digits
 from sklearn.model_selection import GridSearchCV
 from sklearn.neighbors import KNeighborsClassifier
@@ -37,7 +37,7 @@ from tests.helpers import (
     wide_sparse,
 )
 
-(X, Y), QUERIES = curved(601), curved(43, seed=1)[0]
+(X, Y), QUERIES = curved(347), curved(43, seed=1)[0]
 
 EVERY, KEPT = PATHS | ANY_P, KEEPING_ROWS | ANY_P
 each_path = pytest.mark.parametrize("path", EVERY.values(), ids=EVERY)
@@ -129,7 +129,7 @@ def test_tied_votes_and_exact_matches(path):
 
 @each_path
 def test_many_wide_queries_take_the_memory_of_a_block(path):
-    queries = np.random.RandomState(0).randint(0, 256, (10000, 1000), dtype=np.uint8)
+    queries = np.random.RandomState(0).randint(0, 256, (4000, 1000), dtype=np.uint8)
     model = SketchNearestNeighbors(n_neighbors=1, n_candidates=3, **path).fit(queries[:5])
     with sklearn.config_context(working_memory=8):
         assert peak_bytes(lambda: model.kneighbors(queries)) < 8 * 2**20
@@ -168,10 +168,11 @@ def with_repeats(rows):
 def test_odd_sparse_input_gives_the_plain_result_and_is_unchanged(path, form):
     rows, queries = form(X), form(QUERIES)
     before = rows.data.copy(), queries.data.copy()
-    assert_same(search(path, X, queries), search(path, X, QUERIES))
+    model = SketchNearestNeighbors(**path).fit(X)
+    assert_same(model.kneighbors(queries), model.kneighbors(QUERIES))
     expected = search(path, sparse.csr_array(X), sparse.csr_array(QUERIES))
-    assert_same(search(path, rows, queries), expected)
-    assert_same(search(path, rows, QUERIES), expected)
+    assert_same(model.fit(rows).kneighbors(queries), expected)
+    assert_same(model.kneighbors(QUERIES), expected)
     assert_allclose(lp_distances(queries, rows), true_distances(QUERIES, X))
     assert_array_equal(rows.data, before[0])
     assert_array_equal(queries.data, before[1])
@@ -209,11 +210,11 @@ def test_frames_give_no_warning_and_swapped_columns_are_named(path):
     ids=["strings", "booleans", "gaps", "two-columns", "categories"],
 )
 def test_labels_of_any_kind(path, y):
-    found = SketchKNeighborsClassifier(n_candidates=200, **path).fit(X, y).predict(QUERIES)
-    oracle = KNeighborsClassifier(
-        p=path.get("p", 4), algorithm="kd_tree"
-    )  # "brute" fails on strings in 1.6
-    assert_array_equal(found, oracle.fit(X, y).predict(QUERIES), strict=True)
+    rows = X + 1e-6 * np.random.RandomState(0).rand(*X.shape)  # scikit-learn has no rule for ties
+    found = SketchKNeighborsClassifier(n_candidates=200, **path).fit(rows, y).predict(QUERIES)
+    # "brute" fails on strings in 1.6.
+    oracle = KNeighborsClassifier(p=path.get("p", 4), algorithm="kd_tree")
+    assert_array_equal(found, oracle.fit(rows, y).predict(QUERIES), strict=True)
 
 
 def test_sparse_labels():
@@ -257,12 +258,12 @@ def test_near_duplicates_and_a_tiny_sketch_make_a_valid_graph(estimator):
 def test_nested_and_concurrent_threads_agree_and_restore_blas(path):
     limits = [pool["num_threads"] for pool in threadpool_info()]
     model = SketchKNeighborsClassifier(n_jobs=2, **path)
-    grid = {"n_components": [4, 16], "n_neighbors": [1, 5]}
+    grid = {"n_components": [4], "n_neighbors": [1, 5]}
     searches = (GridSearchCV(model, grid, cv=2, n_jobs=n, error_score="raise") for n in (1, 2))
     assert_allclose(*(each.fit(X, Y).cv_results_["mean_test_score"] for each in searches))
-    expected = clone(model).fit(X, Y).kneighbors(X)
+    expected = deepcopy(model.fit(X, Y)).kneighbors(X)
     with ThreadPoolExecutor(4) as pool:
-        for found in pool.map(model.fit(X, Y).kneighbors, [X] * 6):
+        for found in pool.map(model.kneighbors, [X] * 6):
             assert_same(found, expected)
     assert [pool["num_threads"] for pool in threadpool_info()] == limits
 

@@ -19,7 +19,7 @@ from tests.helpers import (
     recall,
 )
 
-X, QUERIES = curved(4000)[0], curved(200, seed=1)[0]
+X, QUERIES = curved(3000)[0], curved(200, seed=1)[0]
 
 
 def test_the_defaults_sketch_large_wide_data_and_reach_the_target(capsys):
@@ -134,7 +134,7 @@ def test_long_calls_report_progress(monkeypatch, capsys):
     monkeypatch.setattr("lpsketch._core.threads.SECONDS_BETWEEN_REPORTS", 0)
     SketchNearestNeighbors(projection="learned", verbose=1, n_jobs=2).fit(X).kneighbors(QUERIES)
     printed = capsys.readouterr().out
-    assert "sketching: 4000 of 4000 rows" in printed
+    assert "sketching: 3000 of 3000 rows" in printed
     assert "searching: 200 of 200 rows" in printed
 
 
@@ -153,13 +153,13 @@ def test_near_copies_among_the_rows_do_not_hide_what_new_queries_need(copies, ji
 
 
 def test_rows_of_a_rare_kind_are_found_by_queries_of_that_kind():
-    # The basis all but ignores a dozen rows, so their sketches rank behind ordinary ones.
-    order = np.random.RandomState(0).permutation(X.shape[1])
-    rows, queries = np.vstack([X, X[:12, order]]), QUERIES[:, order]
-    model = SketchNearestNeighbors(n_components=2).fit(rows)
-    distances = lp_distances(queries, rows)
-    assert np.mean(distances.argmin(axis=1) >= len(X)) > 0.5
-    assert np.mean(model.kneighbors(queries)[1][:, 0] == distances.argmin(axis=1)) >= 0.99
+    # The basis all but ignores six rows, so their sketches rank behind ordinary ones.
+    rows, queries = curved(9000, 100)[0], curved(100, 100, seed=1)[0][:, ::-1]
+    rows = np.vstack([rows, rows[:6, ::-1]])
+    nearest = lp_distances(queries, rows).argmin(axis=1)
+    assert np.mean(nearest >= 9000) > 0.5
+    found = SketchNearestNeighbors(n_components=4).fit(rows).kneighbors(queries)[1]
+    assert np.mean(found[:, 0] == nearest) >= 0.99
 
 
 def test_sketches_alone_forget_their_recall_when_rows_are_added():

@@ -165,7 +165,9 @@ def test_unequal_rows_that_share_a_fingerprint_stay_apart(monkeypatch):
 @pytest.mark.parametrize("p", [1, 4])
 def test_smooth_columns_are_pooled_within_a_quarter_of_the_rows(p, kernels, verified):
     X = np.random.RandomState(0).standard_normal((20020, 12)).astype("f").repeat(40, axis=1)
+    exact(X[20:200], p=p).kneighbors(X[:20])  # so that compiling is not traced
     model = exact(X[20:], p=p)
+    verified.clear()
     with sklearn.config_context(working_memory=64):
         peak = peak_bytes(lambda: model.kneighbors(X[:20]))
     assert peak < 0.25 * X.nbytes + 16e6

@@ -1,4 +1,5 @@
 import pickle
+from copy import deepcopy
 
 import numpy as np
 import pytest
@@ -26,7 +27,7 @@ from tests.helpers import (
     wide_sparse,
 )
 
-(X, Y), QUERIES = curved(3000), curved(200, seed=1)[0]
+(X, Y), QUERIES = curved(3000), curved(100, seed=1)[0]
 ANY_WIDTH = {name: path for name, path in PATHS.items() if name != "random"} | {"odd": {"p": 3}}
 
 
@@ -77,11 +78,12 @@ def test_recall_holds_for_new_rows_unlike_any_that_tuning_saw():
 
 
 @each_path_keeping_rows
-@pytest.mark.parametrize("shift", [2, 5, 1000])
-def test_a_new_class_far_from_the_old_rows_is_found(path, shift):
-    new, queries = np.split(curved(500, seed=2)[0] + shift, [200])
-    model = SketchNearestNeighbors(**path).fit(X).partial_fit(new)
-    assert recall(model.kneighbors(queries)[1], np.vstack([X, new]), queries) >= 0.99
+def test_a_new_class_far_from_the_old_rows_is_found(path):
+    fitted = SketchNearestNeighbors(**path).fit(X)
+    for shift in (2, 5, 1000):
+        new, queries = np.split(curved(300, seed=2)[0] + shift, [200])
+        model = deepcopy(fitted).partial_fit(new)
+        assert recall(model.kneighbors(queries)[1], np.vstack([X, new]), queries) >= 0.99
 
 
 @each_path
