@@ -43,7 +43,7 @@ def floats(X: Any) -> Any:
 
 def lpsketch(X: Any, p: float) -> Sweep:
     measuring.warm_up(X, p)
-    for target in (TARGET, 0.9, 0.97, 0.999, 1.0) if X.shape[0] < 10**5 else (TARGET,):
+    for target in (TARGET, 0.9, 0.97, 0.999, 1.0):
         options = {"projection": "learned"} if p % 2 else {}
         model = SketchNearestNeighbors(
             n_neighbors=N_NEIGHBORS, p=p, target_recall=target, **options
@@ -126,7 +126,9 @@ PEERS = {
 }
 
 
-def measure(sweep: Callable[[Any, float], Sweep], name: str, p: float, limits: Any) -> list[Point]:
+def measure(
+    sweep: Callable[[Any, float], Sweep], name: str, p: float, limits: Any, drawn: bool
+) -> list[Point]:
     X, _, queries, _, _ = load(name)
     points, fastest = [], np.inf
     for setting, build, search in sweep(X, p):
@@ -146,6 +148,8 @@ def measure(sweep: Callable[[Any, float], Sweep], name: str, p: float, limits: A
             recall = measuring.recall(X, queries, indices, limits, p)
             fastest = min(fastest, seconds) if recall >= TARGET else fastest
         points.append(Point(setting, build, seconds, recall, len(indices)))
+        if sweep is lpsketch and not drawn:
+            break
         if sweep not in (lpsketch, faiss_recipe) and (
             recall >= ENOUGH_RECALL or len(indices) < 100
         ):
@@ -195,7 +199,9 @@ def report(name: str, p: float, peers: list[str], folder: Path | None) -> None:
     jobs |= {method: (sweep, "auto") for method, sweep in map(PEERS.get, peers)}
     for method, (sweep, kernels) in jobs.items():
         kernels = "numba" if sweep is lpsketch and kernels == "auto" else kernels
-        points = curves[method] = apart(measure, sweep, name, p, limits, kernels=kernels)
+        points = curves[method] = apart(
+            measure, sweep, name, p, limits, bool(folder), kernels=kernels
+        )
         shown = [best_of(points)] if sweep is not lpsketch else [points[0], *points[1:][-1:]]
         for one in shown:
             setting = one.setting + f", scaled from {one.n_timed}" * (one.n_timed < n)

@@ -45,7 +45,7 @@ def run(name: str, p: float, own_rows: bool, kernels: str) -> list[Any]:
         X, queries = X[X.shape[0] // 5 :], X[: X.shape[0] // 5]
     total, model = seconds(X, queries, p=p)
     plan, times = model._index.search.exact_plan, {}
-    chosen = label(*plan[2:4] if kernels == "numba" else plan[:2])
+    chosen = label(*plan.scan_for(kernels == "numba"))
     if model.search_ == "sketch":
         chosen, times["sketch"] = "sketch", total
     elif p % 2 == 0 and not sparse.issparse(X):  # on text, sketches are hopeless

@@ -46,11 +46,10 @@ def whole_grid(name: str, data: Data) -> None:
     print_head(title, ["search", "seconds", "speed-up", "best p", "best m", "test accuracy"])
     theirs = sum(grid_search_seconds(data, p) for p in ORDERS)
     print_row(f"scikit-learn, {FOLDS} folds (scaled)", theirs, 1, None, None, None)
-    for label, options in {"defaults": {}, "exact": {"target_recall": 1.0}}.items():
-        seconds, model = tuned(data, NEIGHBOURS, "uniform", ORDERS, **options)
-        best, accuracy = model.best_params_, f"{model.score(data.X_test, data.y_test):.4f}"
-        cells = seconds, theirs / seconds, f"{best['p']:g}", best["n_neighbors"], accuracy
-        print_row(f"leave-one-out, {label}", *cells)
+    seconds, model = tuned(data, NEIGHBOURS, "uniform", ORDERS)
+    best, accuracy = model.best_params_, f"{model.score(data.X_test, data.y_test):.4f}"
+    cells = seconds, theirs / seconds, f"{best['p']:g}", best["n_neighbors"], accuracy
+    print_row("leave-one-out", *cells)
 
 
 if __name__ == "__main__":

@@ -65,7 +65,7 @@ def magnitudes(values: Array, p: float, *, overwrite: bool = False) -> Array:
         return raised(values, int(p), overwrite=overwrite)
     if p in (0.5, 1.5):
         return np.sqrt(values) * values if p > 1 else np.sqrt(values, out=values)
-    return np.power(np.abs(values), p)
+    return np.power(values, p, out=values if overwrite else None)
 
 
 def power_sums(
@@ -76,7 +76,7 @@ def power_sums(
         half = raised(X, int(p) // 2, overwrite=overwrite)
         return row_dots(half, half)
     values = X.data if sparse.issparse(X) else X
-    terms = np.abs(values) if p == np.inf else magnitudes(values, p, overwrite=overwrite)
+    terms = magnitudes(values, 1 if p == np.inf else p, overwrite=overwrite)
     if weights is not None:
         terms = weighted(terms, X, weights > 0 if p == np.inf else weights)
     if sparse.issparse(X):

@@ -62,9 +62,7 @@ def pair_sums(
     A sum may be NaN if the pair's measure is above its query's ceiling.
     """
     sums, units = np.empty((2, len(rows)))
-    step = int(
-        2 * VALUES_A_STEP / (values_per_row(stored) + values_per_row(X) * sparse.issparse(X))
-    )
+    step = int(2 * VALUES_A_STEP / (values_per_row(stored) + values_per_row(X)))
     with np.errstate(all="ignore"):
         for span in spans(len(rows), step):
             gaps = _gaps(stored, rows[span], X, queries[span])

@@ -1,1 +1,7 @@
-"""The estimators: validation, voting and graphs, over the one search."""
+"""The estimators: validation, voting and graphs, over the one search.
+
+    fit         base.py `_fit` -> arguments.py `read_settings` -> `_planning.index.Index.build`
+    kneighbors  queries.py -> the index's search, which `_search/__init__.py` draws
+
+supervised.py adds targets to these, and each estimator's file adds its own answers.
+"""

@@ -146,7 +146,8 @@ def _route(model: Any, options: dict[str, Any], norm: Norm | None) -> Route:
     if not expands:
         if not model.rerank:
             remedy = 'Sketches alone need metric="minkowski", an even p and no feature weights'
-            raise _conflict("rerank=False", f"metric={model.metric!r} with {options}", remedy)
+            metric = f"metric={model.metric!r}" + f" with {options}" * bool(options)
+            raise _conflict("rerank=False", metric, remedy)
         if norm is None:
             return "delegated"
         if norm.p < 1 and model.algorithm in ("ball_tree", "kd_tree"):

@@ -8,6 +8,7 @@
           schedule.py     where a shortlist must start, on all rows  -> Schedule
         estimates.py    instead, if no rows are kept
 
+`_neighbors/arguments.py` has already turned the arguments into settings with a route.
 costs.py prices the choices, and sample.py measures recall. The plans are plain data
 (`_search/plans.py`), from which `_search` builds. migration.py opens older stored formats.
 """

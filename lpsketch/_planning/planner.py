@@ -37,7 +37,9 @@ def plan(rows: Rows, settings: Settings, runner: Runner) -> Search:
     copies = Copies.none().covering(rows, runner) if _has_repeats(rows) else None
     index, exact_cost = exact_index(rows, settings, copies)
     if settings.route == "exact":
-        runner.say("exact search, as the arguments ask")
+        runner.say(
+            "exact search: the arguments ask for it, or for a metric that is exact by default"
+        )
         return index
     return with_shortlists(index, exact_cost, settings, runner)
 

@@ -65,7 +65,7 @@ def with_shortlists(
     plan, sample = _plan(rows, settings, choice, exact), comparison.full_sample()
     loading.expect(n_queries * plan.schedule.saving)
     sketched = index.with_shortlists(plan, runner)
-    search = sketched.search
+    search = sketched.engine
     assert isinstance(search, ShortlistSearch)
     start = plan.schedule if sample is None else schedule.tuned(search, sample, settings, runner)
     share = min(start.n_visits / plan.n_cells, 1) if plan.n_cells else 1

@@ -42,7 +42,7 @@ class RowScan(BoundedScan):
 
 
 class ExactSearch:
-    """Answers in measures. Its scans are built on first use."""
+    """Answers in measures (`_core/norms.py`). Its scans are built on first use."""
 
     def __init__(
         self, stored: Rows, norm: Norm, plan: ExactPlan, *, may_cache: bool = True
@@ -72,7 +72,7 @@ class ExactSearch:
     def _scan(self) -> RowScan | TreeSearch:
         compiled = loading.kernels() is not plain
         if not (scan := self._scans.get(compiled)):
-            kind, groups = self.plan[2:4] if compiled else self.plan[:2]
+            kind, groups = self.plan.scan_for(compiled)
             if kind == "tree":
                 scan = TreeSearch(self.stored, self.norm)
             else:

@@ -41,7 +41,7 @@ class RowIndex(Search):
         return Selection(rows, self.copies.distinct) if self.copies else rows
 
     @cached_property
-    def search(self) -> ExactSearch | ShortlistSearch:
+    def engine(self) -> ExactSearch | ShortlistSearch:
         # Beside sketches, encoded dense rows would double the index, for a few queries' sake.
         may_cache = self.sketches is None or self.stored.is_sparse
         exact = ExactSearch(self.distinct, self.norm, self.exact_plan, may_cache=may_cache)
@@ -51,7 +51,7 @@ class RowIndex(Search):
 
     def kneighbors(self, X: Matrix, count: int, runner: Runner) -> Neighbours:
         queries = self.stored if X is None else Rows(X)
-        found = self.search.kneighbors(queries, min(count, len(self.distinct)), runner)
+        found = self.engine.kneighbors(queries, min(count, len(self.distinct)), runner)
         if self.copies:
             found = self.copies.in_neighbours(found, min(count, self.n_indexed))
         if self._newest:
@@ -69,7 +69,7 @@ class RowIndex(Search):
     def radius_neighbors(self, X: Matrix, radii: Array, runner: Runner) -> Pairs:
         queries, ceilings = self.stored if X is None else Rows(X), self.norm.measure_of(radii)
         ceilings = ceilings if self.norm.p >= 1 else ceilings * (1 + 1e-12)
-        pairs = self.search.radius_neighbors(queries, ceilings, runner)
+        pairs = self.engine.radius_neighbors(queries, ceilings, runner)
         if self.copies:
             pairs = self.copies.in_pairs(pairs, self.n_indexed)
         if self._newest:
@@ -85,7 +85,7 @@ class RowIndex(Search):
     def extended(self, X: Matrix, runner: Runner) -> Self:
         grown = replace(self, stored=self.stored.append(X))
         if grown.stored.parts[0] is self.stored.parts[0]:  # else they would hold a second copy
-            vars(grown).update(distinct=self.distinct, search=self.search)
+            vars(grown).update(distinct=self.distinct, engine=self.engine)
         return grown
 
     def all_indexed(self, runner: Runner) -> Self:

@@ -20,6 +20,9 @@ class ExactPlan(NamedTuple):
     compiled_groups: Array | None = None
     saving: float = 0.0  # seconds that the compiled kernels save a query
 
+    def scan_for(self, compiled: bool) -> tuple[str, Array | None]:
+        return (self.compiled_scan, self.compiled_groups) if compiled else (self.scan, self.groups)
+
 
 class Schedule(NamedTuple):
     """Where a query's shortlist starts, and when it is long enough."""
@@ -33,6 +36,11 @@ class Schedule(NamedTuple):
     saving: float = 0.0  # seconds that the compiled kernels save a query
     recall: float = 1.0  # only reported
     contrast: float = 0.0  # a low one for the tuning sample. See `shortlist.contrasts`.
+
+    @property
+    def grows(self) -> bool:
+        """False if the user has fixed the length."""
+        return self.spare > 0
 
     def caution(self, contrasts: Array, strangeness: Array) -> Array:
         """A factor on `spare`, for rows that crowd at one distance or a query with large errors."""

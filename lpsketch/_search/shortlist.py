@@ -48,7 +48,7 @@ class Attempt(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class ShortlistSearch(InBlocks):
-    """Answers in measures."""
+    """Answers in measures, which `_core/norms.py` turns into distances."""
 
     exact: ExactSearch  # for the queries that sketches do not serve
     sketches: Sketches
@@ -80,7 +80,7 @@ class ShortlistSearch(InBlocks):
         wanted = np.clip(self.sketches.cells.codes.nbytes // CODE_BYTES_A_QUERY, *QUERIES_A_BLOCK)
         if isinstance(encoder, LearnedEncoder) and not self.stored.is_sparse:  # it encodes in steps
             return min(
-                int(wanted), runner.rows_within(14 * values + 32 * encoder.width, 8 * BLOCK_BYTES)
+                int(wanted), runner.rows_within(28 * values + 32 * encoder.width, 16 * BLOCK_BYTES)
             )
         return min(int(wanted), encoder.block_rows(queries, runner))
 
@@ -93,7 +93,8 @@ class ShortlistSearch(InBlocks):
         caution, strangeness = np.ones(X.shape[0]), self.sketches.strangeness(encoded)
 
         def measure(which: Array, rows: Array) -> Array:
-            values = measurer.rough(which, rows)
+            # Rows too crowded for float32 send a growing list to exact search, but not a fixed one.
+            values = (measurer.rough if schedule.grows else measurer.true)(which, rows)
             best.add(Pairs(which, rows, values))
             return values
 
@@ -127,7 +128,7 @@ class ShortlistSearch(InBlocks):
                 unanswered[queries[short]] = True
 
         # Verify the rows that sketches cannot be trusted to list.
-        if schedule.spare:
+        if schedule.grows:
             strange, strays = (
                 np.flatnonzero((strangeness > 1) & ~unanswered),
                 self.sketches.strays[0],
@@ -139,8 +140,8 @@ class ShortlistSearch(InBlocks):
 
         # Only the answers, and any near ties, need more than rough measures.
         close = best.values <= best.values[:, count - 1 : count] * (1 + 2 * ROUGHNESS)
-        which, rows = np.nonzero(close & ~unanswered[:, None])
-        found, rows = Nearest(X.shape[0], count), best.rows[which, rows]
+        which, ranks = np.nonzero(close & ~unanswered[:, None])
+        found, rows = Nearest(X.shape[0], count), best.rows[which, ranks]
         found.add(Pairs(which, rows, measurer.true(which, rows)))
         return found.values, found.rows
 
@@ -154,7 +155,7 @@ class ShortlistSearch(InBlocks):
             loading.kernels().places,
             np.zeros((2, len(listed))),
         )
-        if self.schedule.spare:
+        if self.schedule.grows:
             count = witnesses.shape[1]
             needs[0] = places(witnesses, listed).sum(axis=1) / count + 1 - EXPECTED_PLACE * count
             if visits.shape[1] < len(cells):
@@ -165,14 +166,14 @@ class ShortlistSearch(InBlocks):
 
     def _first_sizes(self, count: int) -> tuple[int, int]:
         schedule = self.schedule
-        if not schedule.spare:
+        if not schedule.grows:
             return max(schedule.size, count), len(self.sketches.cells)
         scale = max(count / schedule.judged, 1)
         return ceil(scale * schedule.size), ceil(scale**0.5 * schedule.n_visits)
 
     def _is_affordable(self, size: int, count: int) -> bool:
         longest = self.schedule.longest + LONGER_A_NEIGHBOUR * count
-        return size < len(self.stored) and (size <= longest or not self.schedule.spare)
+        return size < len(self.stored) and (size <= longest or not self.schedule.grows)
 
     def _in_parts(self, attempt: Attempt, runner: Runner) -> list[Attempt]:
         """The attempt, for as many queries at a time as memory allows."""

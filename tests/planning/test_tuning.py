@@ -162,6 +162,14 @@ def test_rows_of_a_rare_kind_are_found_by_queries_of_that_kind():
     assert np.mean(found[:, 0] == nearest) >= 0.99
 
 
+def test_a_fixed_list_is_ranked_rightly_where_float32_cannot_tell_its_rows_apart():
+    rows, queries = np.split(curved(320, 64)[0], [300])
+    rows[:, 0], queries[:, 0] = 0, 300
+    found = SketchNearestNeighbors(projection="learned", n_candidates=299).fit(rows)
+    nearest = lp_distances(queries[:, 1:], rows[:, 1:]).argmin(axis=1)
+    assert_array_equal(found.kneighbors(queries)[1][:, 0], nearest)
+
+
 def test_sketches_alone_forget_their_recall_when_rows_are_added():
     model = SketchNearestNeighbors(rerank=False, n_components=16).fit(X[:20])
     assert 0 < model.recall_ <= 1
