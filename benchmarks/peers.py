@@ -193,7 +193,8 @@ def report(name: str, p: float, peers: list[str], folder: Path | None) -> None:
     limits, n = measuring.true_limits(X, queries, p), queries.shape[0]
     title, curves = f"{name}, p = {p:g}", {}
     print_head(title, ["method", "setting", "build s", "queries s", "recall"])
-    jobs = {f"lpsketch, {key}": (lpsketch, kernels) for key, kernels in KERNELS.items()}
+    kinds = list(KERNELS.items())[0 if folder else -1 :]  # NumPy alone is only drawn
+    jobs = {f"lpsketch, {key}": (lpsketch, kernels) for key, kernels in kinds}
     # The recipe ranks dense rows by l4 distance.
     peers = [key for key in peers if key != "recipe" or (p == 4 and not sparse.issparse(X))]
     jobs |= {method: (sweep, "auto") for method, sweep in map(PEERS.get, peers)}

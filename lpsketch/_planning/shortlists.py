@@ -24,8 +24,8 @@ WORTHWHILE = 0.85
 TUNING_OVERHEAD, TUNING_START = 1.6, 6e8
 # Later attempts add about this much to a query's first.
 WITH_LATER_ATTEMPTS = 1.5
-# Rows that sketches rank badly spread over many cells too.
-SCANNED_A_CANDIDATE = 30
+# Where sketches rank badly, lists end this much longer than a pool shows, and span many cells.
+LONGER_IN_FULL, SCANNED_A_CANDIDATE = 2.5, 12
 # Beyond this p only the largest gaps count, and the defaults do not try sketches.
 HIGHEST_SKETCHED_P = 32
 
@@ -57,8 +57,9 @@ def with_shortlists(
     comparison = Comparison(index, settings, runner)
     learned = settings.projection in (None, "learned") and settings.estimator is None
     choice = comparison.best_learned() if learned else comparison.best_random()
-    scanned = min(max(choice.work.n_scanned, SCANNED_A_CANDIDATE * choice.work.length), len(rows))
-    work = choice.work._replace(n_scanned=scanned)
+    length = LONGER_IN_FULL * choice.work.length
+    scanned = min(max(choice.work.n_scanned, SCANNED_A_CANDIDATE * length), len(rows))
+    work = choice.work._replace(n_scanned=scanned, length=length)
     if loses(work, building, "the rows have too little structure for a sketch to use"):
         return index
 

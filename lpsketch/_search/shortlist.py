@@ -27,7 +27,7 @@ from lpsketch._search.verify import ROUGHNESS, Measurer
 # A cell is read once for all of a block's queries, so more codes call for larger blocks.
 QUERIES_A_BLOCK, CODE_BYTES_A_QUERY = (1280, 5120), 2**12
 # Each attempt scans afresh. Smaller steps spend more on that than they save in verifying.
-GROWTH, VISITS_GROWTH = 1.6, 2.0
+GROWTH = 2
 # The nearest rows found are witnesses to the list. The neighbours alone would be too few.
 WITNESSES_A_NEIGHBOUR = 2
 # A perfect list has them at a mean place of half their number. This much of that is no sign.
@@ -119,7 +119,7 @@ class ShortlistSearch(InBlocks):
             # Check, and try again with more.
             needs = self.needs(best.rows[queries], listed, visits) * caution[queries]
             short = np.flatnonzero((needs[0] > size) | (needs[1] > visits.shape[1]))
-            size, n_visits = ceil(GROWTH * size), ceil(VISITS_GROWTH * visits.shape[1])
+            size, n_visits = GROWTH * size, GROWTH * visits.shape[1]
             if self._is_affordable(size, count):
                 attempts += self._in_parts(
                     Attempt(queries[short], size, n_visits, listed[short]), runner
@@ -186,7 +186,7 @@ class ShortlistSearch(InBlocks):
         query_bytes = (
             BYTES_A_CANDIDATE * size + BYTES_A_SCANNED_ROW * scanned + 32 * share * len(cells)
         )
-        step = runner.rows_within(query_bytes, 8 * BLOCK_BYTES)
+        step = runner.rows_within(query_bytes, (8 if scanned else 16) * BLOCK_BYTES)
         parts = spans(len(queries), ceil(len(queries) / ceil(len(queries) / step)))
         return [
             Attempt(queries[s], size, n_visits, verified if verified is None else verified[s])
