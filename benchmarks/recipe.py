@@ -37,8 +37,9 @@ def rerank(X: np.ndarray, queries: np.ndarray, lists: np.ndarray) -> np.ndarray:
     return best
 
 
-def build(X: np.ndarray, name: str, n_cells: int) -> Any:
+def build(X: np.ndarray, name: str) -> Any:
     index = faiss.index_factory(X.shape[1], name)
+    n_cells = faiss.extract_index_ivf(index).nlist
     drawn = np.random.RandomState(0).permutation(len(X))[: TRAINING_ROWS_A_CELL * n_cells]
     index.train(X[drawn].astype("f"))
     for start in range(0, len(X), 2**16):
@@ -56,7 +57,7 @@ def settings(X: np.ndarray) -> Iterator[tuple[str, float, Any]]:
     n_cells = 256 if len(X) < 200_000 else 1024
     rerank(X, X[:1].astype("f"), np.zeros((1, 1), np.int64))
     for name in (each.format(n_cells) for each in INDEXES):
-        seconds, index = timed(build, X, name, n_cells)
+        seconds, index = timed(build, X, name)
         for n_probes in N_PROBES:
             for length in LENGTHS:
                 setting = f"{name}, nprobe={n_probes}, {length} candidates"

@@ -1,7 +1,7 @@
 """Figure 1 of the paper: the test error of m-nearest neighbours against p, by exact search.
 
 The paper reads the best p off the test error. The star is the setting that leave-one-out
-chooses from the training rows alone.
+chooses from up to 15000 training rows.
 """
 
 import matplotlib.pyplot as plt
@@ -13,6 +13,7 @@ from lpsketch.plot import TuningDisplay
 
 ORDERS = [0.5, 1, 2, 3, 4, 5, 6, 8, 10, np.inf]
 NEIGHBOURS = [1, 5, 10, 20]
+TUNING_ROWS = 15000
 TITLES = {
     "mnist": "MNIST",
     "letter": "Letter",
@@ -44,8 +45,8 @@ for ax, (name, title) in zip(axes.flat, TITLES.items(), strict=False):
     display.plot(ax, markersize=3)
 
     tuned = SketchKNeighborsClassifierCV(NEIGHBOURS, weights="uniform", p=ORDERS, target_recall=1.0)
-    best = tuned.fit(data.X, data.y).best_params_
-    error = 100 * (1 - tuned.score(data.X_test, data.y_test))
+    best = tuned.fit(data.X[:TUNING_ROWS], data.y[:TUNING_ROWS]).best_params_
+    error = table[ORDERS.index(best["p"])][NEIGHBOURS.index(best["n_neighbors"])]
     print(f"  leave-one-out chooses p = {best['p']}, m = {best['n_neighbors']}: {error:.2f}")
     ax.plot(ORDERS.index(best["p"]), error, "k*", markersize=12, label="chosen by leave-one-out")
     ax.set_title(title)
