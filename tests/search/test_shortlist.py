@@ -43,13 +43,18 @@ def test_queries_unlike_the_rows_keep_their_recall(models, kernels, name, shift)
 def test_only_queries_that_need_a_longer_list_get_one_and_a_fixed_one_stays(models, verified):
     model, spent = models["learned"], {}
     fixed = SketchNearestNeighbors(n_components=5, n_candidates=model.n_candidates_).fit(X)
+
+    def lists_verified(search, query):
+        verified.clear()
+        search.kneighbors(query)
+        return sum(verified) / model.n_candidates_
+
     for shift in ("plain", "reversed"):
         for search in (model, fixed):
-            verified.clear()
-            search.kneighbors(SHIFTED[shift])
-            spent[shift, search] = sum(verified) / len(QUERIES) / model.n_candidates_
-    assert spent["plain", fixed] == spent["reversed", fixed] == 1
-    assert 1 <= spent["plain", model] < 2 < spent["reversed", model]
+            spent[shift, search] = [lists_verified(search, q) for q in SHIFTED[shift][:100, None]]
+    assert set(spent["plain", fixed]) == set(spent["reversed", fixed]) == {1}
+    assert np.median(spent["plain", model]) == 1 < max(spent["plain", model])
+    assert np.median(spent["reversed", model]) > 2
     assert share_found(fixed, X, SHIFTED["reversed"]) < 0.95
 
 
