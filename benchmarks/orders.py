@@ -31,10 +31,13 @@ def report(name: str, options: Any) -> None:
     queries = queries[: options.queries]
     baseline = apart(measuring.exact_products_seconds, X, queries)
     title = f"{name}, {queries.shape[0]} queries: exact float32 products take {baseline:.3g} s"
-    print_head(title, ["p", "exact", "learned", "its fit s", "its recall"])
+    columns = ["p", "exact", "learned", "its fit s", "its recall"]
+    print_head(title, [*columns, "exact s", "learned s", "scikit-learn s, scaled"])
     for p in options.p:
         seconds, fit, recall = apart(run, name, p, options.queries, kernels=options.kernels)
-        print_row(f"{p:g}", *(baseline / each for each in seconds), fit, f"{recall:.4f}")
+        theirs = apart(measuring.scikit_learn, X, queries, p)[1]
+        speed_ups = (baseline / each for each in seconds)
+        print_row(f"{p:g}", *speed_ups, fit, f"{recall:.4f}", *seconds, theirs)
 
 
 if __name__ == "__main__":
