@@ -17,6 +17,7 @@ SHIFTS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "as they are": lambda images: images,
     "times 0.6": lambda images: 0.6 * images,
     "times 3": lambda images: 3 * images,
+    "times 10": lambda images: 10 * images,
     "inverted": lambda images: 255 - images,
     "blurred": lambda images: gaussian_filter(images, 1, axes=(1, 2)),
     "moved by 3 pixels": lambda images: np.roll(images, 3, axis=2),

@@ -23,6 +23,8 @@ FEWEST_ROWS_FOR_CELLS = 8000
 SPARE = 6.5
 # This share of the sample counts as crowded.
 CROWDED_SHARE = 0.1
+# A query is far when its neighbours measure this many times what most of the sample's stay under.
+FAR, MOST = 1.5, 0.98
 # Starting where this share of the queries needs no second attempt was fastest.
 SETTLED_AT_ONCE = 0.9
 # Starting sizes grow by this factor until the sample is surely above the target.
@@ -90,4 +92,6 @@ def _cheapest_start(search: ShortlistSearch, sample: Sample, runner: Runner) -> 
     values = Measurer(search.stored, search.exact.norm, sample.queries).rough(which, listed.ravel())
     found = np.sort(contrasts(values.reshape(listed.shape), sample.values))
     contrast = float(np.nan_to_num(found[int(CROWDED_SHARE * len(found))], posinf=0))
-    return schedule._replace(size=size, n_visits=n_visits, contrast=contrast)
+    last = np.sort(sample.values[:, : schedule.judged][:, -1])
+    far = FAR * float(last[int(MOST * len(last))])
+    return schedule._replace(size=size, n_visits=n_visits, contrast=contrast, far=far)

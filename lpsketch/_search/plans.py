@@ -9,6 +9,8 @@ from lpsketch._core.types import Array, State
 # Caution, by how many times as unusual as the training rows a query is. The first rise keeps the
 # recall of shifted images. The rest is for far queries, and lists of one row's near copies.
 UNUSUAL, CAUTION = (1, 1.85, 10, 100), (1, 2.5, 4, 8)
+# A far query with less crowding than this keeps its recall on shifted images.
+BLINDING = 3
 
 
 class ExactPlan(NamedTuple):
@@ -36,6 +38,7 @@ class Schedule(NamedTuple):
     saving: float = 0.0  # seconds that the compiled kernels save a query
     recall: float = 1.0  # only reported
     contrast: float = 0.0  # a low one for the tuning sample. See `shortlist.contrasts`.
+    far: float = np.inf  # a measure of the last judged neighbour beyond those of that sample
 
     @property
     def grows(self) -> bool:
@@ -47,6 +50,14 @@ class Schedule(NamedTuple):
         with np.errstate(all="ignore"):
             crowding = np.where(contrasts >= self.contrast, 1, self.contrast / np.abs(contrasts))
         return np.interp(np.fmin(np.maximum(crowding, strangeness), UNUSUAL[-1]), UNUSUAL, CAUTION)
+
+    def is_blind(self, contrasts: Array, nearest: Array) -> Array:
+        """Whether a query is far from all rows, and its list is one clump of them.
+
+        A sketch's errors grow with distance, so it can misplace a whole clump that is nearer.
+        """
+        last = nearest[:, : self.judged][:, -1]
+        return (last > self.far) & (BLINDING * contrasts < self.contrast)
 
 
 class ShortlistPlan(NamedTuple):

@@ -114,11 +114,13 @@ class ShortlistSearch(InBlocks):
                 values = measure(queries.repeat(size), listed.ravel()).reshape(-1, size)
                 contrast = contrasts(values, best.values[queries])
                 caution[queries] = schedule.caution(contrast, strangeness[queries])
+                unanswered[queries] = schedule.is_blind(contrast, best.values[queries])
             else:
                 measure_new(queries, listed, np.hstack([verified, best.rows[queries]]))
             # Check, and try again with more.
             needs = self.needs(best.rows[queries], listed, visits) * caution[queries]
-            short = np.flatnonzero((needs[0] > size) | (needs[1] > visits.shape[1]))
+            is_short = (needs[0] > size) | (needs[1] > visits.shape[1])
+            short = np.flatnonzero(is_short & ~unanswered[queries])
             size, n_visits = GROWTH * size, GROWTH * visits.shape[1]
             if self._is_affordable(size, count):
                 attempts += self._in_parts(

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
+from examples.real_data import photo_patches
 from lpsketch import SketchNearestNeighbors, lp_distances
 from tests.helpers import assert_valid, curved
 
@@ -38,6 +39,13 @@ def share_found(model, rows, queries, m=5):
 @pytest.mark.parametrize("shift", SHIFTED)
 def test_queries_unlike_the_rows_keep_their_recall(models, kernels, name, shift):
     assert share_found(models[name], X, SHIFTED[shift][:150]) >= 0.985
+
+
+def test_far_queries_do_not_settle_for_the_wrong_clump_of_rows():
+    rows, _, queries, _, _ = photo_patches(12000, 150)
+    model = SketchNearestNeighbors(n_neighbors=10, projection="learned").fit(rows)
+    for factor in (3.0, 4.0):
+        assert share_found(model, rows, factor * queries, 10) >= 0.985
 
 
 def test_only_queries_that_need_a_longer_list_get_one_and_a_fixed_one_stays(models, verified):
