@@ -57,6 +57,7 @@ show(
 size, agreed = len(pickle.dumps(pipeline)) / len(X), np.sum(its_labels == exact_labels[:FEW])
 print(f"""
 The pipeline keeps no pixels, and takes {size:.0f} bytes a row. An image has {X[0].nbytes}.
-Seconds cover fit and all queries. Recall is the share of the true {NEIGHBOURS} neighbours found.
+Seconds cover fit and all queries, and each speed-up is over the first row.
+Recall is the share of the true {NEIGHBOURS} neighbours found.
 * Time scaled up from {FEW} queries. The accuracy is that of exact search, which gives the same
   label for {agreed} of them.""")
