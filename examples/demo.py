@@ -10,9 +10,9 @@ from sklearn.pipeline import make_pipeline
 
 from lpsketch import LpSketchTransformer, SketchedLpMetric, SketchKNeighborsClassifier
 
-NEIGHBOURS, FEW = 5, 16
+NEIGHBOURS, FEW = 5, 8
 
-X, y, X_test, y_test, _ = distorted_digits(n_rows=30000, n_queries=10000)
+X, y, X_test, y_test, _ = distorted_digits(n_rows=30000, n_queries=5000)
 print(f"{len(X)} training images of {X.shape[1]} pixels; {len(X_test)} queries from other images.")
 print("Finding the true neighbours. On a first run, numba compiles too...", flush=True)
 truth = {}
