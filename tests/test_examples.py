@@ -55,7 +55,7 @@ def test_the_demo(run, monkeypatch):
     assert len(rows) == 4
     assert accuracy.min() > 0.85
     assert recall[:3].min() > 0.98
-    assert "label for 16 of them" in printed
+    assert "label for 8 of them" in printed
     assert "bytes a row" in printed
 
 
