@@ -207,8 +207,6 @@ def report(name: str, p: float, peers: list[str], folder: Path | None) -> None:
         for one in shown:
             setting = one.setting + f", scaled from {one.n_timed}" * (one.n_timed < n)
             print_row(method, setting, one.build, one.query, f"{one.recall:.4f}")
-    fit, query, indices = apart(measuring.scikit_learn, X, queries, p)
-    print_row("scikit-learn", f"exact, scaled from {len(indices)}", fit, query, 1)
     if folder:
         baseline = apart(measuring.exact_products_seconds, X, queries)
         print_row("exact float32 products", "nearest only", None, baseline, None)
