@@ -159,7 +159,7 @@ def test_bad_input_is_refused(client):
 
 @pytest.mark.parametrize("queries", [None, QUERIES[:20]], ids=["own rows", "queries"])
 def test_graphs_and_radius_queries_are_scikit_learns(client, queries, monkeypatch):
-    monkeypatch.setattr("lpsketch._distributed.querying.QUERIES_A_TASK", 15)
+    monkeypatch.setattr("lpsketch.distributed._querying.QUERIES_A_TASK", 15)
     model = sharded(SketchNearestNeighbors(radius=0.7))
     peer = neighbors.NearestNeighbors(radius=0.7, p=4).fit(ROWS)
     for name in ("kneighbors_graph", "radius_neighbors_graph"):

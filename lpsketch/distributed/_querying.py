@@ -9,10 +9,10 @@ import numpy as np
 from lpsketch._core import checks
 from lpsketch._core.threads import spans
 from lpsketch._core.types import Array
-from lpsketch._distributed import shards
-from lpsketch._distributed.arrays import Block, row_blocks
-from lpsketch._distributed.placement import Placement
 from lpsketch._search.pairs import Neighbours, Pairs, without_self
+from lpsketch.distributed import _shards
+from lpsketch.distributed._arrays import Block, row_blocks
+from lpsketch.distributed._placement import Placement
 
 # Queries go out in blocks of this many, so that a lost worker loses little work.
 QUERIES_A_TASK = 4096
@@ -29,10 +29,10 @@ def kneighbors(placed: Placement, sizes: list[int], X: Any, count: Any) -> Neigh
     count, merged = int(count) + own, []
     asked, blocks = _shards_and_blocks(placed, sizes, X)
     for _, block in blocks:
-        answers = [dask.delayed(shards.nearest)(shard, block, count) for shard in asked]
+        answers = [dask.delayed(_shards.nearest)(shard, block, count) for shard in asked]
         while len(answers) > 1:
             groups = spans(len(answers), ANSWERS_A_MERGE)
-            answers = [dask.delayed(shards.merge)(answers[group], count) for group in groups]
+            answers = [dask.delayed(_shards.merge)(answers[group], count) for group in groups]
         merged += answers
     distances, indices = map(np.concatenate, zip(*placed.compute(merged), strict=True))
     return without_self((distances, indices), np.arange(n_rows)) if own else (distances, indices)
@@ -47,7 +47,7 @@ def within(placed: Placement, sizes: list[int], X: Any, radius: Any) -> tuple[Pa
     asked, blocks = _shards_and_blocks(placed, sizes, X)
     for size, block in blocks:
         part = radii[start : start + size] if radii.ndim else radius
-        tasks += [dask.delayed(shards.within)(shard, block, part, start) for shard in asked]
+        tasks += [dask.delayed(_shards.within)(shard, block, part, start) for shard in asked]
         start += size
     pairs = Pairs.joined(placed.compute(tasks)).in_order()
     if X is None:
@@ -59,7 +59,7 @@ def targets(placed: Placement, sizes: list[int], indices: Array) -> Array:
     """The targets of these rows. Each is fetched once, however many queries found it."""
     rows, places = np.unique(indices, return_inverse=True)
     parts = np.split(rows, rows.searchsorted(list(accumulate(sizes))[:-1]))
-    tasks = map(dask.delayed(shards.targets_of), placed.shards, parts)
+    tasks = map(dask.delayed(_shards.targets_of), placed.shards, parts)
     return np.concatenate(placed.compute(list(tasks)))[places]
 
 
@@ -68,9 +68,9 @@ def _shards_and_blocks(
 ) -> tuple[list[Any], list[Block]]:
     if X is not None:
         return placed.shards, row_blocks(X, QUERIES_A_TASK)
-    asked = list(map(dask.delayed(shards.self_searching), placed.shards))
+    asked = list(map(dask.delayed(_shards.self_searching), placed.shards))
     return asked, [
-        (span.stop - span.start, dask.delayed(shards.own_rows)(shard, span.start, span.stop))
+        (span.stop - span.start, dask.delayed(_shards.own_rows)(shard, span.start, span.stop))
         for shard, size in zip(asked, sizes, strict=True)
         for span in spans(size, QUERIES_A_TASK)
     ]

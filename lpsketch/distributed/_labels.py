@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from lpsketch._core.types import Array
-from lpsketch._distributed.shards import Summary
 from lpsketch._neighbors.classifier import each_output, encode_labels
 from lpsketch._neighbors.radius import outlier_labels
+from lpsketch.distributed._shards import Summary
 
 
 def agreed_classes(summaries: list[Summary], given: Any, earlier: Any) -> Any:

@@ -17,12 +17,12 @@ from lpsketch._core import checks
 from lpsketch._core.borrowing import kept_from_batch
 from lpsketch._core.storage import Stored
 from lpsketch._core.types import Array, Matrix, State
-from lpsketch._distributed import arrays, labels, querying, shards
-from lpsketch._distributed.placement import Placement
 from lpsketch._neighbors.cv import SketchKNeighborsClassifierCV, SketchKNeighborsRegressorCV
 from lpsketch._neighbors.outliers import SketchLocalOutlierFactor
 from lpsketch._neighbors.unsupervised import plain_search
 from lpsketch._neighbors.views import view
+from lpsketch.distributed import _arrays, _labels, _querying, _shards
+from lpsketch.distributed._placement import Placement
 
 # What `_restore_attributes` works out again from the shards.
 NOT_STORED = ("_template", "_summaries", "_sent")
@@ -61,7 +61,7 @@ class ShardedNeighbors(Stored, BaseEstimator):
     """
 
     _shards: list[Any]
-    _summaries: list[shards.Summary]
+    _summaries: list[_shards.Summary]
     _sent: dict[str, Any]
 
     def __init__(self, estimator: Any) -> None:
@@ -171,12 +171,12 @@ class ShardedNeighbors(Stored, BaseEstimator):
                     delattr(self, name)
                 self._fitted, self._template = clone(self.estimator), search
                 self._shards, self._summaries, self._sent = [], [], {}
-            self._add_shards(arrays.validate(self, X, reset=first), y)
+            self._add_shards(_arrays.validate(self, X, reset=first), y)
             if is_classifier(self):
                 earlier = None if first else self.classes_
-                self.classes_: Any = labels.agreed_classes(self._summaries, classes, earlier)
+                self.classes_: Any = _labels.agreed_classes(self._summaries, classes, earlier)
             if hasattr(self._fitted, "outlier_label"):
-                self.outlier_label_ = labels.agreed_outlier_labels(
+                self.outlier_label_ = _labels.agreed_outlier_labels(
                     self._summaries, self._fitted.outlier_label, self.classes_
                 )
             self._report()
@@ -186,19 +186,19 @@ class ShardedNeighbors(Stored, BaseEstimator):
         placed, classifies = Placement(self._shards, self._sent), is_classifier(self)
         # Dask may read local rows again, to refit a lost shard.
         X = X if dask.is_dask_collection(X) else kept_from_batch(X)
-        blocks = arrays.row_blocks(X, X.shape[0])
+        blocks = _arrays.row_blocks(X, X.shape[0])
         sizes = [size for size, _ in blocks]
         starts = accumulate(sizes, initial=sum(self._sizes))
         search = dask.delayed(self._template, traverse=False)
         fitted = placed.persist(
             [
-                dask.delayed(shards.fit_shard)(search, block, targets, start, classifies)
+                dask.delayed(_shards.fit_shard)(search, block, targets, start, classifies)
                 for (_, block), targets, start in zip(
                     blocks, self._target_blocks(y, sizes), starts, strict=False
                 )
             ]
         )
-        added = placed.compute([dask.delayed(shards.summarise)(one, classifies) for one in fitted])
+        added = placed.compute([dask.delayed(_shards.summarise)(one, classifies) for one in fitted])
         self._shards, self._summaries = self._shards + fitted, self._summaries + added
         earlier, new = self._summaries[0].target_shape, added[0].target_shape
         if new != earlier:
@@ -215,7 +215,7 @@ class ShardedNeighbors(Stored, BaseEstimator):
                 f"This {type(self).__name__} estimator requires y to be passed, "
                 "but the target y is None."
             )
-        y = arrays.read_targets(y, sum(sizes))
+        y = _arrays.read_targets(y, sum(sizes))
         if is_classifier(self) and y.shape[1:] == (1,):
             warnings.warn(
                 "A column-vector y was passed when a 1d array was expected. Use y.ravel().",
@@ -223,7 +223,7 @@ class ShardedNeighbors(Stored, BaseEstimator):
                 stacklevel=5,
             )
             y = y[:, 0]
-        return arrays.target_blocks(y, sizes)
+        return _arrays.target_blocks(y, sizes)
 
     def _report(self) -> None:
         """Set the fitted attributes that follow from the shards' summaries."""
@@ -249,15 +249,15 @@ class ShardedNeighbors(Stored, BaseEstimator):
 
         def kneighbors(X: Any, n_neighbors: Any) -> Any:
             count = model.n_neighbors if n_neighbors is None else n_neighbors
-            return querying.kneighbors(placed, sizes, X, count)
+            return _querying.kneighbors(placed, sizes, X, count)
 
         def within(X: Any, radius: Any) -> Any:
             radius = model.radius if radius is None else radius
-            return querying.within(placed, sizes, self._queries(X), radius)
+            return _querying.within(placed, sizes, self._queries(X), radius)
 
         def take(indices: Array) -> Array:
-            found = querying.targets(placed, sizes, indices)
-            return labels.encoded(found, self.classes_) if is_classifier(self) else found
+            found = _querying.targets(placed, sizes, indices)
+            return _labels.encoded(found, self.classes_) if is_classifier(self) else found
 
         return view(
             model,
@@ -270,7 +270,7 @@ class ShardedNeighbors(Stored, BaseEstimator):
         )
 
     def _queries(self, X: Any) -> Any:
-        return None if X is None else arrays.validate(self, X, reset=False)
+        return None if X is None else _arrays.validate(self, X, reset=False)
 
     def _stored_attributes(self) -> State:
         attributes = super()._stored_attributes()
@@ -282,9 +282,9 @@ class ShardedNeighbors(Stored, BaseEstimator):
     def _restore_attributes(self, attributes: State) -> None:
         super()._restore_attributes(attributes)
         if "_shards" in attributes:
-            loaded = [shards.Shard(**state) for state in attributes["_shards"]]
+            loaded = [_shards.Shard(**state) for state in attributes["_shards"]]
             self._shards = [dask.delayed(shard, traverse=False) for shard in loaded]
-            self._summaries = [shards.summarise(shard, is_classifier(self)) for shard in loaded]
+            self._summaries = [_shards.summarise(shard, is_classifier(self)) for shard in loaded]
             self._template, self._sent = clone(loaded[0].search), {}
             self._report()
 
@@ -305,7 +305,7 @@ def _shard_search(estimator: Any) -> Any:
     clone(estimator)._settings()  # so that a bad argument fails here, not on each worker
     if get_tags(search).input_tags.pairwise:
         raise ValueError('metric="precomputed" cannot be sharded. Pass the rows themselves.')
-    if shards.sketches_rows(search):
+    if _shards.sketches_rows(search):
         if search.projection == "learned":
             raise ValueError(
                 'rerank=False with projection="learned" cannot be sharded, as each shard would '

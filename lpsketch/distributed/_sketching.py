@@ -11,10 +11,10 @@ from lpsketch._core import checks
 from lpsketch._core.rows import stack
 from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array, Matrix
-from lpsketch._distributed.arrays import check_dask_rows, row_blocks
 from lpsketch._sketch.layout import Layout
 from lpsketch._sketch.learned_projector import BASIS_ROWS
 from lpsketch._sketch.transformer import LpSketchTransformer, projector_of
+from lpsketch.distributed._arrays import check_dask_rows, row_blocks
 
 
 def sketch(transformer: LpSketchTransformer, X: Any) -> Any:

@@ -1,11 +1,11 @@
-"""Sketching and search over Dask arrays (extra `dask`)."""
+"""Sketching and search over Dask arrays (extra `dask`). Dask does all scheduling and recovery."""
 
 from lpsketch._core.checks import import_extra
 
 import_extra("dask.array", "dask")
 
-from lpsketch._distributed.sharded import ShardedNeighbors  # noqa: E402
-from lpsketch._distributed.sketching import sketch  # noqa: E402
+from lpsketch.distributed._sharded import ShardedNeighbors  # noqa: E402
+from lpsketch.distributed._sketching import sketch  # noqa: E402
 
 __all__ = ["ShardedNeighbors", "sketch"]
 

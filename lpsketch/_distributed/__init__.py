@@ -1,1 +1,0 @@
-"""The parts of `lpsketch.distributed`. Dask does all scheduling and recovery."""
