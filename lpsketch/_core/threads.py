@@ -3,18 +3,18 @@
 import os
 import threading
 import time
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
-from functools import cache
+from collections.abc import Callable
+from concurrent.futures import CancelledError
+from contextlib import suppress
+from functools import lru_cache
 from itertools import pairwise
 from numbers import Real
 from typing import Any, TypeVar
 
 import joblib
 from sklearn import get_config
-from threadpoolctl import ThreadpoolController
 
+from lpsketch._core import blas
 from lpsketch._core.checks import require
 from lpsketch._core.types import Array
 from lpsketch._core.values import plain
@@ -30,82 +30,14 @@ BLOCK_BYTES = 8 * MEGABYTE
 FEWEST_ROWS_A_THREAD = 16
 FEWEST_ROWS_A_PRODUCT = 64
 SECONDS_BETWEEN_REPORTS = 2.0
+# On Windows, Ctrl-C is noticed only between waits.
+SECONDS_PER_WAIT = 0.1
 
 
-@cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="blas")
-
-
-def _give_up_control() -> None:
-    """Let another thread set the limit next, as the last caller to finish may be any of them.
-
-    threadpoolctl 3.8 obeys only the thread that set OpenBLAS's limit, until that thread leaves
-    a `with` block. This one changes no limit.
-    """
-    with _blas().limit(limits=None):
-        pass
-
-
-class _BlasLimit:
-    """Holds BLAS to one thread for as long as any caller is running its own.
-
-    The limit belongs to the process. Were each caller to restore what it found, two that
-    overlap would leave it at one for good, so only the last to finish restores it.
-    """
-
-    def __init__(self) -> None:
-        self._lock = threading.RLock()
-        self._holders: set[object] = set()
-        self._allowed = 1
-        if hasattr(os, "register_at_fork"):
-            # Locked across a fork, so that the child never sees a limit half set.
-            os.register_at_fork(
-                before=lambda: self._lock.acquire(),
-                after_in_parent=lambda: self._lock.release(),
-                after_in_child=self._start_afresh,
-            )
-
-    def allowed(self) -> int:
-        """The number of threads that BLAS may use when this class is not holding it."""
-        with self._lock:
-            if self._holders:
-                return self._allowed
-            counts = [library.num_threads for library in _blas().lib_controllers]
-        if counts:
-            return max(1, min(counts))
-        # Apple's BLAS cannot be asked. joblib sets this variable in its workers.
-        return int(os.environ.get("VECLIB_MAXIMUM_THREADS", 0)) or joblib.cpu_count()
-
-    @contextmanager
-    def held(self) -> Iterator[None]:
-        holder = object()
-        with self._lock:
-            if not self._holders:
-                self._allowed = self.allowed()
-                self._limit = _blas().limit(limits=1)
-                _give_up_control()
-            self._holders.add(holder)
-        try:
-            yield
-        finally:
-            self._release({holder})
-
-    def _release(self, holders: set[object]) -> None:
-        with self._lock:
-            was_held = bool(self._holders)
-            self._holders = self._holders - holders
-            if was_held and not self._holders:
-                self._limit.restore_original_limits()
-                _give_up_control()
-
-    def _start_afresh(self) -> None:
-        """A forked child has the limit, but not the threads that would have lifted it."""
-        self._lock = threading.RLock()
-        self._release(self._holders)
-
-
-_BLAS_LIMIT = _BlasLimit()
+@lru_cache(maxsize=1)
+def _cpu_count(second: int, loky_limit: str | None) -> int:
+    """joblib reads quotas from files, which is slow. The arguments make its answer expire."""
+    return joblib.cpu_count()
 
 
 def spans(n_rows: int, size: int) -> list[slice]:
@@ -125,12 +57,17 @@ class Runner:
     """The threads, memory and progress reports of one public call."""
 
     def __init__(self, n_jobs: int | None = None, verbose: int = 0) -> None:
-        n_jobs = plain(n_jobs)
-        self.threads = _BLAS_LIMIT.allowed() if n_jobs is None else joblib.effective_n_jobs(n_jobs)
+        cpus = _cpu_count(int(time.monotonic()), os.environ.get("LOKY_MAX_CPU_COUNT"))
+        blas_threads = blas.PROCESS_LIMIT.allowed() or cpus
+        if n_jobs is None:
+            self.threads = min(cpus, blas_threads)
+        else:
+            self.threads = joblib.effective_n_jobs(plain(n_jobs))
         self.verbose = verbose
         # Read here, because scikit-learn's configuration does not follow into threads.
         self.memory = _working_bytes()
-        self._blas_may_thread = n_jobs is None
+        self._blas_may_thread = blas_threads <= self.threads
+        self._has_workers = self._stopped = False
 
     def rows_within(self, row_bytes: float, most_bytes: int = BLOCK_BYTES) -> int:
         """How many rows a block may have. A thread holds two: queries and stored rows."""
@@ -165,28 +102,66 @@ class Runner:
 
     def each(self, function: Callable[[slice], T], blocks: list[slice], label: str = "") -> list[T]:
         """Call `function` on each of `blocks`, and keep their order."""
-        if len(blocks) == 1 and self._blas_may_thread:
-            return [function(blocks[0])]
-        with _BLAS_LIMIT.held():
+        reported = time.monotonic()
+
+        def run(block: slice) -> T:
+            nonlocal reported
+            self.check_interrupt()
+            result = function(block)
+            if label and time.monotonic() - reported >= SECONDS_BETWEEN_REPORTS:
+                reported = time.monotonic()
+                self.say(f"{label}: {block.stop} of {blocks[-1].stop} rows")
+            return result
+
+        # A call from one of the workers stays on that worker, as the others are busy.
+        if self._has_workers or (len(blocks) == 1 and self._blas_may_thread):
+            return [run(block) for block in blocks]
+        with blas.PROCESS_LIMIT.serial(), blas.serial_in_this_thread():
             if self.threads == 1 or len(blocks) == 1:
-                return self._collect(map(function, blocks), blocks, label)
-            # joblib's thread backend polls every 10 ms, longer than many whole calls.
-            pool = ThreadPoolExecutor(self.threads)
-            try:
-                return self._collect(pool.map(function, blocks), blocks, label)
-            finally:
-                pool.shutdown(cancel_futures=True)
+                return [run(block) for block in blocks]
+            return self._on_workers(run, blocks)
+
+    def check_interrupt(self) -> None:
+        """Raise if the call has been interrupted, or another block has failed. For long loops."""
+        if self._stopped:
+            raise CancelledError
 
     def say(self, message: str) -> None:
         if self.verbose:
             print(f"[lpsketch] {message}", flush=True)
 
-    def _collect(self, results: Iterable[T], blocks: list[slice], label: str) -> list[T]:
-        collected = []
-        reported = time.monotonic()
-        for block, result in zip(blocks, results, strict=True):
-            collected.append(result)
-            if label and time.monotonic() - reported >= SECONDS_BETWEEN_REPORTS:
-                self.say(f"{label}: {block.stop} of {blocks[-1].stop} rows")
-                reported = time.monotonic()
-        return collected
+    def _on_workers(self, function: Callable[[slice], T], blocks: list[slice]) -> list[T]:
+        """Plain threads: an executor refuses work once the main thread ends, and joblib polls."""
+        pending, finished = enumerate(blocks), threading.Semaphore(0)
+        results: dict[int, T] = {}
+        errors: list[BaseException] = []
+
+        def work() -> None:
+            try:
+                with blas.serial_in_this_thread():
+                    for place, block in pending:
+                        results[place] = function(block)
+            except BaseException as error:
+                errors.append(error)
+                self._stopped = True
+            finally:
+                finished.release()
+
+        self._has_workers, running = True, 0
+        try:
+            with suppress(RuntimeError):  # Python is shutting down, or is out of threads
+                while running < min(self.threads, len(blocks)):
+                    threading.Thread(target=work, name="lpsketch").start()
+                    running += 1
+            if not running:
+                work()
+            while running:
+                if finished.acquire(timeout=SECONDS_PER_WAIT):
+                    running -= 1
+        except BaseException:
+            self._stopped = True  # the workers are not waited for, and end at their next check
+            raise
+        self._has_workers = self._stopped = False
+        if errors:
+            raise errors[0]
+        return [results[place] for place in range(len(blocks))]

@@ -42,7 +42,9 @@ def paused_inside(work):
 
 
 def blas_threads():
-    return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+    """The limits that belong to the process, and not to a thread."""
+    pools = [pool for pool in threadpool_info() if pool.get("threading_layer") == "pthreads"]
+    return {pool["num_threads"] for pool in pools}
 
 
 def test_a_child_forked_during_a_query_gets_its_blas_threads_back():
@@ -50,7 +52,7 @@ def test_a_child_forked_during_a_query_gets_its_blas_threads_back():
         return blas_threads(), Runner(2).map(lambda _: blas_threads(), 2, 1), blas_threads()
 
     before = blas_threads()
-    with paused_inside(lambda pause: Runner(2).map(pause, 1, 1)):
+    with paused_inside(lambda pause: Runner(1).map(pause, 2, 1)):
         during = blas_threads()
         assert in_a_fork(child) == (before, [during, during], before)
         assert blas_threads() == during
@@ -60,8 +62,8 @@ def test_a_child_forked_during_a_query_gets_its_blas_threads_back():
 def test_blas_is_restored_when_another_thread_is_the_last_to_finish():
     before = blas_threads()
     with ExitStack() as later:
-        other = paused_inside(lambda pause: Runner(2).map(pause, 1, 1))
-        Runner(2).map(lambda _: later.enter_context(other), 1, 1)
+        other = paused_inside(lambda pause: Runner(1).map(pause, 2, 1))
+        Runner(1).map(lambda _: later.enter_context(other), 1, 1)
     assert blas_threads() == before
 
 
