@@ -1,7 +1,6 @@
 """What all the estimators share: fitting, checking rows, and storage."""
 
 import warnings
-from dataclasses import replace
 from typing import Any, Self
 
 from scipy import sparse
@@ -67,16 +66,12 @@ class NeighborsBase(Stored, BaseEstimator):
     def _finish_fit(self, rows: Matrix) -> None:
         """Learn what needs the search, which now holds these new rows."""
 
-    def _fit(
-        self, X: Any, y: Any, *, partial: bool, classes: Any = None, queried: bool = False
-    ) -> Self:
-        """`queried` says that every row will be a query, so that tuning has more to repay it."""
+    def _fit(self, X: Any, y: Any, *, partial: bool, classes: Any = None) -> Self:
         if isinstance(X, BaseEstimator | KDTree | BallTree):
             raise ValueError(f"X is a {type(X).__name__}. Pass the rows that it was built from.")
         first = not (partial and self.__sklearn_is_fitted__())
         with checks.unchanged_on_error(self):
             settings = self._settings() if first else self._index.settings
-            settings = replace(settings, queries_a_row=1.0) if queried else settings
             if first:
                 self.effective_metric_, self.effective_metric_params_ = effective_metric(self)
             else:

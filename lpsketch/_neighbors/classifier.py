@@ -75,9 +75,8 @@ class Classifier(ClassifierMixin, Supervised):
 class SketchKNeighborsClassifier(Classifier, SupervisedBase):
     """scikit-learn's `KNeighborsClassifier`, fast at every p.
 
-    At even p it scans sketches for a shortlist and ranks that by true distance, or searches
-    exactly where that is as cheap. Other p are exact. Equal distances go to the lower index,
-    tied votes to the lower label.
+    The search is exact unless sketches are asked for, as with ``projection="learned"``. Equal
+    distances go to the lower index, tied votes to the lower label.
 
     Parameters
     ----------

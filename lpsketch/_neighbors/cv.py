@@ -66,7 +66,7 @@ class _NeighborsCV(Stored, BaseEstimator):
         for number, p in enumerate(orders, 1):
             say(f"p = {p} ({number} of {len(orders)}): finding each row's {widest} neighbours")
             model = self._model({"n_neighbors": widest, "p": p})
-            model._fit(X, y, partial=False, queried=True)
+            model._fit(X, y, partial=False)
             found = model._kneighbors(None, widest)
             for place, setting in enumerate(grid):
                 if setting["p"] == p:

@@ -102,12 +102,12 @@ class SketchLocalOutlierFactor(OutlierMixin, NearestQueries):
 
     def fit(self, X: ArrayLike, y: object = None) -> Self:
         """Keep the rows of `X`, dense or sparse, and score each of them. `y` is ignored."""
-        return self._fit(X, None, partial=False, queried=True)
+        return self._fit(X, None, partial=False)
 
     @available_if(_needs_novelty("fit_predict", False))
     def fit_predict(self, X: ArrayLike, y: object = None) -> Array:
         """Fit, and return 1 for each inlier of `X` and -1 for each outlier. Not for `novelty`."""
-        return self._fit(X, None, partial=False, queried=True)._predict()
+        return self._fit(X, None, partial=False)._predict()
 
     @available_if(_needs_novelty("predict", True))
     def predict(self, X: ArrayLike | None = None) -> Array:

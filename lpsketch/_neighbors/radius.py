@@ -30,7 +30,7 @@ from lpsketch._neighbors.weights import check_some_count
 class SketchRadiusNeighborsClassifier(Classifier, RadiusSupervised):
     """scikit-learn's `RadiusNeighborsClassifier`: a vote among the rows within a radius.
 
-    The search is always exact, and `fit` tunes nothing. Tied votes go to the lower label.
+    The search is always exact. Tied votes go to the lower label.
 
     Parameters
     ----------
@@ -135,7 +135,7 @@ class SketchRadiusNeighborsClassifier(Classifier, RadiusSupervised):
 class SketchRadiusNeighborsRegressor(Regressor, RadiusSupervised):
     """scikit-learn's `RadiusNeighborsRegressor`: the mean target of the rows within a radius.
 
-    The search is always exact, and `fit` tunes nothing.
+    The search is always exact.
 
     Parameters
     ----------
@@ -200,7 +200,7 @@ class SketchRadiusNeighborsRegressor(Regressor, RadiusSupervised):
 class SketchRadiusNeighborsTransformer(GraphTransformer, RadiusOnly):
     """scikit-learn's `RadiusNeighborsTransformer`: rows to a graph of the training rows near them.
 
-    The search is always exact, and `fit` tunes nothing.
+    The search is always exact.
 
     Parameters
     ----------

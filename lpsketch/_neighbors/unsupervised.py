@@ -34,8 +34,8 @@ class GraphTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Unsupe
     mode: str
 
     def fit_transform(self, X: ArrayLike, y: object = None) -> Matrix:
-        """`fit`, then the graph of the training rows. The search is planned for that job."""
-        return self._fit(X, None, partial=False, queried=True).transform(X)  # type: ignore[attr-defined]
+        """`fit`, then the graph of the training rows."""
+        return self._fit(X, None, partial=False).transform(X)  # type: ignore[attr-defined]
 
     @property
     def _n_features_out(self) -> int:
