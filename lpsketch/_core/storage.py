@@ -1,6 +1,6 @@
 """What pickle and joblib store: plain arrays and values, under a format version."""
 
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 from scipy import sparse
 
@@ -41,10 +41,21 @@ def unpack(value: Any) -> Any:
 
 
 class Stored:
-    """Mixin that stamps an object's state with the format, and refuses a newer one."""
+    """Mixin that stamps an object's state with the format, and refuses a newer one.
+
+    `_stored_keys` gives the key of each private attribute, or None if it is not stored. The keys
+    belong to the format and the attributes' names do not. Public attributes, and those that other
+    libraries add, are stored under their own names.
+    """
+
+    _stored_keys: ClassVar[dict[str, str | None]] = {}
 
     def __getstate__(self) -> State:
-        return {"format_version": FORMAT_VERSION, "attributes": pack(self._stored_attributes())}
+        stored = {}
+        for name, value in self._to_stored(vars(self).copy()).items():
+            if key := self._stored_keys.get(name, name):
+                stored[key] = pack(value)
+        return {"format_version": FORMAT_VERSION, "attributes": stored}
 
     def __setstate__(self, state: State) -> None:
         version = state["format_version"]
@@ -53,10 +64,13 @@ class Stored:
                 f"This {type(self).__name__} was stored in format {version}, and this lpsketch "
                 f"reads formats up to {FORMAT_VERSION}. Upgrade lpsketch to load it."
             )
-        self._restore_attributes(unpack(state["attributes"]))
+        names = {key: name for name, key in self._stored_keys.items()}
+        stored = state["attributes"]
+        self._restore({names.get(key, key): unpack(value) for key, value in stored.items()})
 
-    def _stored_attributes(self) -> State:
-        return dict(vars(self))
+    def _to_stored(self, attributes: State) -> State:
+        """Make plain values of `attributes`, a copy of the object's that no writer can reach."""
+        return attributes
 
-    def _restore_attributes(self, attributes: State) -> None:
+    def _restore(self, attributes: State) -> None:
         vars(self).update(attributes)

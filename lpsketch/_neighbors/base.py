@@ -1,7 +1,7 @@
 """What all the estimators share: fitting, checking rows, and storage."""
 
 import warnings
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 from scipy import sparse
 from sklearn.base import BaseEstimator
@@ -33,6 +33,7 @@ class NeighborsBase(Stored, BaseEstimator):
     radius: float | None = None  # scikit-learn's estimators all have this attribute
     _index: Index
     _watch: Watch
+    _stored_keys: ClassVar[dict[str, str | None]] = {"_index": "_index", "_watch": None}
 
     # scikit-learn's own estimators copy these two and `_fit_X` from a namesake given as X.
     _fit_method, _tree = "brute", None
@@ -125,15 +126,14 @@ class NeighborsBase(Stored, BaseEstimator):
         checks.check_n_jobs(self.n_jobs)
         return Runner(self.n_jobs, self.verbose)
 
-    def _stored_attributes(self) -> State:
-        attributes = super()._stored_attributes()
+    def _to_stored(self, attributes: State) -> State:
         if "_index" in attributes:
-            attributes.pop("_watch").check()
-            attributes["_index"] = self._index.state()
+            attributes["_watch"].check()
+            attributes["_index"] = attributes["_index"].state()
         return attributes
 
-    def _restore_attributes(self, attributes: State) -> None:
-        super()._restore_attributes(attributes)
+    def _restore(self, attributes: State) -> None:
+        super()._restore(attributes)
         if "_index" in attributes:
             self._index = Index.from_state(attributes["_index"])
             self._watch = Watch(self._index.search.stored)

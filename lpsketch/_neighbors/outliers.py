@@ -76,6 +76,10 @@ class SketchLocalOutlierFactor(OutlierMixin, NearestQueries):
     n_neighbors: int
     contamination: Any
     novelty: bool
+    _stored_keys = NearestQueries._stored_keys | {
+        "_k_distances": "_k_distances",
+        "_reaches": "_reaches",
+    }
 
     def __init__(
         self,

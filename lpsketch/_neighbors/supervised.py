@@ -19,6 +19,7 @@ from lpsketch._planning.settings import Settings
 class Supervised(MultiOutputMixin, NeighborsBase):
     weights: Any
     _targets: Rows
+    _stored_keys = NeighborsBase._stored_keys | {"_targets": "_targets"}
 
     def _settings(self) -> Settings:
         check_weights(self.weights)

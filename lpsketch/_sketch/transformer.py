@@ -1,6 +1,6 @@
 """LpSketchTransformer."""
 
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
@@ -75,6 +75,8 @@ class LpSketchTransformer(Stored, TransformerMixin, BaseEstimator):
     >>> LpSketchTransformer(16, random_state=0).fit_transform([[1, 2, 0], [2, 2, 1]]).shape
     (2, 53)
     """
+
+    _stored_keys: ClassVar = {"_layout": "_layout", "_learned": "_learned"}
 
     def __init__(
         self,
@@ -156,19 +158,18 @@ class LpSketchTransformer(Stored, TransformerMixin, BaseEstimator):
             check_suits_learned("auto", self.matrices)
         return layout._replace(learned=self.projection == "learned", single=single)
 
-    def _stored_attributes(self) -> State:
-        attributes = super()._stored_attributes()
+    def _to_stored(self, attributes: State) -> State:
         # NumPy's scalar types are classes, and a stored state holds none but ours.
         for kind in (np.float32, np.float64):
-            if self.dtype is kind:
+            if attributes.get("dtype") is kind:
                 del attributes["dtype"]
                 attributes["scalar_type"] = kind.__name__
         return attributes
 
-    def _restore_attributes(self, attributes: State) -> None:
+    def _restore(self, attributes: State) -> None:
         # Format 1 has no dtype.
         self.dtype = np.dtype(attributes.pop("scalar_type", "float64")).type
-        super()._restore_attributes(attributes)
+        super()._restore(attributes)
 
     def __sklearn_tags__(self) -> Tags:
         tags: Any = super().__sklearn_tags__()

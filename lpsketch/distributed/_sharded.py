@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Callable
 from itertools import accumulate
 from types import SimpleNamespace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import dask
 from sklearn.base import BaseEstimator, clone, is_classifier
@@ -23,9 +23,6 @@ from lpsketch._neighbors.unsupervised import plain_search
 from lpsketch._neighbors.views import view
 from lpsketch.distributed import _arrays, _labels, _querying, _shards
 from lpsketch.distributed._placement import Placement
-
-# What `_restore_attributes` works out again from the shards.
-NOT_STORED = ("_template", "_summaries", "_sent")
 
 
 def _if_wrapped_has(name: str) -> Callable[[Any], Any]:
@@ -63,6 +60,13 @@ class ShardedNeighbors(Stored, BaseEstimator):
     _shards: list[Any]
     _summaries: list[_shards.Summary]
     _sent: dict[str, Any]
+    _stored_keys: ClassVar = {
+        "_fitted": "_fitted",
+        "_shards": "_shards",
+        "_template": None,
+        "_summaries": None,
+        "_sent": None,
+    }
 
     def __init__(self, estimator: Any) -> None:
         self.estimator = estimator
@@ -272,17 +276,16 @@ class ShardedNeighbors(Stored, BaseEstimator):
     def _queries(self, X: Any) -> Any:
         return None if X is None else _arrays.validate(self, X, reset=False)
 
-    def _stored_attributes(self) -> State:
-        attributes = super()._stored_attributes()
+    def _to_stored(self, attributes: State) -> State:
         if "_shards" in attributes:
-            gathered = Placement(self._shards, self._sent, send=False).gather()
-            attributes["_shards"] = [dict(vars(shard)) for shard in gathered]
-        return {name: value for name, value in attributes.items() if name not in NOT_STORED}
+            gathered = Placement(attributes["_shards"], {}, send=False).gather()
+            attributes["_shards"] = [shard.state() for shard in gathered]
+        return attributes
 
-    def _restore_attributes(self, attributes: State) -> None:
-        super()._restore_attributes(attributes)
+    def _restore(self, attributes: State) -> None:
+        super()._restore(attributes)
         if "_shards" in attributes:
-            loaded = [_shards.Shard(**state) for state in attributes["_shards"]]
+            loaded = [_shards.Shard.from_state(state) for state in attributes["_shards"]]
             self._shards = [dask.delayed(shard, traverse=False) for shard in loaded]
             self._summaries = [_shards.summarise(shard, is_classifier(self)) for shard in loaded]
             self._template, self._sent = clone(loaded[0].search), {}

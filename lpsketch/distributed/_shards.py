@@ -10,7 +10,7 @@ from sklearn.utils.multiclass import check_classification_targets
 
 from lpsketch._core import checks
 from lpsketch._core.borrowing import kept_from_batch
-from lpsketch._core.types import Array, Matrix
+from lpsketch._core.types import Array, Matrix, State
 from lpsketch._neighbors.classifier import SketchKNeighborsClassifier
 from lpsketch._neighbors.regressor import SketchKNeighborsRegressor
 from lpsketch._neighbors.unsupervised import SketchNearestNeighbors
@@ -22,6 +22,13 @@ class Shard:
     search: SketchNearestNeighbors
     targets: Array | None
     first_row: int
+
+    def state(self) -> State:
+        return {"search": self.search, "targets": self.targets, "first_row": self.first_row}
+
+    @classmethod
+    def from_state(cls, state: State) -> "Shard":
+        return cls(state["search"], state["targets"], state["first_row"])
 
     def __sizeof__(self) -> int:
         """Dask reads this, and so sends queries to shards, not shards to queries."""

@@ -1,0 +1,32 @@
+import pickle
+
+import pytest
+
+from lpsketch import SketchLocalOutlierFactor
+from tests.fixtures import X, fitted_models, sharded_model
+
+
+def assert_private_attributes_have_keys(model):
+    private = {name for name in vars(model) if name.startswith("_")}
+    assert private <= model._stored_keys.keys(), type(model)
+
+
+def test_every_private_attribute_has_a_stored_key():
+    for model in fitted_models().values():
+        assert_private_attributes_have_keys(model)
+
+
+def test_every_private_attribute_of_a_sharded_model_has_a_stored_key():
+    pytest.importorskip("dask.array")
+    assert_private_attributes_have_keys(sharded_model())
+
+
+def test_a_renamed_attribute_is_read_from_and_written_to_its_old_key(monkeypatch):
+    model = SketchLocalOutlierFactor().fit(X)
+    stored, keys = pickle.dumps(model), model.__getstate__()["attributes"].keys()
+    renamed = dict(model._stored_keys)
+    renamed["_new_name"] = renamed.pop("_reaches")
+    monkeypatch.setattr(SketchLocalOutlierFactor, "_stored_keys", renamed)
+    loaded = pickle.loads(stored)
+    assert (loaded._new_name == model._reaches).all()
+    assert loaded.__getstate__()["attributes"].keys() == keys
