@@ -12,6 +12,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from lpsketch._core import checks
 from lpsketch._core.borrowing import Watch, kept_by_fit, kept_from_batch
 from lpsketch._core.rows import Rows, as_dense
+from lpsketch._core.snapshots import writer
 from lpsketch._core.storage import Stored
 from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array, Matrix, State
@@ -67,28 +68,28 @@ class NeighborsBase(Stored, BaseEstimator):
     def _finish_fit(self, rows: Matrix) -> None:
         """Learn what needs the search, which now holds these new rows."""
 
+    @writer
     def _fit(self, X: Any, y: Any, *, partial: bool, classes: Any = None) -> Self:
         if isinstance(X, BaseEstimator | KDTree | BallTree):
             raise ValueError(f"X is a {type(X).__name__}. Pass the rows that it was built from.")
         first = not (partial and self.__sklearn_is_fitted__())
-        with checks.unchanged_on_error(self):
-            settings = self._settings() if first else self._index.settings
-            if first:
-                self.effective_metric_, self.effective_metric_params_ = effective_metric(self)
-            else:
-                self._watch.check()
-            rows = self._validate(X, settings, reset=first)
-            self._take_targets(y, rows.shape[0], first=first, classes=classes)
-            rows = kept_from_batch(rows) if partial else kept_by_fit(rows)
-            if first:
-                _warn_if_sketches(rows, settings)
-                self._index = Index.build(Rows(rows), settings, self._runner())
-            else:
-                self._index = self._index.extended(rows, self._runner())
-            self._watch = Watch(self._index.search.stored)
-            self.n_samples_fit_ = len(self._index.search.stored)
-            self.__dict__.update(self._index.search.report()._asdict())
-            self._finish_fit(rows)
+        settings = self._settings() if first else self._index.settings
+        if first:
+            self.effective_metric_, self.effective_metric_params_ = effective_metric(self)
+        else:
+            self._watch.check()
+        rows = self._validate(X, settings, reset=first)
+        self._take_targets(y, rows.shape[0], first=first, classes=classes)
+        rows = kept_from_batch(rows) if partial else kept_by_fit(rows)
+        if first:
+            _warn_if_sketches(rows, settings)
+            self._index = Index.build(Rows(rows), settings, self._runner())
+        else:
+            self._index = self._index.extended(rows, self._runner())
+        self._watch = Watch(self._index.search.stored)
+        self.n_samples_fit_ = len(self._index.search.stored)
+        self.__dict__.update(self._index.search.report()._asdict())
+        self._finish_fit(rows)
         return self
 
     def _validate(self, X: Any, settings: Settings, *, reset: bool) -> Matrix:
@@ -148,5 +149,5 @@ def _warn_if_sketches(rows: Array, settings: Settings) -> None:
         warnings.warn(
             "X looks like the output of LpSketchTransformer, and distances between sketches taken "
             f"as raw rows mean nothing. Pass metric=SketchedLpMetric(p={layout.p}{matrices}).",
-            stacklevel=4,
+            stacklevel=5,
         )

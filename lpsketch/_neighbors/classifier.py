@@ -11,6 +11,7 @@ from sklearn.neighbors import KNeighborsClassifier
 from sklearn.utils import Tags
 from sklearn.utils.multiclass import check_classification_targets
 
+from lpsketch._core.snapshots import reader
 from lpsketch._core.storage import public
 from lpsketch._core.types import Array
 from lpsketch._neighbors.docs import with_shared_docs
@@ -50,7 +51,7 @@ class Classifier(ClassifierMixin, Supervised):
             warnings.warn(
                 "A column-vector y was passed when a 1d array was expected. Use y.ravel().",
                 DataConversionWarning,
-                stacklevel=4,
+                stacklevel=5,
             )
         columns = list(y.reshape(n_rows, -1).T)
         if classes is not None:
@@ -99,10 +100,12 @@ class SketchKNeighborsClassifier(Classifier, SupervisedBase):
     array([0])
     """
 
+    @reader
     def predict(self, X: ArrayLike | None) -> Array:
         """The label that most neighbours have. ``X=None`` leaves each training row out."""
         return winners(self._votes(X), self.classes_)
 
+    @reader
     def predict_proba(self, X: ArrayLike | None) -> Any:
         """Each class's share of the votes, or a list of such arrays for several outputs."""
         return shares(self._votes(X))

@@ -13,13 +13,14 @@ from sklearn.utils.validation import check_is_fitted
 
 from lpsketch._core import checks
 from lpsketch._core.rows import as_dense
+from lpsketch._core.snapshots import snapshot, writer
 from lpsketch._core.storage import Stored, public
 from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array, Matrix
 from lpsketch._neighbors.classifier import SketchKNeighborsClassifier
 from lpsketch._neighbors.grid import Setting, grid_of, ranks_of, results_of
 from lpsketch._neighbors.regressor import SketchKNeighborsRegressor
-from lpsketch._neighbors.views import left_out
+from lpsketch._search.pairs import Neighbours
 
 TUNED = ("n_neighbors", "p", "weights")
 Scorer = Callable[[Any, Any, Any], Any]
@@ -53,6 +54,7 @@ class _NeighborsCV(Stored, BaseEstimator):
     ) -> None:
         self.__dict__.update({name: value for name, value in locals().items() if name != "self"})
 
+    @writer
     def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
         """Search the rows of `X` once for each p, score every setting, and keep the best model."""
         grid, scorer = grid_of({name: getattr(self, name) for name in TUNED}), self._scorer()
@@ -70,7 +72,7 @@ class _NeighborsCV(Stored, BaseEstimator):
             found = model._kneighbors(None, widest)
             for place, setting in enumerate(grid):
                 if setting["p"] == p:
-                    score = scorer(left_out(model, X, found, setting), X, as_dense(y))
+                    score = scorer(_left_out(model, X, found, setting), X, as_dense(y))
                     scores[place], scored[place] = _one_number(score), True
                     say(f"{setting}: score {scores[place]:.6g}")
             best = int(np.flatnonzero(scored)[ranks_of(scores[scored]).argmin()])
@@ -137,6 +139,26 @@ class _NeighborsCV(Stored, BaseEstimator):
     def _row_scores(self, true: Array, predicted: Array) -> Array:
         """What each fold of `LeaveOneOut` would score. Both have shape (rows, outputs)."""
         raise NotImplementedError
+
+
+def _left_out(model: Any, rows: Any, found: Neighbours, setting: Setting) -> Any:
+    """`model` under `setting`, answering for its training `rows` from the start of `found`."""
+
+    def queries(X: Any) -> None:
+        if X is not None and X is not rows:
+            raise ValueError(
+                "Only the X that the scorer is given has leave-one-out predictions. Predict for "
+                "that very object, and select from the result."
+            )
+
+    def kneighbors(X: Matrix, n_neighbors: Any) -> Neighbours:
+        count = setting["n_neighbors"] if n_neighbors is None else n_neighbors
+        distances, indices = found
+        if count not in range(1, indices.shape[1] + 1):
+            return model._kneighbors(None, count)
+        return distances[:, :count].copy(), indices[:, :count].copy()
+
+    return snapshot(model, _queries=queries, _kneighbors=kneighbors, **setting)
 
 
 def _one_number(score: Any) -> float:

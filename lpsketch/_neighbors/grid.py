@@ -29,7 +29,7 @@ def results_of(grid: list[Setting], scores: Array) -> dict[str, Any]:
         warnings.warn(
             f"One or more of the test scores are non-finite: {scores}. Check that the scoring "
             "suits these targets.",
-            stacklevel=3,
+            stacklevel=4,
         )
     results = {f"param_{name}": _column([each[name] for each in grid]) for name in grid[0]}
     return results | {

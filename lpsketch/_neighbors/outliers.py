@@ -13,6 +13,7 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from lpsketch._core import checks
+from lpsketch._core.snapshots import reader, writer
 from lpsketch._core.storage import public
 from lpsketch._core.types import Array, Matrix
 from lpsketch._neighbors.docs import with_shared_docs
@@ -109,21 +110,25 @@ class SketchLocalOutlierFactor(OutlierMixin, NearestQueries):
         return self._fit(X, None, partial=False)
 
     @available_if(_needs_novelty("fit_predict", False))
+    @writer
     def fit_predict(self, X: ArrayLike, y: object = None) -> Array:
         """Fit, and return 1 for each inlier of `X` and -1 for each outlier. Not for `novelty`."""
         return self._fit(X, None, partial=False)._predict()
 
     @available_if(_needs_novelty("predict", True))
+    @reader
     def predict(self, X: ArrayLike | None = None) -> Array:
         """1 for each inlier and -1 for each outlier. None is the training rows. Needs `novelty`."""
         return self._predict(X)
 
     @available_if(_needs_novelty("decision_function", True))
+    @reader
     def decision_function(self, X: ArrayLike) -> Array:
         """`score_samples` less `offset_`, so negative for outliers. Needs `novelty`."""
         return self._scores(X) - self.offset_
 
     @available_if(_needs_novelty("score_samples", True))
+    @reader
     def score_samples(self, X: ArrayLike) -> Array:
         """Minus the local outlier factor of each new row. Needs `novelty`."""
         return self._scores(X)
@@ -145,7 +150,7 @@ class SketchLocalOutlierFactor(OutlierMixin, NearestQueries):
             warnings.warn(
                 f"n_neighbors ({count}) is greater than the total number of samples ({n_rows}), "
                 "so n_neighbors will be set to (n_samples - 1).",
-                stacklevel=4,
+                stacklevel=5,
             )
         self.n_neighbors_ = max(1, min(count, n_rows - 1))
         found = self._kneighbors(None, self.n_neighbors_)
@@ -159,7 +164,7 @@ class SketchLocalOutlierFactor(OutlierMixin, NearestQueries):
             warnings.warn(
                 "Duplicate values are leading to incorrect results. Increase the number of "
                 "neighbors for more accurate results. Or drop the repeated rows.",
-                stacklevel=4,
+                stacklevel=5,
             )
 
     def _scores(self, X: Any) -> Array:

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lpsketch._core import checks
+from lpsketch._core.snapshots import reader
 from lpsketch._core.types import Array, Matrix
 from lpsketch._neighbors.base import NeighborsBase
 from lpsketch._neighbors.graphs import MODES, graph
@@ -14,6 +15,7 @@ from lpsketch._search.pairs import Neighbours, Pairs, clipped, without_self
 
 
 class NearestQueries(NeighborsBase):
+    @reader
     def kneighbors(
         self,
         X: ArrayLike | None = None,
@@ -28,6 +30,7 @@ class NearestQueries(NeighborsBase):
         distances, indices = self._kneighbors(self._queries(X), n_neighbors)
         return (clipped(distances), indices) if return_distance else indices
 
+    @reader
     def kneighbors_graph(
         self, X: ArrayLike | None = None, n_neighbors: int | None = None, mode: str = "connectivity"
     ) -> Matrix:
@@ -53,6 +56,7 @@ class NearestQueries(NeighborsBase):
 
 
 class RadiusQueries(NeighborsBase):
+    @reader
     def radius_neighbors(
         self,
         X: ArrayLike | None = None,
@@ -71,6 +75,7 @@ class RadiusQueries(NeighborsBase):
         indices = ragged(pairs.rows, counts)
         return (ragged(pairs.values, counts), indices) if return_distance else indices
 
+    @reader
     def radius_neighbors_graph(
         self,
         X: ArrayLike | None = None,

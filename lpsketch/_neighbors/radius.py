@@ -12,6 +12,7 @@ from sklearn.neighbors import (
 )
 
 from lpsketch._core import checks
+from lpsketch._core.snapshots import reader
 from lpsketch._core.storage import public
 from lpsketch._core.types import Array, Matrix
 from lpsketch._neighbors.arguments import is_named
@@ -78,6 +79,7 @@ class SketchRadiusNeighborsClassifier(Classifier, RadiusSupervised):
     ) -> None:
         self._set_arguments(locals())
 
+    @reader
     def predict(self, X: ArrayLike | None) -> Array:
         """The label that most neighbours have. ``X=None`` leaves each training row out."""
         columns = []
@@ -89,6 +91,7 @@ class SketchRadiusNeighborsClassifier(Classifier, RadiusSupervised):
             columns.append(known[best])
         return np.column_stack(columns) if self.outputs_2d_ else columns[0]
 
+    @reader
     def predict_proba(self, X: ArrayLike | None) -> Any:
         """Each class's share of the votes, or a list of such arrays for several outputs.
 
@@ -114,7 +117,7 @@ class SketchRadiusNeighborsClassifier(Classifier, RadiusSupervised):
                     warnings.warn(
                         f"Outlier label {label} is not in training classes, so a query with no "
                         "neighbours has a probability of 0 for every class.",
-                        stacklevel=3,
+                        stacklevel=4,
                     )
         return votes
 
@@ -170,6 +173,7 @@ class SketchRadiusNeighborsRegressor(Regressor, RadiusSupervised):
     ) -> None:
         self._set_arguments(locals())
 
+    @reader
     def predict(self, X: ArrayLike | None) -> Array:
         """The weighted mean of the neighbours' targets, or NaN, with a warning, if there are none.
 
@@ -187,7 +191,7 @@ class SketchRadiusNeighborsRegressor(Regressor, RadiusSupervised):
             warnings.warn(
                 "One or more samples have no neighbors within specified radius; predicting NaN. "
                 "Use a larger radius to reach them.",
-                stacklevel=2,
+                stacklevel=3,
             )
         if weights is None and targets.dtype == np.float32:  # as a plain mean would be
             means = means.astype(np.float32)

@@ -8,6 +8,7 @@ from sklearn.base import RegressorMixin
 from sklearn.neighbors import KNeighborsRegressor
 
 from lpsketch._core.checks import check_dense
+from lpsketch._core.snapshots import reader
 from lpsketch._core.storage import public
 from lpsketch._core.types import Array
 from lpsketch._neighbors.docs import with_shared_docs
@@ -52,6 +53,7 @@ class SketchKNeighborsRegressor(Regressor, SupervisedBase):
     array([0.5])
     """
 
+    @reader
     def predict(self, X: ArrayLike | None) -> Array:
         """The weighted mean of the neighbours' targets. ``X=None`` leaves each training row out."""
         return weighted_means(*self._neighbour_targets(X))

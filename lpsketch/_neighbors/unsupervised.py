@@ -9,6 +9,7 @@ from sklearn.neighbors import KNeighborsTransformer, NearestNeighbors
 from sklearn.utils.validation import check_is_fitted
 
 from lpsketch._core import checks
+from lpsketch._core.snapshots import writer
 from lpsketch._core.storage import public
 from lpsketch._core.types import Matrix
 from lpsketch._core.values import plain
@@ -33,6 +34,7 @@ class Unsupervised(NeighborsBase):
 class GraphTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Unsupervised):
     mode: str
 
+    @writer
     def fit_transform(self, X: ArrayLike, y: object = None) -> Matrix:
         """`fit`, then the graph of the training rows."""
         return self._fit(X, None, partial=False).transform(X)  # type: ignore[attr-defined]

@@ -15,12 +15,12 @@ from sklearn.utils.validation import check_is_fitted
 
 from lpsketch._core import checks
 from lpsketch._core.borrowing import kept_from_batch
+from lpsketch._core.snapshots import reader, snapshot, writer
 from lpsketch._core.storage import Stored
 from lpsketch._core.types import Array, Matrix, State
 from lpsketch._neighbors.cv import SketchKNeighborsClassifierCV, SketchKNeighborsRegressorCV
 from lpsketch._neighbors.outliers import SketchLocalOutlierFactor
 from lpsketch._neighbors.unsupervised import plain_search
-from lpsketch._neighbors.views import view
 from lpsketch.distributed import _arrays, _labels, _querying, _shards
 from lpsketch.distributed._placement import Placement
 
@@ -73,17 +73,16 @@ class ShardedNeighbors(Stored, BaseEstimator):
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Fit the shards and wait for them. `y` may be a Dask array or a local one."""
-        return self._fit(X, y, None, first=True)
+        return self._fit(X, y, None, partial=False)
 
     def partial_fit(self, X: Any, y: Any = None, classes: Any = None) -> Self:
         """Add a shard for each chunk of rows. If it fails, the model stays as it was.
 
         A classifier's first call needs `classes`: all labels, or a list of them for each output.
         """
-        first = not self.__sklearn_is_fitted__()
-        if first and classes is None and is_classifier(self):
+        if classes is None and is_classifier(self) and not self.__sklearn_is_fitted__():
             raise ValueError("classes must be passed on the first call to partial_fit.")
-        return self._fit(X, y, classes, first=first)
+        return self._fit(X, y, classes, partial=True)
 
     @_if_wrapped_has("kneighbors")
     def kneighbors(
@@ -145,6 +144,7 @@ class ShardedNeighbors(Stored, BaseEstimator):
         return self._view().transform(X)
 
     @_if_wrapped_has("fit_transform")
+    @writer
     def fit_transform(self, X: Any, y: Any = None) -> Matrix:
         """As the transformer's."""
         return self.fit(X, y).transform(X)
@@ -167,23 +167,24 @@ class ShardedNeighbors(Stored, BaseEstimator):
         """The estimator as it stood at `fit`, or before that as it stands."""
         return vars(self).get("_fitted", self.estimator)
 
-    def _fit(self, X: Any, y: Any, classes: Any, *, first: bool) -> Self:
-        with checks.unchanged_on_error(self):
-            if first:
-                search = _shard_search(self.estimator)
-                for name in self._fitted_attributes():
-                    delattr(self, name)
-                self._fitted, self._template = clone(self.estimator), search
-                self._shards, self._summaries, self._sent = [], [], {}
-            self._add_shards(_arrays.validate(self, X, reset=first), y)
-            if is_classifier(self):
-                earlier = None if first else self.classes_
-                self.classes_: Any = _labels.agreed_classes(self._summaries, classes, earlier)
-            if hasattr(self._fitted, "outlier_label"):
-                self.outlier_label_ = _labels.agreed_outlier_labels(
-                    self._summaries, self._fitted.outlier_label, self.classes_
-                )
-            self._report()
+    @writer
+    def _fit(self, X: Any, y: Any, classes: Any, *, partial: bool) -> Self:
+        first = not (partial and self.__sklearn_is_fitted__())
+        if first:
+            search = _shard_search(self.estimator)
+            for name in self._fitted_attributes():
+                delattr(self, name)
+            self._fitted, self._template = clone(self.estimator), search
+            self._shards, self._summaries, self._sent = [], [], {}
+        self._add_shards(_arrays.validate(self, X, reset=first), y)
+        if is_classifier(self):
+            earlier = None if first else self.classes_
+            self.classes_: Any = _labels.agreed_classes(self._summaries, classes, earlier)
+        if hasattr(self._fitted, "outlier_label"):
+            self.outlier_label_ = _labels.agreed_outlier_labels(
+                self._summaries, self._fitted.outlier_label, self.classes_
+            )
+        self._report()
         return self
 
     def _add_shards(self, X: Any, y: Any) -> None:
@@ -224,7 +225,7 @@ class ShardedNeighbors(Stored, BaseEstimator):
             warnings.warn(
                 "A column-vector y was passed when a 1d array was expected. Use y.ravel().",
                 DataConversionWarning,
-                stacklevel=5,
+                stacklevel=6,
             )
             y = y[:, 0]
         return _arrays.target_blocks(y, sizes)
@@ -246,6 +247,7 @@ class ShardedNeighbors(Stored, BaseEstimator):
     def _fitted_attributes(self) -> State:
         return {name: value for name, value in vars(self).items() if name.endswith("_")}
 
+    @reader
     def _view(self) -> Any:
         """The wrapped estimator, with the shards in place of its own search and targets."""
         check_is_fitted(self)
@@ -263,7 +265,7 @@ class ShardedNeighbors(Stored, BaseEstimator):
             found = _querying.targets(placed, sizes, indices)
             return _labels.encoded(found, self.classes_) if is_classifier(self) else found
 
-        return view(
+        return snapshot(
             model,
             __sklearn_is_fitted__=self.__sklearn_is_fitted__,
             _queries=self._queries,

@@ -1,0 +1,127 @@
+import copy
+import multiprocessing
+import pickle
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.base import clone, is_classifier
+
+import lpsketch
+from lpsketch import SketchKNeighborsRegressor
+from tests.core.test_forks import in_a_fork, paused_inside
+from tests.helpers import dense
+
+X, Y = np.random.RandomState(0).rand(120, 3), np.arange(120) % 7
+
+
+def sharded(estimator):
+    pytest.importorskip("dask.array")
+    return lpsketch.distributed.ShardedNeighbors(estimator)
+
+
+@pytest.fixture
+def frequent_switches():
+    interval = sys.getswitchinterval()
+    sys.setswitchinterval(1e-5)
+    yield
+    sys.setswitchinterval(interval)
+
+
+class Paused:
+    """An array whose reading waits for `pause`."""
+
+    def __init__(self, values, pause):
+        self.values, self.pause = values, pause
+
+    def __array__(self, dtype=None, copy=None):
+        self.pause()
+        return self.values
+
+
+@pytest.mark.parametrize("wrap", [clone, sharded])
+@pytest.mark.parametrize(
+    "estimator",
+    [
+        lpsketch.SketchKNeighborsClassifier(1),
+        lpsketch.SketchKNeighborsRegressor(1),
+        lpsketch.SketchRadiusNeighborsClassifier(1e-9),
+        lpsketch.SketchRadiusNeighborsRegressor(1e-9),
+    ],
+)
+def test_concurrent_batches_keep_their_targets_while_others_fail(
+    estimator, wrap, frequent_switches
+):
+    model = wrap(estimator)
+    options = {"classes": range(7)} if is_classifier(model) else {}
+
+    def add(batch):
+        model.partial_fit(X[batch], Y[batch], **options)
+        with pytest.raises(ValueError, match="inconsistent"):
+            model.partial_fit(X[batch], Y, **options)
+
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(add, np.split(np.arange(120), 12)))
+    assert model.n_samples_fit_ == 120
+    assert_array_equal(model.predict(X), Y)
+
+
+QUERIES = [
+    (lpsketch.SketchKNeighborsClassifier(), "predict"),
+    (lpsketch.SketchKNeighborsClassifier(), "predict_proba"),
+    (lpsketch.SketchKNeighborsRegressor(), "predict"),
+    (lpsketch.SketchKNeighborsTransformer(), "transform"),
+    (lpsketch.SketchNearestNeighbors(), "kneighbors"),
+    (lpsketch.SketchRadiusNeighborsClassifier(), "predict"),
+    (lpsketch.SketchRadiusNeighborsClassifier(), "predict_proba"),
+    (lpsketch.SketchRadiusNeighborsRegressor(), "predict"),
+    (lpsketch.SketchRadiusNeighborsTransformer(), "transform"),
+    (lpsketch.SketchLocalOutlierFactor(novelty=True), "decision_function"),
+    (lpsketch.SketchKNeighborsClassifierCV(), "predict"),
+]
+
+
+@pytest.mark.parametrize(
+    ("estimator", "method", "wrap"),
+    [(*query, clone) for query in QUERIES] + [(*QUERIES[0], sharded)],
+)
+def test_a_query_that_a_refit_overtakes_answers_by_the_old_model(estimator, method, wrap):
+    model, found = wrap(estimator).fit(X, Y), []
+    query = getattr(model, method)
+    expected = query(X)
+    with paused_inside(lambda pause: found.append(query(Paused(X, pause)))):
+        model.fit(X[:40, :2], Y[:40] + 9)
+    assert_allclose(dense(found[0]), dense(expected))
+
+
+def test_queries_and_copies_during_a_write_see_the_old_model_and_set_params_is_kept():
+    model = SketchKNeighborsRegressor(1).fit(X, Y)
+    with paused_inside(lambda pause: model.fit(X[:, :2], Paused(Y + 1, pause))):
+        for seen in (model, pickle.loads(pickle.dumps(model)), copy.deepcopy(model)):
+            assert_array_equal(seen.predict(X), Y)
+        assert seen.partial_fit(X, Y).n_samples_fit_ == 240
+        model.set_params(leaf_size=7)
+    assert_array_equal(model.predict(X[:, :2]), Y + 1)
+    assert model.leaf_size == 7
+
+
+@pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="no fork")
+@pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
+def test_a_child_forked_during_a_write_can_write():
+    model = SketchKNeighborsRegressor(1).fit(X[:50], Y[:50])
+    with paused_inside(lambda pause: model.partial_fit(X, Paused(Y, pause))):
+        assert in_a_fork(lambda: model.partial_fit(X[:9], Y[:9]).n_samples_fit_) == 59
+
+
+def test_fit_transform_answers_for_its_own_rows(frequent_switches):
+    model, start = lpsketch.SketchKNeighborsTransformer(), threading.Barrier(2, timeout=60)
+
+    def shapes(n_rows):
+        start.wait()
+        return {model.fit_transform(X[:n_rows]).shape for _ in range(10)}
+
+    with ThreadPoolExecutor(2) as pool:
+        assert list(pool.map(shapes, [20, 30])) == [{(20, 20)}, {(30, 30)}]
