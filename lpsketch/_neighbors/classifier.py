@@ -13,9 +13,11 @@ from sklearn.utils.multiclass import check_classification_targets
 
 from lpsketch._core.snapshots import reader
 from lpsketch._core.storage import public
+from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array
 from lpsketch._neighbors.docs import with_shared_docs
-from lpsketch._neighbors.supervised import Supervised, SupervisedBase
+from lpsketch._neighbors.supervised import Neighbourhoods, Supervised, SupervisedBase
+from lpsketch._neighbors.weights import neighbour_weights, queries_of
 
 
 class Classifier(ClassifierMixin, Supervised):
@@ -103,15 +105,22 @@ class SketchKNeighborsClassifier(Classifier, SupervisedBase):
     @reader
     def predict(self, X: ArrayLike | None) -> Array:
         """The label that most neighbours have. ``X=None`` leaves each training row out."""
-        return winners(self._votes(X), self.classes_)
+        found, columns = self._neighbourhoods(X), []
+        for output, known in enumerate(each_output(self.classes_)):
+            columns.append(known[winners(found, output, len(known), self._runner())])
+        return np.column_stack(columns) if self.outputs_2d_ else columns[0]
 
     @reader
     def predict_proba(self, X: ArrayLike | None) -> Any:
         """Each class's share of the votes, or a list of such arrays for several outputs."""
-        return shares(self._votes(X))
+        result = shares(self._neighbourhoods(X), self.classes_)
+        return result if self.outputs_2d_ else result[0]
 
-    def _votes(self, X: Any) -> list[Array]:
-        return count_votes(*self._neighbour_targets(X), self.classes_)
+    def _neighbourhoods(self, X: Any) -> Neighbourhoods:
+        distances, indices = self._kneighbors(self._queries(X), None)
+        weights = neighbour_weights(distances, self.weights)
+        counts = np.full(len(indices), indices.shape[1])
+        return Neighbourhoods(self._targets.take(indices.ravel()), weights.ravel(), counts)
 
 
 def each_output(classes: Any) -> list[Array]:
@@ -133,30 +142,25 @@ def encode_labels(columns: list[Array], classes: Any) -> Array:
     return np.column_stack(list(map(np.searchsorted, known, columns)))
 
 
-def count_votes(labels: Array, weights: Array | None, classes: Any) -> list[Array]:
-    """For each output, the votes of shape (queries, classes). `labels` is encoded."""
-    n_queries, count, n_outputs = labels.shape
-    flat = None if weights is None else weights.ravel()
-    return tally(labels.reshape(-1, n_outputs), flat, np.full(n_queries, count), classes)
+def count_votes(found: Neighbourhoods, output: int, n_classes: int) -> Array:
+    """The votes of shape (queries, classes), from encoded labels."""
+    cells = queries_of(found.counts) * n_classes + found.targets[:, output]
+    votes = np.bincount(cells, found.weights, len(found.counts) * n_classes)
+    return votes.astype(np.float64, copy=False).reshape(-1, n_classes)
 
 
-def tally(labels: Array, weights: Array | None, counts: Array, classes: Any) -> list[Array]:
-    """As `count_votes`, for neighbours listed query after query, `counts` of them for each."""
-    queries, votes = np.repeat(np.arange(len(counts)), counts), []
-    for column, known in zip(labels.T, each_output(classes), strict=True):
-        sums = np.bincount(column + len(known) * queries, weights, len(counts) * len(known))
-        votes.append(sums.reshape(len(counts), len(known)))
-    return votes
+def winners(found: Neighbourhoods, output: int, n_classes: int, runner: Runner) -> Array:
+    """Each query's encoded label. With many classes, the votes of all queries would not fit."""
+    blocks = found.blocks(runner.rows_within(8 * n_classes))
+    best = [count_votes(block, output, n_classes).argmax(axis=1) for block in blocks]
+    return np.concatenate(best)
 
 
-def winners(votes: list[Array], classes: Any) -> Array:
-    pairs = zip(each_output(classes), votes, strict=True)
-    labels = [known[counts.argmax(axis=1)] for known, counts in pairs]
-    return np.column_stack(labels) if len(labels) > 1 else labels[0]
-
-
-def shares(votes: list[Array]) -> Any:
-    """Each class's share of a query's votes, or zeros if it has none."""
-    totals = [counts.sum(axis=1, keepdims=True) for counts in votes]
-    result = [part / np.where(total, total, 1) for part, total in zip(votes, totals, strict=True)]
-    return result if len(result) > 1 else result[0]
+def shares(found: Neighbourhoods, classes: Any) -> list[Array]:
+    """For each output, each class's share of a query's votes, or zeros if it has none."""
+    result = []
+    for output, known in enumerate(each_output(classes)):
+        votes = count_votes(found, output, len(known))
+        totals = votes.sum(axis=1, keepdims=True)
+        result.append(np.divide(votes, totals, out=votes, where=totals != 0))
+    return result

@@ -16,13 +16,13 @@ from lpsketch._core.snapshots import reader
 from lpsketch._core.storage import public
 from lpsketch._core.types import Array, Matrix
 from lpsketch._neighbors.arguments import is_named
-from lpsketch._neighbors.classifier import Classifier, each_output, shares, tally
+from lpsketch._neighbors.classifier import Classifier, each_output, shares, winners
 from lpsketch._neighbors.docs import with_shared_docs
 from lpsketch._neighbors.queries import RadiusOnly
 from lpsketch._neighbors.regressor import Regressor
-from lpsketch._neighbors.supervised import RadiusSupervised
+from lpsketch._neighbors.supervised import Neighbourhoods, RadiusSupervised
 from lpsketch._neighbors.unsupervised import GraphTransformer
-from lpsketch._neighbors.weights import check_some_count
+from lpsketch._neighbors.weights import check_some_count, is_uniform
 
 
 @RadiusNeighborsClassifier.register
@@ -82,11 +82,12 @@ class SketchRadiusNeighborsClassifier(Classifier, RadiusSupervised):
     @reader
     def predict(self, X: ArrayLike | None) -> Array:
         """The label that most neighbours have. ``X=None`` leaves each training row out."""
-        columns = []
-        for output, votes in enumerate(self._votes(X)):
-            known, best = each_output(self.classes_)[output], votes.argmax(axis=1)
+        found, columns = self._checked_neighbourhoods(X), []
+        has_no_votes = found.sums(found.weights != 0) == 0
+        for output, known in enumerate(each_output(self.classes_)):
+            best = winners(found, output, len(known), self._runner())
             if self.outlier_label_ is not None:
-                best[~votes.any(axis=1)] = len(known)
+                best[has_no_votes] = len(known)
                 known = _with_label(known, self.outlier_label_[output])
             columns.append(known[best])
         return np.column_stack(columns) if self.outputs_2d_ else columns[0]
@@ -97,36 +98,38 @@ class SketchRadiusNeighborsClassifier(Classifier, RadiusSupervised):
 
         A query with no neighbours gives all to its outlier label, or zeros if that is no class.
         """
-        return shares(self._votes(X))
+        found = self._checked_neighbourhoods(X)
+        result = shares(found, self.classes_)
+        for output, label in enumerate(self.outlier_label_ or ()):
+            result[output][found.counts == 0] = each_output(self.classes_)[output] == label
+        return result if self.outputs_2d_ else result[0]
 
-    def _votes(self, X: Any) -> list[Array]:
-        labels, weights, counts = self._targets_within(X)
-        votes, lonely = tally(labels, weights, counts, self.classes_), np.flatnonzero(counts == 0)
+    def _checked_neighbourhoods(self, X: Any) -> Neighbourhoods:
+        found = self._neighbourhoods(X)
+        outliers = np.flatnonzero(found.counts == 0)
         if self.outlier_label_ is None:
-            if len(lonely):
+            if len(outliers):
                 raise ValueError(
-                    f"No neighbors found for test samples {lonely!r} within radius={self.radius}. "
-                    "Use a larger radius, or set outlier_label."
+                    f"No neighbors found for test samples {outliers!r} within "
+                    f"radius={self.radius}. Use a larger radius, or set outlier_label."
                 )
-            check_some_count(votes[0].any(axis=1))
-        elif len(lonely):
-            outputs = zip(votes, each_output(self.classes_), self.outlier_label_, strict=True)
-            for sums, known, label in outputs:
-                sums[lonely] = known == label
+            check_some_count(found.sums(found.weights != 0))
+        elif len(outliers):
+            for known, label in zip(each_output(self.classes_), self.outlier_label_, strict=True):
                 if label not in known:
                     warnings.warn(
                         f"Outlier label {label} is not in training classes, so a query with no "
                         "neighbours has a probability of 0 for every class.",
                         stacklevel=4,
                     )
-        return votes
+        return found
 
     def _take_targets(self, y: Any, n_rows: int, *, first: bool, classes: Any) -> None:
         super()._take_targets(y, n_rows, first=first, classes=classes)
         known = each_output(self.classes_)
         if is_named(self.outlier_label, "most_frequent"):
-            votes = tally(self._targets[:], None, np.array([len(self._targets)]), known)
-            labels: Any = [one[sums.argmax()] for one, sums in zip(known, votes, strict=True)]
+            outputs = zip(known, self._targets[:].T, strict=True)
+            labels: Any = [one[np.bincount(column).argmax()] for one, column in outputs]
         else:
             labels = outlier_labels(self.outlier_label, known)
         self.outlier_label_ = labels
@@ -179,23 +182,21 @@ class SketchRadiusNeighborsRegressor(Regressor, RadiusSupervised):
 
         ``X=None`` leaves each training row out.
         """
-        targets, weights, counts = self._targets_within(X)
-        n_queries = len(counts)
-        queries = np.repeat(np.arange(n_queries), counts)
-        totals = np.where(counts, np.bincount(queries, weights, n_queries), np.nan)
+        found = self._neighbourhoods(X)
+        targets = found.targets
+        totals = np.where(found.counts, found.sums(found.weights), np.nan)
         check_some_count(totals != 0)
         columns = targets.T if targets.ndim > 1 else [targets]
-        terms = (column * (1.0 if weights is None else weights) for column in columns)
-        means = np.column_stack([np.bincount(queries, term, n_queries) / totals for term in terms])
-        if not counts.all():
+        means = np.column_stack([found.sums(column * found.weights) / totals for column in columns])
+        if not found.counts.all():
             warnings.warn(
                 "One or more samples have no neighbors within specified radius; predicting NaN. "
                 "Use a larger radius to reach them.",
                 stacklevel=3,
             )
-        if weights is None and targets.dtype == np.float32:  # as a plain mean would be
+        if is_uniform(self.weights) and targets.dtype == np.float32:  # as a plain mean would be
             means = means.astype(np.float32)
-        return means.reshape(n_queries, *targets.shape[1:])
+        return means.reshape(len(means), *targets.shape[1:])
 
 
 @RadiusNeighborsTransformer.register

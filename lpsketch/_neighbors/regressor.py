@@ -13,6 +13,7 @@ from lpsketch._core.storage import public
 from lpsketch._core.types import Array
 from lpsketch._neighbors.docs import with_shared_docs
 from lpsketch._neighbors.supervised import Supervised, SupervisedBase
+from lpsketch._neighbors.weights import is_uniform, neighbour_weights
 
 
 class Regressor(RegressorMixin, Supervised):
@@ -56,10 +57,10 @@ class SketchKNeighborsRegressor(Regressor, SupervisedBase):
     @reader
     def predict(self, X: ArrayLike | None) -> Array:
         """The weighted mean of the neighbours' targets. ``X=None`` leaves each training row out."""
-        return weighted_means(*self._neighbour_targets(X))
-
-
-def weighted_means(targets: Array, weights: Array | None) -> Array:
-    if weights is None:
-        return targets.mean(axis=1)
-    return np.einsum("qm,qm...->q...", weights / weights.sum(axis=1, keepdims=True), targets)
+        distances, indices = self._kneighbors(self._queries(X), None)
+        targets = self._targets.take(indices.ravel())
+        targets = targets.reshape(*indices.shape, *targets.shape[1:])
+        weights = neighbour_weights(distances, self.weights)
+        if is_uniform(self.weights):
+            return targets.mean(axis=1)
+        return np.einsum("qm,qm...->q...", weights / weights.sum(axis=1, keepdims=True), targets)

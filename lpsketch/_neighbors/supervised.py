@@ -1,19 +1,39 @@
 """What classifiers and regressors share: keeping targets, and finding those of neighbours."""
 
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 from sklearn.base import MultiOutputMixin
 from sklearn.utils import check_array
 
-from lpsketch._core.rows import Rows
+from lpsketch._core.rows import Rows, as_dense
+from lpsketch._core.threads import spans
 from lpsketch._core.types import Array
 from lpsketch._core.values import check_unmasked
 from lpsketch._neighbors.base import NeighborsBase
 from lpsketch._neighbors.queries import NearestQueries, RadiusOnly
-from lpsketch._neighbors.weights import check_weights, neighbour_weights, radius_weights
+from lpsketch._neighbors.weights import check_weights, queries_of, radius_weights
 from lpsketch._planning.settings import Settings
+
+
+class Neighbourhoods(NamedTuple):
+    """The targets and weights of all neighbours, query after query, and how many each query has."""
+
+    targets: Array
+    weights: Array
+    counts: Array
+
+    def sums(self, values: Array) -> Array:
+        """For each query, the sum of its neighbours' `values`."""
+        return np.bincount(queries_of(self.counts), values, len(self.counts))
+
+    def blocks(self, n_queries: int) -> Iterator["Neighbourhoods"]:
+        stop = 0
+        for span in spans(len(self.counts), n_queries):
+            counts = self.counts[span]
+            start, stop = stop, stop + int(counts.sum())
+            yield Neighbourhoods(self.targets[start:stop], self.weights[start:stop], counts)
 
 
 class Supervised(MultiOutputMixin, NeighborsBase):
@@ -35,7 +55,7 @@ class Supervised(MultiOutputMixin, NeighborsBase):
                 "but the target y is None."
             )
         check_unmasked(y, "y")
-        y = self._read_targets(y.toarray() if sparse.issparse(y) else y)
+        y = self._read_targets(as_dense(y))
         if len(y) != n_rows:
             raise ValueError(
                 f"Found input variables with inconsistent numbers of samples: {[n_rows, len(y)]}. "
@@ -75,20 +95,9 @@ class SupervisedBase(Supervised, NearestQueries):
     ) -> None:
         self._set_arguments(locals())
 
-    def _neighbour_targets(self, X: Any) -> tuple[Array, Array | None]:
-        """The targets of each query's neighbours, and their weights."""
-        distances, indices = self._kneighbors(self._queries(X), None)
-        return targets_at(self._targets, indices), neighbour_weights(distances, self.weights)
-
 
 class RadiusSupervised(Supervised, RadiusOnly):
-    def _targets_within(self, X: Any) -> tuple[Array, Array | None, Array]:
-        """The targets and weights of all neighbours, query after query, and how many each has."""
+    def _neighbourhoods(self, X: Any) -> Neighbourhoods:
         pairs, counts = self._within(X, None)
         weights = radius_weights(pairs.values, counts, self.weights)
-        return self._targets.take(pairs.rows), weights, counts
-
-
-def targets_at(targets: Rows, indices: Array) -> Array:
-    found = targets.take(indices.ravel())
-    return found.reshape(*indices.shape, *found.shape[1:])
+        return Neighbourhoods(self._targets.take(pairs.rows), weights, counts)
