@@ -129,7 +129,8 @@ def validate_rows(estimator: Any, X: Any, *, reset: bool, **options: Any) -> Mat
     try:
         rows = validate_data(estimator, X, reset=reset, accept_sparse=SPARSE_FORMATS, **options)
     except ValueError as error:
-        fitted = list(getattr(estimator, "feature_names_in_", ()))
+        names = getattr(estimator, "feature_names_in_", None)
+        fitted = [] if names is None else list(names)
         given = list(getattr(X, "columns", ()))
         if given == fitted or len(given) != len(fitted) or set(given) != set(fitted):
             raise

@@ -26,10 +26,21 @@ TUNED = ("n_neighbors", "p", "weights")
 Scorer = Callable[[Any, Any, Any], Any]
 
 
+def _of_best_estimator(name: str) -> Any:
+    """An attribute that the best model holds. Other libraries, such as shap, assign to these."""
+    return property(
+        lambda search: getattr(search._best, name),
+        lambda search, value: setattr(search._best, name, value),
+        lambda search: delattr(search._best, name),
+    )
+
+
 class _NeighborsCV(Stored, BaseEstimator):
     _kind: ClassVar[type]
     scoring: str | Scorer | None
     verbose: int
+    n_features_in_ = _of_best_estimator("n_features_in_")
+    feature_names_in_ = _of_best_estimator("feature_names_in_")
 
     def __init__(
         self,
@@ -57,7 +68,8 @@ class _NeighborsCV(Stored, BaseEstimator):
     @writer
     def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
         """Search the rows of `X` once for each p, score every setting, and keep the best model."""
-        grid, scorer = grid_of({name: getattr(self, name) for name in TUNED}), self._scorer()
+        grid = grid_of({name: getattr(self, name) for name in TUNED})
+        scorer = self._scorer()
         for setting in grid:  # so that a bad last value does not wait for the searches before it
             checks.check_count("n_neighbors", setting["n_neighbors"])
             self._model(setting)._settings()
@@ -68,7 +80,7 @@ class _NeighborsCV(Stored, BaseEstimator):
         for number, p in enumerate(orders, 1):
             say(f"p = {p} ({number} of {len(orders)}): finding each row's {widest} neighbours")
             model = self._model({"n_neighbors": widest, "p": p})
-            model._fit(X, y, partial=False)
+            model.fit(X, y)
             found = model._kneighbors(None, widest)
             for place, setting in enumerate(grid):
                 if setting["p"] == p:
@@ -103,14 +115,6 @@ class _NeighborsCV(Stored, BaseEstimator):
     ) -> Matrix:
         """As the best model's."""
         return self._best.kneighbors_graph(X, n_neighbors, mode)
-
-    @property
-    def n_features_in_(self) -> int:
-        return self._best.n_features_in_
-
-    @property
-    def feature_names_in_(self) -> Array:
-        return self._best.feature_names_in_
 
     def __sklearn_tags__(self) -> Tags:
         return get_tags(self._kind(metric=vars(self)["metric"]))
@@ -209,14 +213,11 @@ class SketchKNeighborsClassifierCV(ClassifierMixin, _NeighborsCV):
     """
 
     _kind = SketchKNeighborsClassifier
+    classes_ = _of_best_estimator("classes_")
 
     def predict_proba(self, X: ArrayLike | None) -> Any:
         """As the best model's."""
         return self._best.predict_proba(X)
-
-    @property
-    def classes_(self) -> Any:
-        return self._best.classes_
 
     def _row_scores(self, true: Array, predicted: Array) -> Array:
         return (true == predicted).all(axis=1)

@@ -1,3 +1,4 @@
+import copy
 import pickle
 import warnings
 import weakref
@@ -194,3 +195,18 @@ def test_scikit_learns_checks(estimator, check):
 @pytest.mark.parametrize("estimator", ESTIMATORS, ids=repr)
 def test_column_names(estimator):
     checks.check_dataframe_column_names_consistency(type(estimator).__name__, clone(estimator))
+
+
+@pytest.mark.parametrize("kind", [SketchKNeighborsClassifierCV, SketchKNeighborsRegressorCV])
+def test_feature_names_can_be_cleared_on_a_copy_as_shap_does(kind):
+    rows, y = np.random.RandomState(0).rand(30, 2), np.arange(30) % 2
+    frame = pd.DataFrame(rows, columns=["a", "b"])
+    model = kind().fit(frame, y)
+    cleared = copy.deepcopy(model)
+    cleared.feature_names_in_ = None
+    assert_array_equal(cleared.predict(rows), model.predict(frame))
+    with pytest.raises(ValueError, match="1 features"):
+        cleared.predict(rows[:, :1])
+    del cleared.feature_names_in_
+    assert not hasattr(cleared, "feature_names_in_")
+    assert list(model.feature_names_in_) == ["a", "b"]
