@@ -19,12 +19,11 @@ from lpsketch._core.types import Array, Matrix
 from lpsketch._neighbors.docs import with_shared_docs
 from lpsketch._neighbors.queries import NearestQueries
 from lpsketch._planning.settings import Settings
-from lpsketch._search.pairs import Neighbours, clipped
+from lpsketch._search.pairs import SAME_ROW, Neighbours, clipped
 
-# These three have scikit-learn's values, so that scores, labels and warnings agree with its own.
+# These have scikit-learn's values, so that scores and labels agree with its own.
 AUTO_OFFSET = -1.5
 LEAST_REACH = 1e-10  # keeps the density of repeated rows finite
-FACTOR_OF_REPEATS = 1e7  # a factor above this comes from such a density
 
 
 def _needs_novelty(method: str, wanted: bool) -> Callable[[Any], bool]:
@@ -79,7 +78,7 @@ class SketchLocalOutlierFactor(OutlierMixin, NearestQueries):
     novelty: bool
     _stored_keys = NearestQueries._stored_keys | {
         "_k_distances": "_k_distances",
-        "_reaches": "_reaches",
+        "_mean_reaches": "_reaches",
     }
 
     def __init__(
@@ -154,13 +153,16 @@ class SketchLocalOutlierFactor(OutlierMixin, NearestQueries):
             )
         self.n_neighbors_ = max(1, min(count, n_rows - 1))
         found = self._kneighbors(None, self.n_neighbors_)
-        self._k_distances = clipped(found[0][:, -1])
-        self._reaches = self._mean_reaches(found)
+        distances, _ = found
+        k_distances = distances[:, -1]
+        self._k_distances = clipped(k_distances)
+        self._mean_reaches = self._mean_reach(found)
         scores = self.negative_outlier_factor_ = self._negative_factors(found, rows)
         self.offset_ = AUTO_OFFSET
         if not checks.is_auto(self.contamination):
             self.offset_ = float(np.percentile(scores, 100 * float(self.contamination)))
-        if not self.novelty and scores.min() < -FACTOR_OF_REPEATS:
+        # A row whose neighbours all equal it has no finite density.
+        if np.any((k_distances == 0) | (k_distances == SAME_ROW)):
             warnings.warn(
                 "Duplicate values are leading to incorrect results. Increase the number of "
                 "neighbors for more accurate results. Or drop the repeated rows.",
@@ -174,11 +176,20 @@ class SketchLocalOutlierFactor(OutlierMixin, NearestQueries):
         rows = self._queries(X)
         return self._negative_factors(self._kneighbors(rows, self.n_neighbors_), rows)
 
-    def _mean_reaches(self, found: Neighbours) -> Array:
+    def _mean_reach(self, found: Neighbours) -> Array:
         """One over the local density. No row is reached sooner than its own last neighbour."""
         distances, indices = found
-        return np.maximum(distances, self._k_distances[indices]).mean(axis=1) + LEAST_REACH
+        with np.errstate(over="ignore"):
+            return np.maximum(distances, self._k_distances[indices]).mean(axis=1) + LEAST_REACH
 
     def _negative_factors(self, found: Neighbours, rows: Matrix) -> Array:
-        factors = (self._mean_reaches(found)[:, None] / self._reaches[found[1]]).mean(axis=1)
-        return -factors.astype(np.float32 if rows.dtype == np.float32 else np.float64)
+        _, indices = found
+        with np.errstate(over="ignore", invalid="ignore"):
+            factors = (self._mean_reach(found)[:, None] / self._mean_reaches[indices]).mean(axis=1)
+            factors = factors.astype(np.float32 if rows.dtype == np.float32 else np.float64)
+        if not np.isfinite(factors).all():
+            raise ValueError(
+                f"Some distances, or their ratios, are undefined or too large for {factors.dtype}, "
+                "so the outlier factors cannot be computed. Use a larger p, or rescale the rows."
+            )
+        return -factors

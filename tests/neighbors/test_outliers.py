@@ -47,9 +47,28 @@ def test_too_few_rows_get_a_warning(path):
         assert SketchLocalOutlierFactor(**path).fit(X[:6]).n_neighbors_ == 5
 
 
-def test_repeated_rows_get_a_warning():
-    with pytest.warns(UserWarning, match="Duplicate values"):
-        SketchLocalOutlierFactor(2).fit([[0], [0], [0], [1]])
+@each_path
+@pytest.mark.parametrize("novelty", [False, True])
+@pytest.mark.parametrize("scale", [1, 1e-6])
+def test_more_equal_rows_than_neighbours_get_a_warning(path, novelty, scale):
+    with pytest.warns(UserWarning, match="Duplicate values") as caught:
+        SketchLocalOutlierFactor(2, novelty=novelty, **path).fit(scale * np.c_[[0, 0, 0, 1, 2]])
+    assert caught[0].filename == __file__
+
+
+def test_a_far_outlier_and_a_harmless_repeat_get_no_warning():
+    model = SketchLocalOutlierFactor(2).fit(np.c_[[0, 0, 1, 2, 1e12]])
+    assert model.negative_outlier_factor_[-1] < -1e11
+
+
+def test_distances_beyond_float64_are_refused_in_fit_and_in_queries():
+    rows = np.random.RandomState(0).rand(30, 784)
+    model = SketchLocalOutlierFactor(2, p=0.009, novelty=True)
+    with pytest.raises(ValueError, match="larger p"):
+        model.fit(rows)
+    model.fit(np.where(np.arange(784) < 2, rows, 0))
+    with pytest.raises(ValueError, match="larger p"):
+        model.score_samples(rows)
 
 
 @pytest.mark.parametrize(

@@ -25,8 +25,8 @@ def test_a_renamed_attribute_is_read_from_and_written_to_its_old_key(monkeypatch
     model = SketchLocalOutlierFactor().fit(X)
     stored, keys = pickle.dumps(model), model.__getstate__()["attributes"].keys()
     renamed = dict(model._stored_keys)
-    renamed["_new_name"] = renamed.pop("_reaches")
+    renamed["_new_name"] = renamed.pop("_mean_reaches")
     monkeypatch.setattr(SketchLocalOutlierFactor, "_stored_keys", renamed)
     loaded = pickle.loads(stored)
-    assert (loaded._new_name == model._reaches).all()
+    assert (loaded._new_name == model._mean_reaches).all()
     assert loaded.__getstate__()["attributes"].keys() == keys
