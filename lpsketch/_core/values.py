@@ -1,5 +1,6 @@
 """Refusing values that are no numbers, which NumPy would turn into some without a word."""
 
+from collections.abc import Mapping
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -44,6 +45,8 @@ def numeric(X: Any, name: str, *, allow_none: bool = False) -> Any:
         return X
     if sparse.issparse(X):
         raise _refusal(name, f"has dtype {X.dtype}")
+    if hasattr(type(X), "schema"):
+        _check_columns(X, name, allow_none)
     values = np.asarray(X)
     if values.dtype.kind in NUMERIC_KINDS:
         return X if is_frame else values
@@ -66,6 +69,19 @@ def within_float64(X: Any, name: str) -> Any:
     if X.dtype.itemsize > 8 and X.size and max(X.max(), -X.min()) > np.finfo(np.float64).max:
         raise _too_large(name)
     return X
+
+
+def _check_columns(frame: Any, name: str, allow_none: bool) -> None:
+    """polars and pyarrow may turn dates into numbers when they join columns, so try each alone."""
+    schema = frame.schema
+    columns = (
+        schema.items()
+        if isinstance(schema, Mapping)
+        else zip(schema.names, schema.types, strict=True)
+    )
+    one_of_each_dtype = {dtype: column for column, dtype in columns}
+    for dtype, column in one_of_each_dtype.items():
+        numeric(frame[column], f"Column {column!r} ({dtype}) of {name}", allow_none=allow_none)
 
 
 def _is_number(kind: type) -> bool:
