@@ -18,24 +18,18 @@ def check_weights(weights: Any) -> None:
     checks.require(named or weights is None or callable(weights), "weights", weights, wanted)
 
 
-def is_uniform(weights: Any) -> bool:
-    return not callable(weights) and weights != "distance"
-
-
 def queries_of(counts: Array) -> Array:
     """The query of each neighbour, where they are listed query after query."""
     return np.repeat(np.arange(len(counts), dtype=np.intp), counts)
 
 
-def neighbour_weights(distances: Array, weights: Any) -> Array:
-    """For distances of shape (queries, m)."""
-    check_weights(weights)
-    if is_uniform(weights):
-        return np.ones(distances.shape)
+def neighbour_weights(distances: Array, weights: Any) -> Array | None:
+    """For distances of shape (queries, m). None if all neighbours count alike."""
+    result = _raw_weights(distances, weights)
+    if result is None:
+        return None
     if callable(weights):
-        result = _checked(weights(clipped(distances)), distances.shape)
-    else:
-        result = _inverse(distances)
+        result = _checked(result, distances.shape)
     # An infinite weight, which is that of an exact match, leaves nothing to the finite ones.
     matches = np.isinf(result)
     if not callable(weights):
@@ -46,13 +40,12 @@ def neighbour_weights(distances: Array, weights: Any) -> Array:
     return result
 
 
-def radius_weights(distances: Array, counts: Array, weights: Any) -> Array:
+def radius_weights(distances: Array, counts: Array, weights: Any) -> Array | None:
     """As `neighbour_weights`, for flat distances of which each query has `counts`."""
-    check_weights(weights)
-    if is_uniform(weights):
-        return np.ones(len(distances))
+    result = _raw_weights(ragged(distances, counts) if callable(weights) else distances, weights)
+    if result is None:
+        return None
     if callable(weights):
-        result = weights(ragged(distances, counts))
         result = list(result) if np.iterable(result) else []
         if len(result) != len(counts):
             raise ValueError(
@@ -61,8 +54,6 @@ def radius_weights(distances: Array, counts: Array, weights: Any) -> Array:
             )
         rows = zip(result, counts.tolist(), strict=True)
         result = np.concatenate([_checked(row, (count,)) for row, count in rows])
-    else:
-        result = _inverse(distances)
     queries, matches = queries_of(counts), np.isinf(result)
     return np.where(np.isin(queries, queries[matches]), matches, result)
 
@@ -75,7 +66,12 @@ def check_some_count(has_weight: ArrayLike) -> None:
         )
 
 
-def _inverse(distances: Array) -> Array:
+def _raw_weights(distances: Array, weights: Any) -> Any:
+    check_weights(weights)
+    if callable(weights):
+        return weights(distances if distances.dtype == object else clipped(distances))
+    if weights != "distance":
+        return None
     with np.errstate(divide="ignore", over="ignore"):
         return 1 / clipped(distances)
 
