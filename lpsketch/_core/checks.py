@@ -17,6 +17,8 @@ from lpsketch._core.values import numeric, within_float64
 
 # COO and CSC are let through so that `canonical` is the one to sum repeated entries.
 SPARSE_FORMATS = ("csr", "csc", "coo")
+# Beyond this, scikit-learn's own check costs little more, and needs no temporary array.
+MOST_VALUES_CHECKED_HERE = 2**17
 
 
 class ArgumentError(ValueError, TypeError):
@@ -109,22 +111,26 @@ def check_same_width(first: Matrix, second: Matrix, first_name: str, second_name
         )
 
 
-def _is_one_valid_row(estimator: Any, X: Any) -> bool:
-    """Whether `validate_data` would return `X` as it is. Asking takes a fifth of a single query."""
+def is_small_and_valid(X: Any) -> bool:
+    """Whether `check_array` would return `X` as it is. Asking it takes longer than a small job."""
     return (
         type(X) is np.ndarray
-        and X.shape == (1, getattr(estimator, "n_features_in_", None))
+        and X.ndim in (1, 2)
+        and 0 < X.size <= MOST_VALUES_CHECKED_HERE
         and X.dtype.kind in "biuf"
         and X.dtype.itemsize <= 8
-        and not hasattr(estimator, "feature_names_in_")
         and bool(np.isfinite(X).all())
     )
 
 
 def validate_rows(estimator: Any, X: Any, *, reset: bool, **options: Any) -> Matrix:
     """`validate_data`, giving canonical rows and naming any columns that are out of order."""
-    if not reset and "ensure_min_samples" not in options and _is_one_valid_row(estimator, X):
-        return X
+    is_plain = "ensure_min_samples" not in options and not hasattr(estimator, "feature_names_in_")
+    if is_plain and is_small_and_valid(X) and X.ndim == 2:
+        if reset:
+            estimator.n_features_in_ = X.shape[1]
+        if X.shape[1] == getattr(estimator, "n_features_in_", None):
+            return X
     X = numeric(X, "X", allow_none=options.get("ensure_all_finite") == "allow-nan")
     try:
         rows = validate_data(estimator, X, reset=reset, accept_sparse=SPARSE_FORMATS, **options)

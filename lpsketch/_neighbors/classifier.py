@@ -64,8 +64,7 @@ class Classifier(ClassifierMixin, Supervised):
                     "Leave it out, or start again with fit."
                 )
         elif first:
-            check_classification_targets(y if len(columns) > 1 else columns[0])
-            known = [np.unique(column) for column in columns]
+            known = _classes_in(y)
         if first:
             self.outputs_2d_ = len(columns) > 1
             self.classes_ = known if self.outputs_2d_ else known[0]
@@ -126,6 +125,17 @@ class SketchKNeighborsClassifier(Classifier, SupervisedBase):
 
 def each_output(classes: Any) -> list[Array]:
     return classes if isinstance(classes, list) else [classes]
+
+
+def _classes_in(y: Array) -> list[Array]:
+    if y.ndim == 1 and y.dtype.kind in "biuU":
+        labels = np.unique(y)
+        # scikit-learn's slow check finds fault with such labels only if most are distinct.
+        if 2 * len(labels) <= len(y):
+            return [labels]
+    columns = y.reshape(len(y), -1).T
+    check_classification_targets(y if len(columns) > 1 else columns[0])
+    return [np.unique(column) for column in columns]
 
 
 def encode_labels(columns: list[Array], classes: Any) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 from sklearn.base import MultiOutputMixin
 from sklearn.utils import check_array
 
+from lpsketch._core.checks import is_small_and_valid
 from lpsketch._core.rows import Rows, as_dense
 from lpsketch._core.threads import spans
 from lpsketch._core.types import Array
@@ -63,7 +64,7 @@ class Supervised(MultiOutputMixin, NeighborsBase):
                 "but the target y is None."
             )
         check_unmasked(y, "y")
-        y = self._read_targets(as_dense(y))
+        y = y.copy() if is_small_and_valid(y) else self._read_targets(as_dense(y))
         if len(y) != n_rows:
             raise ValueError(
                 f"Found input variables with inconsistent numbers of samples: {[n_rows, len(y)]}. "
