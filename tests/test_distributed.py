@@ -1,5 +1,7 @@
 import os
 import pickle
+import subprocess
+import sys
 import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -9,7 +11,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
-from sklearn import neighbors
+from sklearn import config_context, neighbors
 from sklearn.base import clone, is_classifier, is_regressor
 from sklearn.metrics import get_scorer
 from sklearn.model_selection import GridSearchCV
@@ -29,6 +31,7 @@ from lpsketch import (
     SketchRadiusNeighborsRegressor,
     SketchRadiusNeighborsTransformer,
 )
+from lpsketch._core.threads import Runner
 from tests.helpers import curved, recall
 
 dask = pytest.importorskip("dask")
@@ -159,7 +162,7 @@ def test_bad_input_is_refused(client):
 
 @pytest.mark.parametrize("queries", [None, QUERIES[:20]], ids=["own rows", "queries"])
 def test_graphs_and_radius_queries_are_scikit_learns(client, queries, monkeypatch):
-    monkeypatch.setattr("lpsketch.distributed._querying.QUERIES_A_TASK", 15)
+    monkeypatch.setattr("lpsketch.distributed._querying.QUERIES_PER_TASK", 15)
     model = sharded(SketchNearestNeighbors(radius=0.7))
     peer = neighbors.NearestNeighbors(radius=0.7, p=4).fit(ROWS)
     for name in ("kneighbors_graph", "radius_neighbors_graph"):
@@ -280,6 +283,91 @@ def test_a_dask_frame_gives_its_column_names_and_a_refit_forgets_them(no_cluster
     with pytest.raises(ValueError, match="same order"):
         model.predict(rows[list(table.columns[::-1])])
     assert not hasattr(model.fit(chunked(ROWS), LABELS), "feature_names_in_")
+
+
+def shuffled_frame():
+    """A frame whose rows come in another order each time that it is computed, and its table."""
+    frames = pytest.importorskip("dask.dataframe", exc_type=ImportError)
+    a, b = np.random.RandomState(0).rand(2, 400)
+    table = pd.DataFrame({"a": a, "b": b, "y": Y[:400], "key": Y[400:800]})
+    table["weight"] = table.y == 0
+    frame = frames.from_pandas(table, 4).set_index("key")
+    return frame.map_partitions(lambda part: part.sample(frac=1), meta=frame.head(0)), table
+
+
+@pytest.mark.parametrize("scheduler", ["threads", "cluster"])
+def test_a_shuffled_frames_rows_keep_their_labels_and_weights(client, scheduler):
+    local = {"scheduler": "threads", "dataframe.shuffle.method": "disk"}
+    with dask.config.set(local if scheduler == "threads" else {}):
+        (frame, table), columns = shuffled_frame(), ["a", "b"]
+        model = ShardedNeighbors(SketchKNeighborsClassifier(1))
+        grown = clone(model).partial_fit(frame[columns], frame.y, classes=np.unique(Y))
+        assert_array_equal(grown.predict(table[columns]), table.y)
+        assert_array_equal(model.fit(frame[columns], frame.y).predict(table[columns]), table.y)
+        assert model.score(frame[columns], frame.y) == 1
+        assert model.score(frame[columns], frame.y * 0, sample_weight=frame.weight) == 1
+        graph = ShardedNeighbors(SketchKNeighborsTransformer(n_neighbors=1, mode="connectivity"))
+        assert_array_equal(graph.fit_transform(frame[columns]).toarray(), np.eye(400))
+
+
+def test_a_shard_refitted_from_a_frame_answers_as_before_or_raises(client):
+    frame, table = shuffled_frame()
+    steady = pytest.importorskip("dask.dataframe").from_pandas(table, 4)
+    model, columns = ShardedNeighbors(SketchKNeighborsClassifier(1)), ["a", "b"]
+    kept, reordered = (clone(model).fit(one[columns], one.y) for one in (steady, frame))
+    kept.predict(table[columns])
+    client.restart_workers(list(client.nthreads()))
+    assert_array_equal(kept.predict(table[columns]), table.y)
+    with pytest.raises(RuntimeError, match="another order"):
+        reordered.predict(table[columns])
+
+
+def test_tasks_obey_the_callers_working_memory(monkeypatch):
+    budgets, start = set(), Runner.__init__
+
+    def noting(runner, *arguments, **options):
+        start(runner, *arguments, **options)
+        budgets.add(runner.memory)
+
+    monkeypatch.setattr(Runner, "__init__", noting)
+    with dask.config.set(scheduler="threads"):
+        with config_context(working_memory=8):
+            model = sharded(SketchNearestNeighbors(rerank=False, n_components=8))
+            model.kneighbors()
+            model.radius_neighbors(QUERIES)
+            lazy = sketch(LpSketchTransformer(8), chunked(ROWS))
+        lazy.compute()
+    assert budgets == {8 * 2**20}
+
+
+OWN_PROCESS = """
+import threading, dask.array as da, lpsketch
+from lpsketch.distributed import ShardedNeighbors, sketch
+X, model = da.ones((6, 2), chunks=3), ShardedNeighbors(lpsketch.SketchNearestNeighbors())
+
+def late():
+    threading.main_thread().join()
+    transformer = lpsketch.LpSketchTransformer(1)
+    for call in (lambda: model.fit(X).kneighbors()[1], lambda: sketch(transformer, X)):
+        try:
+            print(call().shape)
+        except ValueError as error:
+            print(error)
+
+threading.Thread(target=late).start()
+"""
+
+
+def test_shards_answer_after_the_main_thread_has_ended():
+    output = subprocess.check_output([sys.executable, "-c", OWN_PROCESS], text=True)
+    assert output.splitlines() == ["(6, 5)", "(6, 8)"]
+
+
+@pytest.mark.skipif(not hasattr(da, "array_expr_enabled"), reason="an older Dask")
+def test_query_planning_is_refused_by_name(monkeypatch):
+    monkeypatch.setenv("DASK_ARRAY__QUERY_PLANNING", "True")
+    output = subprocess.check_output([sys.executable, "-c", OWN_PROCESS], text=True)
+    assert output.count("array.query-planning is on") == 2
 
 
 def test_batches_add_up_to_one_fit_and_a_bad_batch_changes_nothing(client):

@@ -1,6 +1,6 @@
 """Reading Dask arrays, and local ones, as delayed blocks of whole rows."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask
 import dask.array as da
@@ -13,11 +13,14 @@ from lpsketch._core.rows import as_dense, canonical
 from lpsketch._core.threads import spans
 from lpsketch._core.types import Matrix
 
-# The number of rows, and the task that makes them.
-Block = tuple[int, Any]
+
+class Block(NamedTuple):
+    n_rows: int
+    task: Any
 
 
 def check_dask_rows(X: Any, width: int | None = None) -> None:
+    _check_no_query_planning()
     if not isinstance(X, da.Array) or X.ndim != 2:
         raise ValueError(
             f"X must be a two-dimensional Dask array, not {type(X).__name__} of shape "
@@ -28,6 +31,19 @@ def check_dask_rows(X: Any, width: int | None = None) -> None:
         raise ValueError(f"X has shape {X.shape}. Give at least one row and one column.")
     if width not in (None, X.shape[1]):
         raise ValueError(f"X has {X.shape[1]} features, but {width} were seen in fit.")
+
+
+def is_frame(X: Any) -> bool:
+    return dask.is_dask_collection(X) and hasattr(X, "to_dask_array")
+
+
+def computed_together(*inputs: Any) -> list[Any]:
+    """`inputs`, with the Dask frames and series among them persisted by one computation.
+
+    Each computation of a shuffle, as in `set_index`, may put the rows in another order.
+    """
+    persisted = iter(dask.persist(*filter(is_frame, inputs)))
+    return [next(persisted) if is_frame(one) else one for one in inputs]
 
 
 def validate(model: Any, X: Any, *, reset: bool) -> Any:
@@ -45,10 +61,10 @@ def row_blocks(X: Any, local_size: int = 0) -> list[Block]:
     """A block for each chunk of rows that is not empty, or for each `local_size` local rows."""
     if not isinstance(X, da.Array):
         parts = (X[span] for span in spans(X.shape[0], local_size))
-        return [(part.shape[0], dask.delayed(part, traverse=False)) for part in parts]
+        return [Block(part.shape[0], dask.delayed(part, traverse=False)) for part in parts]
     pieces = X.to_delayed().reshape(X.numblocks[0], -1)
     return [
-        (size, row[0] if len(row) == 1 else dask.delayed(_side_by_side)(*row))
+        Block(size, row[0] if len(row) == 1 else dask.delayed(_side_by_side)(*row))
         for size, row in zip(X.chunks[0], pieces, strict=True)
         if size
     ]
@@ -68,13 +84,21 @@ def read_targets(y: Any, n_rows: int) -> Any:
 
 def target_blocks(y: Any, sizes: list[int]) -> list[Any]:
     if isinstance(y, da.Array):
-        return [block for _, block in row_blocks(y.rechunk({0: tuple(sizes)}))]
+        return [block.task for block in row_blocks(y.rechunk({0: tuple(sizes)}))]
     return [dask.delayed(part, traverse=False) for part in np.split(y, np.cumsum(sizes)[:-1])]
 
 
 def _as_array(collection: Any) -> Any:
-    is_frame = hasattr(collection, "to_dask_array")
-    return collection.to_dask_array(lengths=True) if is_frame else collection
+    _check_no_query_planning()
+    return collection.to_dask_array(lengths=True) if is_frame(collection) else collection
+
+
+def _check_no_query_planning() -> None:
+    if hasattr(da, "array_expr_enabled") and da.array_expr_enabled():
+        raise ValueError(
+            "Dask's array.query-planning is on, and its arrays lack operations that lpsketch "
+            "needs. Turn it off before dask.array is first imported."
+        )
 
 
 def _check_chunks(array: Any, name: str) -> None:

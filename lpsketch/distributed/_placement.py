@@ -1,15 +1,29 @@
 """Where the shards are: in this process, or on the workers of one client."""
 
-from collections.abc import Sequence
+import threading
+import uuid
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import dask
 from dask.base import get_scheduler
+from sklearn import config_context, get_config
 
 try:
     from distributed import Client, futures_of
 except ImportError:  # Dask's local schedulers work without it
     Client = futures_of = None
+
+
+def task(function: Callable[..., Any], *arguments: Any) -> Any:
+    """A delayed call that runs under the caller's scikit-learn configuration."""
+    key = f"{function.__name__}-{uuid.uuid4().hex}"
+    return dask.delayed(_configured)(get_config(), function, *arguments, dask_key_name=key)
+
+
+def _configured(config: dict[str, Any], function: Callable[..., Any], *arguments: Any) -> Any:
+    with config_context(**config):
+        return function(*arguments)
 
 
 class Placement:
@@ -27,6 +41,8 @@ class Placement:
             )
         holder = next(filter(None, map(_client_of, shards)), None)
         self.client, self.shards = holder or _current_client(), shards
+        # Dask's own threads refuse work once the main thread has ended.
+        self._local_scheduler = None if threading.main_thread().is_alive() else "synchronous"
         if self.client and send:
             local = [shard for shard in shards if not _client_of(shard)]
             missing = [shard for shard in local if not self._holds(sent.get(shard.key))]
@@ -34,10 +50,12 @@ class Placement:
             self.shards = [sent.get(shard.key, shard) for shard in shards]
 
     def persist(self, tasks: list[Any]) -> list[Any]:
-        return list(self.client.persist(tasks) if self.client and tasks else dask.persist(*tasks))
+        if self.client and tasks:
+            return list(self.client.persist(tasks))
+        return list(dask.persist(*tasks, scheduler=self._local_scheduler))
 
     def compute(self, tasks: Sequence[Any]) -> list[Any]:
-        return list(dask.compute(*tasks, scheduler=self.client))
+        return list(dask.compute(*tasks, scheduler=self.client or self._local_scheduler))
 
     def gather(self) -> list[Any]:
         """The shards themselves. Those of this process do not go by way of the workers."""

@@ -12,42 +12,47 @@ from lpsketch._core.types import Array
 from lpsketch._search.pairs import Neighbours, Pairs, without_self
 from lpsketch.distributed import _shards
 from lpsketch.distributed._arrays import Block, row_blocks
-from lpsketch.distributed._placement import Placement
+from lpsketch.distributed._placement import Placement, task
 
 # Queries go out in blocks of this many, so that a lost worker loses little work.
-QUERIES_A_TASK = 4096
+QUERIES_PER_TASK = 4096
 # Answers are merged in a tree, so that no task holds those of all shards.
-ANSWERS_A_MERGE = 16
+ANSWERS_PER_MERGE = 16
 
 
 def kneighbors(placed: Placement, sizes: list[int], X: Any, count: Any) -> Neighbours:
     """``X=None`` stands for the shards' own rows, each left out of its answer."""
     checks.check_count("n_neighbors", count)
-    n_rows, own = sum(sizes), X is None
-    wanted = f"{'below' if own else 'at most'} the number of fitted rows, n_samples_fit = {n_rows}"
-    checks.require(int(count) + own <= n_rows, "n_neighbors", count, wanted)
-    count, merged = int(count) + own, []
+    n_rows, count = sum(sizes), int(count)
+    searched = count + 1 if X is None else count
+    bound = "below" if X is None else "at most"
+    wanted = f"{bound} the number of fitted rows, n_samples_fit = {n_rows}"
+    checks.require(searched <= n_rows, "n_neighbors", count, wanted)
+    merged = []
     asked, blocks = _shards_and_blocks(placed, sizes, X)
     for _, block in blocks:
-        answers = [dask.delayed(_shards.nearest)(shard, block, count) for shard in asked]
+        answers = [task(_shards.nearest, shard, block, searched) for shard in asked]
         while len(answers) > 1:
-            groups = spans(len(answers), ANSWERS_A_MERGE)
-            answers = [dask.delayed(_shards.merge)(answers[group], count) for group in groups]
+            groups = spans(len(answers), ANSWERS_PER_MERGE)
+            answers = [dask.delayed(_shards.merge)(answers[group], searched) for group in groups]
         merged += answers
     distances, indices = map(np.concatenate, zip(*placed.compute(merged), strict=True))
-    return without_self((distances, indices), np.arange(n_rows)) if own else (distances, indices)
+    if X is None:
+        return without_self((distances, indices), np.arange(n_rows, dtype=np.intp))
+    return distances, indices
 
 
 def within(placed: Placement, sizes: list[int], X: Any, radius: Any) -> tuple[Pairs, Array]:
     """The pairs within the radius, in order, and how many each query has."""
     n_queries = sum(sizes) if X is None else X.shape[0]
-    radii, tasks, start = np.asarray(radius), [], 0
+    radii = np.asarray(radius)
     wanted = "a number of at least 0, or one for each query"
     checks.require(radii.shape in ((), (n_queries,)), "radius", radius, wanted)
     asked, blocks = _shards_and_blocks(placed, sizes, X)
+    tasks, start = [], 0
     for size, block in blocks:
         part = radii[start : start + size] if radii.ndim else radius
-        tasks += [dask.delayed(_shards.within)(shard, block, part, start) for shard in asked]
+        tasks += [task(_shards.within, shard, block, part, start) for shard in asked]
         start += size
     pairs = Pairs.joined(placed.compute(tasks)).in_order()
     if X is None:
@@ -67,10 +72,10 @@ def _shards_and_blocks(
     placed: Placement, sizes: list[int], X: Any
 ) -> tuple[list[Any], list[Block]]:
     if X is not None:
-        return placed.shards, row_blocks(X, QUERIES_A_TASK)
-    asked = list(map(dask.delayed(_shards.self_searching), placed.shards))
+        return placed.shards, row_blocks(X, QUERIES_PER_TASK)
+    asked = [task(_shards.self_searching, shard) for shard in placed.shards]
     return asked, [
-        (span.stop - span.start, dask.delayed(_shards.own_rows)(shard, span.start, span.stop))
+        Block(span.stop - span.start, dask.delayed(_shards.own_rows)(shard, span.start, span.stop))
         for shard, size in zip(asked, sizes, strict=True)
-        for span in spans(size, QUERIES_A_TASK)
+        for span in spans(size, QUERIES_PER_TASK)
     ]

@@ -18,11 +18,13 @@ from lpsketch._core.borrowing import kept_from_batch
 from lpsketch._core.snapshots import reader, snapshot, writer
 from lpsketch._core.storage import Stored
 from lpsketch._core.types import Array, Matrix, State
+from lpsketch._core.values import numeric
 from lpsketch._neighbors.cv import SketchKNeighborsClassifierCV, SketchKNeighborsRegressorCV
 from lpsketch._neighbors.outliers import SketchLocalOutlierFactor
 from lpsketch._neighbors.unsupervised import plain_search
 from lpsketch.distributed import _arrays, _labels, _querying, _shards
-from lpsketch.distributed._placement import Placement
+from lpsketch.distributed._placement import Placement, task
+from lpsketch.distributed._shards import Summary
 
 
 def _if_wrapped_has(name: str) -> Callable[[Any], Any]:
@@ -36,7 +38,9 @@ class ShardedNeighbors(Stored, BaseEstimator):
     the shards of a lost worker from `X`, to the same state. Pickling gathers all shards.
 
     It has the tags and methods of `estimator`. They take Dask arrays, Dask frames or local
-    rows, and return local results. Local training rows make one shard.
+    rows, and return local results. Local training rows make one shard. Dask frames and series
+    given to one call are computed together, so they stay aligned after a shuffle. If a refitted
+    shard's rows then come in another order, queries raise an error.
 
     Parameters
     ----------
@@ -58,7 +62,7 @@ class ShardedNeighbors(Stored, BaseEstimator):
     """
 
     _shards: list[Any]
-    _summaries: list[_shards.Summary]
+    _summaries: list[Summary]
     _sent: dict[str, Any]
     _stored_keys: ClassVar = {
         "_fitted": "_fitted",
@@ -133,6 +137,7 @@ class ShardedNeighbors(Stored, BaseEstimator):
     @_if_wrapped_has("score")
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Accuracy for a classifier, R² for a regressor."""
+        X, y, sample_weight = _arrays.computed_together(X, y, sample_weight)
         y, sample_weight = (
             each.compute() if dask.is_dask_collection(each) else each for each in (y, sample_weight)
         )
@@ -147,6 +152,7 @@ class ShardedNeighbors(Stored, BaseEstimator):
     @writer
     def fit_transform(self, X: Any, y: Any = None) -> Matrix:
         """As the transformer's."""
+        [X] = _arrays.computed_together(X)
         return self.fit(X, y).transform(X)
 
     @_if_wrapped_has("get_feature_names_out")
@@ -176,7 +182,9 @@ class ShardedNeighbors(Stored, BaseEstimator):
                 delattr(self, name)
             self._fitted, self._template = clone(self.estimator), search
             self._shards, self._summaries, self._sent = [], [], {}
-        self._add_shards(_arrays.validate(self, X, reset=first), y)
+        X, y = _arrays.computed_together(X, y)
+        may_reorder = _arrays.is_frame(X) or _arrays.is_frame(y)
+        self._add_shards(_arrays.validate(self, X, reset=first), y, may_reorder)
         if is_classifier(self):
             earlier = None if first else self.classes_
             self.classes_: Any = _labels.agreed_classes(self._summaries, classes, earlier)
@@ -187,24 +195,29 @@ class ShardedNeighbors(Stored, BaseEstimator):
         self._report()
         return self
 
-    def _add_shards(self, X: Any, y: Any) -> None:
+    def _add_shards(self, X: Any, y: Any, may_reorder: bool) -> None:
         placed, classifies = Placement(self._shards, self._sent), is_classifier(self)
         # Dask may read local rows again, to refit a lost shard.
         X = X if dask.is_dask_collection(X) else kept_from_batch(X)
         blocks = _arrays.row_blocks(X, X.shape[0])
-        sizes = [size for size, _ in blocks]
+        sizes = [block.n_rows for block in blocks]
         starts = accumulate(sizes, initial=sum(self._sizes))
         search = dask.delayed(self._template, traverse=False)
+        parts = zip(blocks, self._target_blocks(y, sizes), starts, strict=False)
         fitted = placed.persist(
             [
-                dask.delayed(_shards.fit_shard)(search, block, targets, start, classifies)
-                for (_, block), targets, start in zip(
-                    blocks, self._target_blocks(y, sizes), starts, strict=False
-                )
+                task(_shards.fit_shard, search, block.task, targets, start, classifies)
+                for block, targets, start in parts
             ]
         )
-        added = placed.compute([dask.delayed(_shards.summarise)(one, classifies) for one in fitted])
-        self._shards, self._summaries = self._shards + fitted, self._summaries + added
+        if may_reorder and placed.client:
+            # The check becomes part of what Dask runs to recover a lost shard.
+            checksums = placed.compute([task(_shards.checksum, shard) for shard in fitted])
+            pairs = zip(fitted, checksums, strict=True)
+            fitted = placed.persist([task(_shards.unchanged, *pair) for pair in pairs])
+        added = placed.compute([task(_shards.summarise, shard, classifies) for shard in fitted])
+        self._shards = self._shards + fitted
+        self._summaries = self._summaries + added
         earlier, new = self._summaries[0].target_shape, added[0].target_shape
         if new != earlier:
             raise ValueError(
@@ -220,6 +233,8 @@ class ShardedNeighbors(Stored, BaseEstimator):
                 f"This {type(self).__name__} estimator requires y to be passed, "
                 "but the target y is None."
             )
+        if not is_classifier(self) and not dask.is_dask_collection(y):
+            y = numeric(y, "y")  # before a frame's dates become numbers
         y = _arrays.read_targets(y, sum(sizes))
         if is_classifier(self) and y.shape[1:] == (1,):
             warnings.warn(

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+import joblib
 import numpy as np
 from scipy import sparse
 from sklearn.base import clone
@@ -71,6 +72,19 @@ def summarise(shard: Shard, labels: bool) -> Summary:
     )
 
 
+def checksum(shard: Shard) -> str:
+    return joblib.hash([own_rows(shard, 0, shard.search.n_samples_fit_), shard.targets])
+
+
+def unchanged(shard: Shard, expected: str) -> Shard:
+    if checksum(shard) != expected:
+        raise RuntimeError(
+            "A lost shard was fitted again, and the Dask frame gave its rows in another order, as "
+            "it may after a shuffle. Call fit again. A frame read from files keeps its order."
+        )
+    return shard
+
+
 def sketches_rows(search: Any) -> bool:
     """Whether it takes rows and keeps only their sketches."""
     return not search.rerank and isinstance(search.metric, str)
@@ -107,7 +121,7 @@ def targets_of(shard: Shard, indices: Array) -> Array:
 def nearest(shard: Shard, X: Matrix, count: int) -> Neighbours:
     search = shard.search
     distances, indices = search._kneighbors(search._queries(X), min(count, search.n_samples_fit_))
-    return distances, indices + shard.first_row
+    return distances, indices.astype(np.intp) + shard.first_row
 
 
 def merge(answers: list[Neighbours], count: int) -> Neighbours:

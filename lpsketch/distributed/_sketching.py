@@ -1,11 +1,13 @@
 """Sketches of a Dask array: those of its column blocks, added up."""
 
 from copy import copy
+from itertools import accumulate
 from typing import Any
 
 import dask
 import numpy as np
 from scipy import sparse
+from sklearn import config_context, get_config
 
 from lpsketch._core import checks
 from lpsketch._core.rows import stack
@@ -24,7 +26,7 @@ def sketch(transformer: LpSketchTransformer, X: Any) -> Any:
     `transformer` is fitted in place, which reads `X` only if `center` is set.
 
     A learned projection needs whole rows in each chunk. If unfitted, it learns from a few
-    thousand rows, evenly spaced.
+    thousand rows, evenly spaced. The tasks obey scikit-learn's configuration as it is now.
     """
     is_transformer = isinstance(transformer, LpSketchTransformer)
     checks.require(is_transformer, "transformer", transformer, "an LpSketchTransformer")
@@ -43,7 +45,8 @@ def sketch(transformer: LpSketchTransformer, X: Any) -> Any:
     parts = X.map_blocks(
         _sketch_block,
         shared,
-        starts=tuple(np.cumsum([0, *X.chunks[1]]).tolist()),
+        config=get_config(),
+        starts=tuple(accumulate(X.chunks[1], initial=0)),
         new_axis=2,
         chunks=(X.chunks[0], (1,) * X.numblocks[1], (layout.width,)),
         meta=np.empty((0, 0, 0)),
@@ -53,10 +56,10 @@ def sketch(transformer: LpSketchTransformer, X: Any) -> Any:
 
 def _spread_rows(X: Any) -> Matrix:
     step = -(-X.shape[0] // BASIS_ROWS)
-    starts = np.cumsum([0, *filter(None, X.chunks[0])]).tolist()
+    starts = accumulate(filter(None, X.chunks[0]), initial=0)
     parts = [
-        dask.delayed(_every)(block, -start % step, step)
-        for (_, block), start in zip(row_blocks(X), starts, strict=False)
+        dask.delayed(_every)(block.task, -start % step, step)
+        for block, start in zip(row_blocks(X), starts, strict=False)
     ]
     return stack(dask.compute(*parts))
 
@@ -72,12 +75,15 @@ def _stand_in(X: Any, center: bool) -> Matrix:
     return sparse.csr_array((1, X.shape[1]))
 
 
-def _sketch_block(block: Any, transformer: Any, starts: Any, block_id: Any = None) -> Array:
+def _sketch_block(
+    block: Any, transformer: Any, config: dict[str, Any], starts: Any, block_id: Any = None
+) -> Array:
     projector = projector_of(transformer)
     if 0 in block.shape:
         return np.zeros((block.shape[0], 1, projector.layout.width))
-    rows, runner = checks.check_rows(block), Runner(transformer.n_jobs)
-    return projector.sketch_all(rows, runner, starts[block_id[1]])[:, None]
+    with config_context(**config):
+        rows, runner = checks.check_rows(block), Runner(transformer.n_jobs)
+        return projector.sketch_all(rows, runner, starts[block_id[1]])[:, None]
 
 
 def _checked(sketches: Array, transformer: Any) -> Array:
