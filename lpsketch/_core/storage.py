@@ -22,7 +22,7 @@ def pack(value: Any) -> Any:
     """Replace rows and sparse matrices, at any depth of dicts, by dicts of arrays."""
     if isinstance(value, Rows):
         return {"stored_as": "rows", "parts": [pack(part) for part in value.parts]}
-    if sparse.issparse(value):
+    if isinstance(value, sparse.csr_array | sparse.csr_matrix):
         arrays = [value.data, value.indices, value.indptr]
         return {"stored_as": "csr", "arrays": arrays, "shape": tuple(map(int, value.shape))}
     if type(value) is dict:

@@ -44,7 +44,7 @@ def numeric(X: Any, name: str, *, allow_none: bool = False) -> Any:
     if all(getattr(dtype, "kind", None) in NUMERIC_KINDS for dtype in dtypes):
         return X
     if sparse.issparse(X):
-        raise _refusal(name, f"has dtype {X.dtype}")
+        raise _refusal(name, f"has dtype {dtypes[0]}")
     if hasattr(type(X), "schema"):
         _check_columns(X, name, allow_none)
     values = np.asarray(X)

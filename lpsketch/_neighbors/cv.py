@@ -76,7 +76,8 @@ class _NeighborsCV(Stored, BaseEstimator):
         widest = max(setting["n_neighbors"] for setting in grid)
         orders = list(dict.fromkeys(setting["p"] for setting in grid))
         say = Runner(verbose=self.verbose).say
-        scores, scored = np.full(len(grid), np.nan), np.zeros(len(grid), bool)
+        scores = np.full(len(grid), np.nan)
+        scored = np.zeros(len(grid), bool)
         for number, p in enumerate(orders, 1):
             say(f"p = {p} ({number} of {len(orders)}): finding each row's {widest} neighbours")
             model = self._model({"n_neighbors": widest, "p": p})
@@ -85,14 +86,16 @@ class _NeighborsCV(Stored, BaseEstimator):
             for place, setting in enumerate(grid):
                 if setting["p"] == p:
                     score = scorer(_left_out(model, X, found, setting), X, as_dense(y))
-                    scores[place], scored[place] = _one_number(score), True
+                    scores[place] = _one_number(score)
+                    scored[place] = True
                     say(f"{setting}: score {scores[place]:.6g}")
             best = int(np.flatnonzero(scored)[ranks_of(scores[scored]).argmin()])
             if grid[best]["p"] == p:
                 best_model = model
             del model, found  # or a third model would be alive during the next fit
         self.cv_results_ = results_of(grid, scores)
-        self.best_index_, self.best_params_ = best, dict(grid[best])
+        self.best_index_ = best
+        self.best_params_ = dict(grid[best])
         self.best_score_ = float(scores[best])
         self.best_estimator_ = best_model.set_params(**grid[best])
         return self

@@ -14,7 +14,9 @@ def graph(distances: Array, indices: Array, counts: Array, n_columns: int, mode:
     values = distances.ravel() if mode == "distance" else np.ones(indices.size)
     # SciPy's graph routines take only 32-bit indices.
     index = np.int32 if max(indices.size, n_columns) < 2**31 else np.int64
-    indptr = np.concatenate([[0], np.cumsum(counts, dtype=np.int64)]).astype(index)
+    indptr: Array = np.zeros(len(counts) + 1, index)
+    np.cumsum(counts, dtype=index, out=indptr[1:])
     as_array = get_config().get("sparse_interface") == "sparray"
     kind = sparse.csr_array if as_array else sparse.csr_matrix
-    return kind((values, indices.ravel().astype(index), indptr), shape=(len(counts), n_columns))
+    columns: Array = indices.ravel().astype(index)
+    return kind((values, columns, indptr), shape=(len(counts), n_columns))

@@ -157,7 +157,8 @@ class SketchLocalOutlierFactor(OutlierMixin, NearestQueries):
         k_distances = distances[:, -1]
         self._k_distances = clipped(k_distances)
         self._mean_reaches = self._mean_reach(found)
-        scores = self.negative_outlier_factor_ = self._negative_factors(found, rows)
+        scores = self._negative_factors(found, rows)
+        self.negative_outlier_factor_ = scores
         self.offset_ = AUTO_OFFSET
         if not checks.is_auto(self.contamination):
             self.offset_ = float(np.percentile(scores, 100 * float(self.contamination)))

@@ -45,15 +45,18 @@ class NearestQueries(NeighborsBase):
         count = self.n_neighbors if n_neighbors is None else n_neighbors
         checks.check_count("n_neighbors", count)
         assert count is not None
-        count, n_rows, own = int(count), self.n_samples_fit_, X is None
-        if count + own > n_rows:
+        count, n_rows = int(count), self.n_samples_fit_
+        # A training row finds itself, so it needs one neighbour more.
+        searched = count + 1 if X is None else count
+        if searched > n_rows:
+            relation, n_queries = ("<", n_rows) if X is None else ("<=", X.shape[0])
             raise ValueError(
-                f"Expected n_neighbors {'<' if own else '<='} n_samples_fit, but n_neighbors = "
-                f"{count}, n_samples_fit = {n_rows}, n_samples = {n_rows if own else X.shape[0]}. "
+                f"Expected n_neighbors {relation} n_samples_fit, but n_neighbors = {count}, "
+                f"n_samples_fit = {n_rows}, n_samples = {n_queries}. "
                 "Ask for fewer neighbours, or fit more rows."
             )
-        found = self._search().kneighbors(X, count + own, self._runner())
-        return without_self(found, np.arange(n_rows, dtype=np.intp)) if own else found
+        found = self._search().kneighbors(X, searched, self._runner())
+        return without_self(found, np.arange(n_rows, dtype=np.intp)) if X is None else found
 
 
 class RadiusQueries(NeighborsBase):
@@ -112,7 +115,7 @@ def _radii(radius: Any, n_queries: int) -> Array:
 
 
 def ragged(values: Array, counts: Array) -> Array:
-    # Slices by hand, as `np.split` takes five times as long.
+    # Slices by hand, as `np.split` is several times as slow.
     edges = pairwise(accumulate(counts.tolist(), initial=0))
     return np.fromiter((values[start:stop] for start, stop in edges), object, len(counts))
 

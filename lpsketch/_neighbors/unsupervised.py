@@ -144,12 +144,14 @@ class SketchKNeighborsTransformer(GraphTransformer, NearestQueries):
     def transform(self, X: ArrayLike) -> Matrix:
         """The CSR graph, of shape (n_queries, n_samples_fit_)."""
         check_is_fitted(self)
-        count = self.n_neighbors and plain(self.n_neighbors) + (self.mode == "distance")
+        count = plain(self.n_neighbors)
+        if count and self.mode == "distance":
+            count += 1
         return self.kneighbors_graph(X, count, self.mode)
 
     def _settings(self) -> Settings:
         checks.check_option("mode", self.mode, MODES)
-        return read_settings(self, extra_neighbors=self.mode == "distance")
+        return read_settings(self, extra_neighbors=1 if self.mode == "distance" else 0)
 
 
 def plain_search(estimator: Any) -> SketchNearestNeighbors:

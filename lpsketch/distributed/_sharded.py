@@ -180,7 +180,8 @@ class ShardedNeighbors(Stored, BaseEstimator):
             search = _shard_search(self.estimator)
             for name in self._fitted_attributes():
                 delattr(self, name)
-            self._fitted, self._template = clone(self.estimator), search
+            self._fitted = clone(self.estimator)
+            self._template = search
             self._shards, self._summaries, self._sent = [], [], {}
         X, y = _arrays.computed_together(X, y)
         may_reorder = _arrays.is_frame(X) or _arrays.is_frame(y)
