@@ -118,9 +118,8 @@ class SketchKNeighborsClassifier(Classifier, SupervisedBase):
     def _neighbourhoods(self, X: Any) -> Neighbourhoods:
         distances, indices = self._kneighbors(self._queries(X), None)
         weights = neighbour_weights(distances, self.weights)
-        weights = None if weights is None else weights.ravel()
         counts = np.full(len(indices), indices.shape[1])
-        return Neighbourhoods(self._targets.take(indices.ravel()), weights, counts)
+        return Neighbourhoods(self._targets.take(indices.ravel()), weights.ravel(), counts)
 
 
 def each_output(classes: Any) -> list[Array]:

@@ -22,7 +22,7 @@ from lpsketch._neighbors.queries import RadiusOnly
 from lpsketch._neighbors.regressor import Regressor
 from lpsketch._neighbors.supervised import Neighbourhoods, RadiusSupervised
 from lpsketch._neighbors.unsupervised import GraphTransformer
-from lpsketch._neighbors.weights import check_some_count
+from lpsketch._neighbors.weights import check_some_count, is_uniform
 
 
 @RadiusNeighborsClassifier.register
@@ -83,7 +83,7 @@ class SketchRadiusNeighborsClassifier(Classifier, RadiusSupervised):
     def predict(self, X: ArrayLike | None) -> Array:
         """The label that most neighbours have. ``X=None`` leaves each training row out."""
         found, columns = self._checked_neighbourhoods(X), []
-        has_no_votes = ~found.has_weight()
+        has_no_votes = found.sums(found.weights != 0) == 0
         for output, known in enumerate(each_output(self.classes_)):
             best = winners(found, output, len(known), self._runner())
             if self.outlier_label_ is not None:
@@ -113,7 +113,7 @@ class SketchRadiusNeighborsClassifier(Classifier, RadiusSupervised):
                     f"No neighbors found for test samples {outliers!r} within "
                     f"radius={self.radius}. Use a larger radius, or set outlier_label."
                 )
-            check_some_count(found.has_weight())
+            check_some_count(found.sums(found.weights != 0))
         elif len(outliers):
             for known, label in zip(each_output(self.classes_), self.outlier_label_, strict=True):
                 if label not in known:
@@ -184,17 +184,17 @@ class SketchRadiusNeighborsRegressor(Regressor, RadiusSupervised):
         """
         found = self._neighbourhoods(X)
         targets = found.targets
-        totals = np.where(found.counts, found.sums(1.0), np.nan)
+        totals = np.where(found.counts, found.sums(found.weights), np.nan)
         check_some_count(totals != 0)
         columns = targets.T if targets.ndim > 1 else [targets]
-        means = np.column_stack([found.sums(column) / totals for column in columns])
+        means = np.column_stack([found.sums(column * found.weights) / totals for column in columns])
         if not found.counts.all():
             warnings.warn(
                 "One or more samples have no neighbors within specified radius; predicting NaN. "
                 "Use a larger radius to reach them.",
                 stacklevel=3,
             )
-        if found.weights is None and targets.dtype == np.float32:  # as a plain mean would be
+        if is_uniform(self.weights) and targets.dtype == np.float32:  # as a plain mean would be
             means = means.astype(np.float32)
         return means.reshape(len(means), *targets.shape[1:])
 

@@ -13,7 +13,7 @@ from lpsketch._core.storage import public
 from lpsketch._core.types import Array
 from lpsketch._neighbors.docs import with_shared_docs
 from lpsketch._neighbors.supervised import Supervised, SupervisedBase
-from lpsketch._neighbors.weights import neighbour_weights
+from lpsketch._neighbors.weights import is_uniform, neighbour_weights
 
 
 class Regressor(RegressorMixin, Supervised):
@@ -61,6 +61,6 @@ class SketchKNeighborsRegressor(Regressor, SupervisedBase):
         targets = self._targets.take(indices.ravel())
         targets = targets.reshape(*indices.shape, *targets.shape[1:])
         weights = neighbour_weights(distances, self.weights)
-        if weights is None:
+        if is_uniform(self.weights):
             return targets.mean(axis=1)
         return np.einsum("qm,qm...->q...", weights / weights.sum(axis=1, keepdims=True), targets)

@@ -22,27 +22,19 @@ class Neighbourhoods(NamedTuple):
     """The targets and weights of all neighbours, query after query, and how many each query has."""
 
     targets: Array
-    weights: Array | None
+    weights: Array
     counts: Array
 
-    def sums(self, values: Array | float) -> Array:
-        """For each query, the weighted sum of its neighbours' `values`."""
-        weights = np.ones(len(self.targets)) if self.weights is None else self.weights
-        return np.bincount(queries_of(self.counts), weights * values, len(self.counts))
-
-    def has_weight(self) -> Array:
-        """Whether each query has a neighbour that counts."""
-        if self.weights is None:
-            return self.counts > 0
-        return np.bincount(queries_of(self.counts), self.weights != 0, len(self.counts)) > 0
+    def sums(self, values: Array) -> Array:
+        """For each query, the sum of its neighbours' `values`."""
+        return np.bincount(queries_of(self.counts), values, len(self.counts))
 
     def blocks(self, n_queries: int) -> Iterator["Neighbourhoods"]:
         stop = 0
         for span in spans(len(self.counts), n_queries):
             counts = self.counts[span]
             start, stop = stop, stop + int(counts.sum())
-            weights = None if self.weights is None else self.weights[start:stop]
-            yield Neighbourhoods(self.targets[start:stop], weights, counts)
+            yield Neighbourhoods(self.targets[start:stop], self.weights[start:stop], counts)
 
 
 class Supervised(MultiOutputMixin, NeighborsBase):

@@ -18,16 +18,20 @@ def check_weights(weights: Any) -> None:
     checks.require(named or weights is None or callable(weights), "weights", weights, wanted)
 
 
+def is_uniform(weights: Any) -> bool:
+    return not callable(weights) and weights != "distance"
+
+
 def queries_of(counts: Array) -> Array:
     """The query of each neighbour, where they are listed query after query."""
     return np.repeat(np.arange(len(counts), dtype=np.intp), counts)
 
 
-def neighbour_weights(distances: Array, weights: Any) -> Array | None:
-    """For distances of shape (queries, m). None if all neighbours count alike."""
+def neighbour_weights(distances: Array, weights: Any) -> Array:
+    """For distances of shape (queries, m)."""
     result = _raw_weights(distances, weights)
     if result is None:
-        return None
+        return np.ones(distances.shape)
     if callable(weights):
         result = _checked(result, distances.shape)
     # An infinite weight, which is that of an exact match, leaves nothing to the finite ones.
@@ -40,11 +44,11 @@ def neighbour_weights(distances: Array, weights: Any) -> Array | None:
     return result
 
 
-def radius_weights(distances: Array, counts: Array, weights: Any) -> Array | None:
+def radius_weights(distances: Array, counts: Array, weights: Any) -> Array:
     """As `neighbour_weights`, for flat distances of which each query has `counts`."""
     result = _raw_weights(ragged(distances, counts) if callable(weights) else distances, weights)
     if result is None:
-        return None
+        return np.ones(distances.shape)
     if callable(weights):
         result = list(result) if np.iterable(result) else []
         if len(result) != len(counts):
@@ -70,7 +74,7 @@ def _raw_weights(distances: Array, weights: Any) -> Any:
     check_weights(weights)
     if callable(weights):
         return weights(distances if distances.dtype == object else clipped(distances))
-    if weights != "distance":
+    if is_uniform(weights):
         return None
     with np.errstate(divide="ignore", over="ignore"):
         return 1 / clipped(distances)
