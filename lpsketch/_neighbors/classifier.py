@@ -50,19 +50,10 @@ class Classifier(ClassifierMixin, Supervised):
     def _take_targets(self, y: Any, n_rows: int, *, first: bool, classes: Any) -> None:
         y = self._check_targets(y, n_rows)
         if y.shape[1:] == (1,):
-            warnings.warn(
-                "A column-vector y was passed when a 1d array was expected. Use y.ravel().",
-                DataConversionWarning,
-                stacklevel=5,
-            )
+            warn_of_column_vector(stacklevel=6)
         columns = list(y.reshape(n_rows, -1).T)
         if classes is not None:
-            known = [np.unique(labels) for labels in (classes if len(columns) > 1 else [classes])]
-            if not first and not all(map(np.array_equal, known, each_output(self.classes_))):
-                raise ValueError(
-                    f"classes={classes!r} is not the same as on the first call, {self.classes_!r}. "
-                    "Leave it out, or start again with fit."
-                )
+            known = given_classes(classes, len(columns), None if first else self.classes_)
         elif first:
             known = _classes_in(y)
         if first:
@@ -124,6 +115,23 @@ class SketchKNeighborsClassifier(Classifier, SupervisedBase):
 
 def each_output(classes: Any) -> list[Array]:
     return classes if isinstance(classes, list) else [classes]
+
+
+def warn_of_column_vector(stacklevel: int) -> None:
+    message = "A column-vector y was passed when a 1d array was expected. Use y.ravel()."
+    warnings.warn(message, DataConversionWarning, stacklevel=stacklevel)
+
+
+def given_classes(given: Any, n_outputs: int, earlier: Any) -> list[Array]:
+    """The `classes` of `partial_fit` for each output, provided that they match `earlier` ones."""
+    known = [np.unique(labels) for labels in (given if n_outputs > 1 else [given])]
+    before = known if earlier is None else each_output(earlier)
+    if len(known) != len(before) or not all(map(np.array_equal, known, before)):
+        raise ValueError(
+            f"classes={given!r} is not the same as on the first call, {earlier!r}. "
+            "Leave it out, or start again with fit."
+        )
+    return known
 
 
 def _classes_in(y: Array) -> list[Array]:

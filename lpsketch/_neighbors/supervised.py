@@ -50,11 +50,7 @@ class Supervised(MultiOutputMixin, NeighborsBase):
         return check_array(y, ensure_2d=False, dtype=None, input_name="y", estimator=self)
 
     def _check_targets(self, y: Any, n_rows: int) -> Array:
-        if y is None:
-            raise ValueError(
-                f"This {type(self).__name__} estimator requires y to be passed, "
-                "but the target y is None."
-            )
+        check_given(self, y)
         check_unmasked(y, "y")
         y = y.copy() if is_small_and_valid(y) else self._read_targets(as_dense(y))
         if len(y) != n_rows:
@@ -102,3 +98,11 @@ class RadiusSupervised(Supervised, RadiusOnly):
         pairs, counts = self._within(X, None)
         weights = radius_weights(pairs.values, counts, self.weights)
         return Neighbourhoods(self._targets.take(pairs.rows), weights, counts)
+
+
+def check_given(model: Any, y: Any) -> None:
+    if y is None:
+        name = type(model).__name__
+        raise ValueError(
+            f"This {name} estimator requires y to be passed, but the target y is None."
+        )

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from lpsketch._core.types import Array
-from lpsketch._neighbors.classifier import each_output, encode_labels
+from lpsketch._neighbors.classifier import each_output, encode_labels, given_classes
 from lpsketch._neighbors.radius import outlier_labels
 from lpsketch.distributed._shards import Summary
 
@@ -14,16 +14,9 @@ def agreed_classes(summaries: list[Summary], given: Any, earlier: Any) -> Any:
     """`classes_`: the `earlier` ones, or else those `given`, or else all that the shards hold."""
     outputs = zip(*(summary.labels for summary in summaries), strict=True)
     seen = [np.unique(np.concatenate([labels for labels, _ in output])) for output in outputs]
-    known = seen if earlier is None else each_output(earlier)
-    if given is not None:
-        named = [np.unique(labels) for labels in (given if len(seen) > 1 else [given])]
-        if earlier is None:
-            known = named
-        elif len(named) != len(known) or not all(map(np.array_equal, named, known)):
-            raise ValueError(
-                f"classes={given!r} is not the same as on the first call, {earlier!r}. "
-                "Leave it out, or start again with fit."
-            )
+    known = seen if given is None else given_classes(given, len(seen), earlier)
+    if earlier is not None:
+        known = each_output(earlier)
     longest = max(map(len, seen))
     encode_labels([np.resize(labels, longest) for labels in seen], known)  # refuses unknown ones
     return known if len(known) > 1 else known[0]

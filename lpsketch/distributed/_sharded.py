@@ -1,6 +1,5 @@
 """ShardedNeighbors."""
 
-import warnings
 from collections.abc import Callable
 from itertools import accumulate
 from types import SimpleNamespace
@@ -8,7 +7,6 @@ from typing import Any, ClassVar, Self
 
 import dask
 from sklearn.base import BaseEstimator, clone, is_classifier
-from sklearn.exceptions import DataConversionWarning
 from sklearn.utils import Tags, get_tags
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
@@ -19,8 +17,10 @@ from lpsketch._core.snapshots import reader, snapshot, writer
 from lpsketch._core.storage import Stored
 from lpsketch._core.types import Array, Matrix, State
 from lpsketch._core.values import numeric
+from lpsketch._neighbors.classifier import warn_of_column_vector
 from lpsketch._neighbors.cv import SketchKNeighborsClassifierCV, SketchKNeighborsRegressorCV
 from lpsketch._neighbors.outliers import SketchLocalOutlierFactor
+from lpsketch._neighbors.supervised import check_given
 from lpsketch._neighbors.unsupervised import plain_search
 from lpsketch.distributed import _arrays, _labels, _querying, _shards
 from lpsketch.distributed._placement import Placement, task
@@ -229,20 +229,12 @@ class ShardedNeighbors(Stored, BaseEstimator):
     def _target_blocks(self, y: Any, sizes: list[int]) -> list[Any]:
         if not get_tags(self).target_tags.required:
             return [None] * len(sizes)
-        if y is None:
-            raise ValueError(
-                f"This {type(self).__name__} estimator requires y to be passed, "
-                "but the target y is None."
-            )
+        check_given(self, y)
         if not is_classifier(self) and not dask.is_dask_collection(y):
             y = numeric(y, "y")  # before a frame's dates become numbers
         y = _arrays.read_targets(y, sum(sizes))
         if is_classifier(self) and y.shape[1:] == (1,):
-            warnings.warn(
-                "A column-vector y was passed when a 1d array was expected. Use y.ravel().",
-                DataConversionWarning,
-                stacklevel=6,
-            )
+            warn_of_column_vector(stacklevel=7)
             y = y[:, 0]
         return _arrays.target_blocks(y, sizes)
 
@@ -267,26 +259,17 @@ class ShardedNeighbors(Stored, BaseEstimator):
     def _view(self) -> Any:
         """The wrapped estimator, with the shards in place of its own search and targets."""
         check_is_fitted(self)
-        model, placed, sizes = self._fitted, Placement(self._shards, self._sent), self._sizes
-
-        def kneighbors(X: Any, n_neighbors: Any) -> Any:
-            count = model.n_neighbors if n_neighbors is None else n_neighbors
-            return _querying.kneighbors(placed, sizes, X, count)
-
-        def within(X: Any, radius: Any) -> Any:
-            radius = model.radius if radius is None else radius
-            return _querying.within(placed, sizes, self._queries(X), radius)
+        search = _querying.ShardedSearch(Placement(self._shards, self._sent), self._sizes)
 
         def take(indices: Array) -> Array:
-            found = _querying.targets(placed, sizes, indices)
+            found = search.targets(indices)
             return _labels.encoded(found, self.classes_) if is_classifier(self) else found
 
         return snapshot(
-            model,
+            self._fitted,
             __sklearn_is_fitted__=self.__sklearn_is_fitted__,
             _queries=self._queries,
-            _kneighbors=kneighbors,
-            _within=within,
+            _search=lambda: search,
             _targets=SimpleNamespace(take=take),
             **self._fitted_attributes(),
         )

@@ -125,3 +125,10 @@ def test_fit_transform_answers_for_its_own_rows(frequent_switches):
 
     with ThreadPoolExecutor(2) as pool:
         assert list(pool.map(shapes, [20, 30])) == [{(20, 20)}, {(30, 30)}]
+
+
+@pytest.mark.parametrize("wrap", [clone, sharded])
+def test_a_warning_from_a_write_names_the_callers_line(wrap):
+    with pytest.warns(UserWarning, match="column-vector") as caught:
+        wrap(lpsketch.SketchKNeighborsClassifier()).fit(X, Y[:, None])
+    assert caught[0].filename == __file__
