@@ -297,7 +297,7 @@ def shuffled_frame():
 
 @pytest.mark.parametrize("scheduler", ["threads", "cluster"])
 def test_a_shuffled_frames_rows_keep_their_labels_and_weights(client, scheduler):
-    local = {"scheduler": "threads", "dataframe.shuffle.method": "disk"}
+    local = {"scheduler": dask.threaded.get, "dataframe.shuffle.method": "disk"}
     with dask.config.set(local if scheduler == "threads" else {}):
         (frame, table), columns = shuffled_frame(), ["a", "b"]
         model = ShardedNeighbors(SketchKNeighborsClassifier(1))
@@ -330,7 +330,7 @@ def test_tasks_obey_the_callers_working_memory(monkeypatch):
         budgets.add(runner.memory)
 
     monkeypatch.setattr(Runner, "__init__", noting)
-    with dask.config.set(scheduler="threads"):
+    with dask.config.set(scheduler=dask.threaded.get):
         with config_context(working_memory=8):
             model = sharded(SketchNearestNeighbors(rerank=False, n_components=8))
             model.kneighbors()

@@ -102,7 +102,7 @@ class RadiusSupervised(Supervised, RadiusOnly):
 
 def check_given(model: Any, y: Any) -> None:
     if y is None:
-        name = type(model).__name__
         raise ValueError(
-            f"This {name} estimator requires y to be passed, but the target y is None."
+            f"This {type(model).__name__} estimator requires y to be passed, "
+            "but the target y is None."
         )
