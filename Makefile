@@ -5,10 +5,10 @@ BIN := .venv/bin
 .PHONY: demo test lint bench
 .PRECIOUS: .venv/has-%
 
-demo: .venv/has-fast
+demo: .venv/has-demo
 	$(BIN)/python examples/demo.py
 
-test: .venv/has-fast,plot,dask,test
+test: .venv/has-plot,dask,test
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadgroup
 
 lint: .venv/has-lint
@@ -16,7 +16,7 @@ lint: .venv/has-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-bench: .venv/has-fast,demo
+bench: .venv/has-demo
 	$(BIN)/python -m benchmarks.main_job
 
 $(BIN)/python:

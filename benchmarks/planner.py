@@ -7,6 +7,7 @@ import argparse
 from typing import Any
 from unittest.mock import patch
 
+from lpsketch._planning import scans
 from scipy import sparse
 
 from benchmarks import measuring
@@ -16,7 +17,6 @@ from examples.real_data import load
 from lpsketch import SketchKNeighborsTransformer
 from lpsketch._core.norms import Norm
 from lpsketch._core.rows import Rows
-from lpsketch._planning import scans
 
 # An exact scan that is modelled as this much dearer than the best, or than the choice took, is
 # not worth timing.

@@ -11,7 +11,7 @@ from numba import njit, prange
 from benchmarks.measuring import N_NEIGHBORS, timed
 
 INDEXES = "PCA64,IVF{},Flat", "PCA128,IVF{},PQ64x4fs"
-TRAINING_ROWS_A_CELL = 40
+TRAINING_ROWS_PER_CELL = 40
 N_PROBES = 12, 16, 24, 32, 48, 64
 LENGTHS = 70, 100, 150, 250, 400, 800
 
@@ -40,7 +40,7 @@ def rerank(X: np.ndarray, queries: np.ndarray, lists: np.ndarray) -> np.ndarray:
 def build(X: np.ndarray, name: str) -> Any:
     index = faiss.index_factory(X.shape[1], name)
     n_cells = faiss.extract_index_ivf(index).nlist
-    drawn = np.random.RandomState(0).permutation(len(X))[: TRAINING_ROWS_A_CELL * n_cells]
+    drawn = np.random.RandomState(0).permutation(len(X))[: TRAINING_ROWS_PER_CELL * n_cells]
     index.train(X[drawn].astype("f"))
     for start in range(0, len(X), 2**16):
         index.add(X[start : start + 2**16].astype("f"))

@@ -11,12 +11,12 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from sklearn.utils.random import sample_without_replacement
 
-from lpsketch._core import checks, limits, pairing, powers
+from lpsketch._core import checks
 from lpsketch._core.columns import compact, select
-from lpsketch._core.rows import as_float, reduce_rows, stack
+from lpsketch._core.rows import as_float, places_in_runs, reduce_rows, stack
 from lpsketch._core.types import Array, Matrix
-from lpsketch._kernels.plain import places_in_runs
 from lpsketch._neighbors.distances import lp_distances
+from lpsketch._sketch import limits, pairing, powers
 
 __all__ = [
     "column_sampling",

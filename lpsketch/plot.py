@@ -9,13 +9,13 @@ from sklearn.base import clone, is_classifier
 from sklearn.utils.validation import check_is_fitted
 
 from lpsketch._core import checks
-from lpsketch._core.pairing import random_pairs
 from lpsketch._core.rows import Rows
 from lpsketch._core.types import Array
+from lpsketch._exact.refine import pair_distances
 from lpsketch._neighbors.cv import SketchKNeighborsClassifierCV, SketchKNeighborsRegressorCV
 from lpsketch._neighbors.unsupervised import SketchNearestNeighbors, plain_search
-from lpsketch._search import verify
 from lpsketch._sketch.metric import SketchedLpMetric
+from lpsketch._sketch.pairing import random_pairs
 from lpsketch._sketch.transformer import LpSketchTransformer
 
 __all__ = ["DistanceDisplay", "RecallDisplay", "TuningDisplay"]
@@ -60,9 +60,7 @@ class DistanceDisplay:
         fitted = transformer if hasattr(transformer, "seed_") else clone(transformer).fit(X)
         rows = checks.validate_rows(fitted, X, reset=False, ensure_min_samples=2)
         first, second = random_pairs(rows.shape[0], n_pairs, checks.resolve_seed(random_state))
-        true = verify.distances(
-            Rows(rows), first, rows[second], np.arange(len(first)), int(metric.p)
-        )
+        true = pair_distances(Rows(rows), first, rows[second], np.arange(len(first)), int(metric.p))
         estimated = metric.paired(fitted._sketch(rows[first]), fitted._sketch(rows[second]))
         name = name or f"{estimator}, k = {fitted.n_components_}"
         return cls(true, estimated, name=name).plot(ax)
@@ -130,8 +128,8 @@ class RecallDisplay:
                     'p, metric="minkowski", algorithm="auto" and a target_recall below 1.'
                 )
             which = np.repeat(np.arange(len(found)), found.shape[1])
-            p = search._index.settings.p
-            true = verify.distances(Rows(rows), found.ravel(), queries, which, p)
+            p = search._index.settings.norm.p
+            true = pair_distances(Rows(rows), found.ravel(), queries, which, p)
             # By distance, so that either of two tied rows counts.
             recall.append(np.mean(true.reshape(found.shape) <= limits * (1 + 1e-12)))
         return cls(np.array(n_components), np.array(recall), name=name).plot(ax)

@@ -10,12 +10,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import stdtr
 
-from lpsketch._core import checks, limits, pairing
-from lpsketch._core.projections import check_projection, kurtosis, resolve_density
+from lpsketch._core import checks
 from lpsketch._core.types import Array
+from lpsketch._sketch import limits, pairing
 from lpsketch._sketch.adaptive import trusted_components
 from lpsketch._sketch.forms import scaled_variance
 from lpsketch._sketch.layout import Layout, resolve_estimator
+from lpsketch._sketch.projections import check_projection, kurtosis, resolve_density
 
 __all__ = ["min_components", "one_matrix_condition", "sample_complexity", "similarity", "variance"]
 

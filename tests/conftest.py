@@ -1,12 +1,11 @@
 import gc
 import os
-from types import SimpleNamespace
 
 import pytest
 from hypothesis import HealthCheck, settings
 
+from lpsketch._exact.refine import Refiner
 from lpsketch._kernels import loading
-from lpsketch._search.verify import Measurer
 
 os.environ.setdefault("MPLBACKEND", "agg")
 # For the parallel workers, which inherit these: idle threads must not spin on each other's cores.
@@ -26,32 +25,26 @@ def pytest_collection_finish():
 @pytest.fixture(autouse=True)
 def numba_not_yet_loaded(monkeypatch):
     """As in a new process, so that a test's kernels do not depend on the tests before it."""
-    monkeypatch.setattr(loading, "_state", SimpleNamespace(forgone=0, compiled=None, failed=False))
+    monkeypatch.setattr(loading, "_state", loading._State())
 
 
 @pytest.fixture(params=["numpy", "numba"])
 def kernels(request, monkeypatch):
     """Runs a test with the NumPy code, and again with the compiled kernels."""
-    if request.param == "numba":
-        pytest.importorskip("numba")
     monkeypatch.setenv("LPSKETCH_KERNELS", request.param)
     return request.param
 
 
 @pytest.fixture
-def verified(monkeypatch):
-    """A list that gets the number of pairs in each call for distances. Refining one is free."""
-    counts, calls = [], {name: getattr(Measurer, name) for name in ("true", "rough")}
+def refined(monkeypatch):
+    """A list that gets the number of pairs in each call for distances. A repeat counts once."""
+    counts, refine = [], Refiner._refine
 
-    def counting(name):
-        def call(self, queries, rows, *arguments):
-            seen = vars(self).setdefault("seen", set())
-            counts.append(len(pairs := set(zip(queries, rows, strict=True)) - seen))
-            seen |= pairs
-            return calls[name](self, queries, rows, *arguments)
+    def counting(self, queries, rows, *arguments):
+        seen = vars(self).setdefault("seen", set())
+        counts.append(len(pairs := set(zip(queries.tolist(), rows.tolist(), strict=True)) - seen))
+        seen |= pairs
+        return refine(self, queries, rows, *arguments)
 
-        return call
-
-    for name in calls:
-        monkeypatch.setattr(Measurer, name, counting(name))
+    monkeypatch.setattr(Refiner, "_refine", counting)
     return counts

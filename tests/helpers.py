@@ -16,7 +16,7 @@ X_EXAMPLE = np.array([1, 2, 0, 3, 1, 0, 2, 4.0])
 Y_EXAMPLE = np.array([2, 2, 1, 1, 0, 0, 3, 3.0])
 
 KEEPING_ROWS = {
-    "exact": {"target_recall": 1.0},
+    "exact": {},
     "learned": {"projection": "learned"},
     "random": {"projection": "gaussian", "n_components": 32},
     "hashed": {"projection": "hashed", "n_components": 32},
@@ -65,6 +65,18 @@ def curved(n_rows, width=40, rank=5, seed=0):
     latent = rng.standard_normal((n_rows, rank))
     X = np.maximum(np.tanh(latent @ mixing) + 0.02 * rng.standard_normal((n_rows, width)), 0)
     return X, (latent[:, 0] > 0) + 2 * (latent[:, 1] > 0)
+
+
+def near_subspace(rng, n_rows, width):
+    """Rows near a subspace of 10 dimensions."""
+    mixing = rng.normal(size=(10, width))
+    return rng.normal(size=(n_rows, 10)) @ mixing / 3 + 0.1 * rng.normal(size=(n_rows, width))
+
+
+def engine_of(model):
+    """The exact or the sketched search inside a fitted model."""
+    search = model._index.search
+    return getattr(search, "inner", search).engine
 
 
 def wide_sparse(n_rows, width, per_row=20, seed=0):

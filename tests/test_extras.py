@@ -2,18 +2,14 @@ import subprocess
 import sys
 
 WITHOUT_EXTRAS = """
-import os, sys
-sys.modules.update(dict.fromkeys(["numba", "dask", "matplotlib"]))
+import sys
+sys.modules.update(dict.fromkeys(["dask", "matplotlib"]))
 import numpy as np, lpsketch
-from lpsketch._kernels import loading
 
-loading.expect(10)
 X = np.random.RandomState(0).rand(300, 8)
 model = lpsketch.SketchNearestNeighbors(projection="learned").fit(X)
 print(model.kneighbors(X[:20], 1)[1].ravel().tolist() == list(range(20)))
-os.environ["LPSKETCH_KERNELS"] = "numba"
 for call in (
-    lambda: model.kneighbors(X),
     lambda: lpsketch.distributed,
     lambda: lpsketch.plot.DistanceDisplay.from_estimator(lpsketch.LpSketchTransformer(), X),
 ):
@@ -37,9 +33,9 @@ def run(code, monkeypatch):
 def test_search_needs_no_extra_and_what_does_says_which(monkeypatch):
     worked, *errors = run(WITHOUT_EXTRAS, monkeypatch)
     assert worked == "True"
-    for extra, error in zip(["fast", "dask", "plot"], errors, strict=True):
+    for extra, error in zip(["dask", "plot"], errors, strict=True):
         assert f'pip install ".[{extra}]"' in error
 
 
-def test_a_small_job_imports_no_extra(monkeypatch):
+def test_a_small_job_imports_neither_numba_nor_an_extra(monkeypatch):
     assert run(SMALL_JOB, monkeypatch) == ["[]"]

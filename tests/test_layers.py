@@ -6,7 +6,7 @@ import pytest
 import lpsketch
 
 ROOT = Path(lpsketch.__file__).parent
-LAYERS = ["_core", "_kernels", "_sketch", "_encoders", "_search", "_planning", "_neighbors"]
+LAYERS = ["_core", "_kernels", "_sketch", "_exact", "_approximate", "_index", "_neighbors"]
 
 
 def imported_layers(file):
@@ -25,3 +25,12 @@ def test_imports_point_down(layer):
     assert files
     for file in files:
         assert set(imported_layers(file)) <= set(LAYERS[: LAYERS.index(layer) + 1]), file.name
+
+
+def test_exact_search_knows_nothing_of_sketches():
+    for file in (ROOT / "_exact").glob("*.py"):
+        assert "_sketch" not in set(imported_layers(file)), file.name
+
+
+def test_the_layers_are_all_the_private_packages():
+    assert {file.parent.name for file in ROOT.glob("_*/__init__.py")} == set(LAYERS)

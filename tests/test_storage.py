@@ -11,8 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import lpsketch
 from lpsketch._core.storage import FORMAT_VERSION
-from lpsketch._planning.index import KINDS
-from lpsketch._search.sketches import ENCODERS
+from lpsketch._index.index import KINDS
 from tests.fixtures import (
     FOLDER,
     PROJECTIONS,
@@ -24,6 +23,7 @@ from tests.fixtures import (
     fitted_models,
     fixed_sketch,
 )
+from tests.helpers import engine_of
 
 
 @pytest.fixture(scope="module")
@@ -41,7 +41,10 @@ def assert_same_answers(found, expected):
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
 def test_models_of_every_released_format_answer_as_they_did_and_can_grow(version, mmap_mode):
     loaded = joblib.load(FOLDER / f"format{version}.joblib", mmap_mode=mmap_mode)
-    assert_same_answers(answers(loaded), json.loads((FOLDER / f"format{version}.json").read_text()))
+    found, expected = answers(loaded), json.loads((FOLDER / f"format{version}.json").read_text())
+    if version < 3:  # this one aims at a recall of 0.8, and now finds some rows that it missed
+        assert (np.array(found.pop("cells")) <= np.array(expected.pop("cells")) * (1 + 1e-9)).all()
+    assert_same_answers(found, expected)
     for name in (
         *loaded.keys() & {"combined"},
         "exact",
@@ -64,23 +67,47 @@ def test_shards_of_every_released_format_answer_as_they_did(version, mmap_mode):
     assert_allclose(answer(model), expected, rtol=1e-6)
 
 
-def test_the_stored_models_include_every_kind_of_search_and_encoder():
-    loaded = joblib.load(FOLDER / f"format{FORMAT_VERSION}.joblib").values()
-    searches = [model._index.search for model in loaded if hasattr(model, "_index")]
-    sketches = [search.sketches for search in searches if getattr(search, "sketches", None)]
-    assert set(map(type, searches)) == set(KINDS.values())
-    assert {type(each.encoder) for each in sketches} == set(ENCODERS.values())
-    assert any(each.cells.router is not None for each in sketches)
-    assert any(each.rescorer for each in sketches)
-    assert any(getattr(search, "copies", None) for search in searches)
+def test_the_stored_models_include_every_kind_of_search_and_sketch():
+    loaded = joblib.load(FOLDER / f"format{FORMAT_VERSION}.joblib")
+    searches = [model._index.search for model in loaded.values() if hasattr(model, "_index")]
+    assert set(map(type, searches)) == set(KINDS)
+    assert engine_of(loaded["cells"]).sketches.state()["kind"] == "quantized"
+    assert engine_of(loaded["rescored"]).sketches.rescorer
+    assert len(engine_of(loaded["unserved"]).unsketched)
+    assert loaded["copies"]._index.search.duplicates
 
 
-def test_format_1_gains_our_own_search_and_growing_shortlists():
-    loaded = joblib.load(FOLDER / "format1.joblib")
+@pytest.mark.parametrize("version", [1, 2])
+def test_older_formats_gain_our_own_search_and_the_check_of_each_query(version, capsys):
+    loaded = joblib.load(FOLDER / f"format{version}.joblib")
     assert loaded["delegated"]._index.settings.route == "exact"
-    for name in ("cells", "learned", "combined", "random", "rescored"):
-        assert loaded[name]._index.search.plan.schedule.spare
+    for name in loaded.keys() & {"cells", "learned", "combined", "random", "rescored"}:
+        far = np.full((3, loaded[name].n_features_in_), 5000)
+        loaded[name].set_params(verbose=1).kneighbors(far)
+        assert "3 of 3 queries (100.0%) went to exact search" in capsys.readouterr().out
     assert_same_answers(answers(pickle.loads(pickle.dumps(loaded))), answers(loaded))
+
+
+@pytest.fixture
+def searches():
+    return joblib.load(FOLDER / "format2_searches.joblib")
+
+
+def test_format_2_metrics_and_fixed_lists_give_the_same_distances(searches):
+    for name in searches["models"].keys() - {"sketched by default"}:
+        found = searches["models"][name].kneighbors(searches["queries"])[0]
+        assert_allclose(found, searches["distances"][name], rtol=1e-7, err_msg=name)
+
+
+def test_a_model_that_the_defaults_sketched_stays_sketched_until_it_is_refitted(searches):
+    model, queries = searches["models"]["sketched by default"], searches["queries"]
+    found = model.kneighbors(queries)[0]
+    assert (
+        np.mean(found <= searches["distances"]["sketched by default"][:, -1:] * (1 + 1e-9)) > 0.99
+    )
+    rows = model._fit_X
+    assert model.search_ == model.partial_fit(np.vstack([rows + 1, rows + 2])).search_ == "sketch"
+    assert (model.fit(rows).search_, model.n_candidates_) == ("exact", None)
 
 
 @pytest.mark.parametrize("matrices", ["shared", "independent"])
@@ -107,7 +134,7 @@ def test_a_pickle_names_only_public_classes_and_arrays(models):
 def test_a_stored_model_keeps_its_shortlist_when_the_rules_of_tuning_change(models, monkeypatch):
     stored, expected = pickle.dumps(models), answers(models)
     own = {name: models[name].kneighbors()[0] for name in ("cells", "learned", "random")}
-    monkeypatch.setattr("lpsketch._planning.schedule.SPARE", 60)
+    monkeypatch.setattr("lpsketch._approximate.comparison.SAFETY", 60)
     assert fitted_models()["learned"].n_candidates_ != models["learned"].n_candidates_
     loaded = pickle.loads(stored)
     assert_same_answers(answers(loaded), expected)

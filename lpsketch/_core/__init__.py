@@ -1,1 +1,1 @@
-"""The lowest layer: rows, powers, projections, threads, checks and storage."""
+"""What most packages use: rows, norms, threads, checks and storage."""

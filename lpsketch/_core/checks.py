@@ -1,7 +1,6 @@
 """Checks on arguments and input, with errors that name the remedy."""
 
-from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from collections.abc import Collection
 from importlib import import_module
 from numbers import Integral, Real
 from types import ModuleType
@@ -146,18 +145,6 @@ def validate_rows(estimator: Any, X: Any, *, reset: bool, **options: Any) -> Mat
             "Select them in the order of feature_names_in_."
         ) from None
     return within_float64(canonical(rows), "X")
-
-
-@contextmanager
-def unchanged_on_error(estimator: object) -> Iterator[None]:
-    """Undo a failed fit. Fitting replaces attributes, and never alters one in place."""
-    before = dict(vars(estimator))
-    try:
-        yield
-    except BaseException:
-        vars(estimator).clear()
-        vars(estimator).update(before)
-        raise
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

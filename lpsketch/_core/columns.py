@@ -11,8 +11,8 @@ from lpsketch._core.threads import spans
 from lpsketch._core.types import Array, Matrix
 
 # A step's shared entries and its scores should each stay in cache.
-OVERLAPS_A_STEP = 2**18
-QUERIES_A_STEP = 64
+OVERLAPS_PER_STEP = 2**18
+QUERIES_PER_STEP = 64
 
 
 def _csr(values: Array, indices: Array, indptr: Array, width: int) -> Matrix:
@@ -103,8 +103,8 @@ class InvertedRows(NamedTuple):
         X = select(X, self.columns)
         lengths = np.diff(self.by_column.indptr)[X.indices]
         ends = np.concatenate([[0], np.cumsum(lengths)])[X.indptr]
-        step = OVERLAPS_A_STEP * len(ends) // (ends[-1] + 1)
-        for span in spans(X.shape[0], min(step, QUERIES_A_STEP)):
+        step = OVERLAPS_PER_STEP * len(ends) // (ends[-1] + 1)
+        for span in spans(X.shape[0], min(step, QUERIES_PER_STEP)):
             entries = slice(X.indptr[span.start], X.indptr[span.stop])
             met = self.by_column[X.indices[entries]]
             x = np.repeat(X.data[entries], lengths[entries])

@@ -5,12 +5,12 @@ from functools import lru_cache
 import numpy as np
 from scipy import sparse
 
-from lpsketch._core.rows import reduce_rows
-from lpsketch._core.threads import spans
+from lpsketch._core.rows import Rows, reduce_rows
+from lpsketch._core.threads import Runner, spans
 from lpsketch._core.types import Array, Matrix
 
-# The four passes of a fingerprint should stay in L2 cache.
-VALUES_A_STEP = 2**15
+# The four passes of a hash should stay in L2 cache.
+VALUES_PER_STEP = 2**15
 
 
 def mix(values: Array) -> Array:
@@ -30,14 +30,19 @@ def _dense_weights(width: int) -> Array:
     return _weights(np.arange(width))
 
 
-def fingerprints(X: Matrix) -> Array:
+def row_hashes(X: Matrix) -> Array:
     """A uint64 for each row, the same for equal rows whatever their dtype or format."""
     if sparse.issparse(X):
         return reduce_rows(np.add, _bits(X.data) * _weights(X.indices), X.indptr)
-    prints, weights = np.empty(len(X), np.uint64), _dense_weights(X.shape[1])
-    for span in spans(len(X), VALUES_A_STEP // X.shape[1]):
-        prints[span] = np.einsum("ij,j->i", _bits(X[span]), weights)
-    return prints
+    hashes, weights = np.empty(len(X), np.uint64), _dense_weights(X.shape[1])
+    for span in spans(len(X), VALUES_PER_STEP // X.shape[1]):
+        hashes[span] = np.einsum("ij,j->i", _bits(X[span]), weights)
+    return hashes
+
+
+def all_row_hashes(rows: Rows, runner: Runner) -> Array:
+    size = runner.rows_within(24 * rows.values_per_row)
+    return runner.fill(np.empty(len(rows), np.uint64), lambda span: row_hashes(rows[span]), size)
 
 
 def _bits(values: Array) -> Array:

@@ -1,23 +1,25 @@
 """The weighted l_p norm for any 0 < p <= inf, safe from overflow and underflow.
 
-Searches rank by a *measure*: the distance or, for p < 1, its p-th power. That obeys the
-triangle inequality, and stays finite where the distance itself would not.
+Searches rank rows by their *reduced distance*. That is the distance itself, except at a p so
+near zero that the root could overflow: there it is the sum of the powers.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from lpsketch._core.frame import scaled
 from lpsketch._core.powers import power_sums, root
-from lpsketch._core.rows import largest_magnitudes, with_values
+from lpsketch._core.rows import divided_rows, largest_magnitudes
+from lpsketch._core.scaling import scaled
 from lpsketch._core.types import Array, Matrix
 
+# Even for a million columns, the root at this p multiplies a difference by under 1e200.
+LOWEST_ROOTED_P = 1 / 32
 # A sum outside this range may have lost terms, and is taken again in the pair's own unit.
 SMALLEST_SAFE_SUM, LARGEST_SAFE_SUM = 1e-250, 1e250
-# Above this p, too few sums are in that range for a first try to pay.
-HIGHEST_UNSCALED_P = 64
+# So is a distance this close to the largest difference. Then rows that differ in one column
+# are exactly that far apart, and not a rounding error more.
+ONE_TERM_RATIO = 1 + 1e-11
 
 
 class Norm(NamedTuple):
@@ -32,32 +34,32 @@ class Norm(NamedTuple):
         with np.errstate(over="ignore"):
             return np.where(self.weights > 0, self.weights ** (1 / self.p), 0.0)
 
-    def unsafe(self, sums: Array) -> Array:
-        """Which sums of powers need `scaled_sums`."""
-        if not 1 < self.p < np.inf:
-            return np.zeros(len(sums), bool)
-        return ~((sums > SMALLEST_SAFE_SUM) & (sums < LARGEST_SAFE_SUM))
+    def of_rows(self, differences: Matrix) -> Array:
+        """The reduced distance that each row of float64 differences stands for."""
+        with np.errstate(all="ignore"):
+            if self.p < LOWEST_ROOTED_P:
+                return power_sums(differences, self.p, self.weights)
+            stretched = scaled(differences, self.scales)
+            peaks = largest_magnitudes(stretched)
+            if self.p == np.inf:
+                return peaks
+            sums = power_sums(differences, self.p, self.weights)
+            distances = root(sums, self.p)
+            is_safe = (sums > SMALLEST_SAFE_SUM) & (sums < LARGEST_SAFE_SUM)
+            again = np.flatnonzero(~(is_safe & (distances > peaks * ONE_TERM_RATIO)))
+            if len(again):
+                units = np.where((peaks[again] > 0) & (peaks[again] < np.inf), peaks[again], 1.0)
+                sums = power_sums(divided_rows(stretched[again], units), self.p)
+                distances[again] = units * root(sums, self.p)
+            return distances
 
-    def scaled_sums(self, gaps: Matrix) -> tuple[Array, Array]:
-        """Each row's sum of powers in the unit of its largest gap, and that unit."""
-        gaps = scaled(gaps, self.scales)
-        largest = largest_magnitudes(gaps)
-        units = np.where((largest > 0) & (largest < np.inf), largest, 1.0)
-        if sparse.issparse(gaps):
-            gaps = with_values(gaps, gaps.data / np.repeat(units, np.diff(gaps.indptr)))
-        else:
-            gaps = gaps / units[:, None]
-        return power_sums(gaps, self.p, overwrite=True), units
+    def reduced(self, distances: Array) -> Array:
+        return distances if self.p >= LOWEST_ROOTED_P else distances**self.p
 
-    def measures(self, sums: Array, units: Array | float) -> Array:
-        """From sums of powers of gaps that were divided by `units`."""
+    def distances(self, reduced: Array) -> Array:
+        """The inverse of `reduced`."""
+        if self.p >= LOWEST_ROOTED_P:
+            return reduced
+        # The root magnifies rounding. Erring low keeps a row that is on a radius within it.
         with np.errstate(over="ignore"):
-            roots = root(sums, self.p) if 1 < self.p < np.inf else sums
-            return roots * self.measure_of(units)
-
-    def measure_of(self, distances: Array | float) -> Array:
-        return np.asarray(distances if self.p >= 1 else distances**self.p)
-
-    def distances(self, measures: Array) -> Array:
-        with np.errstate(over="ignore"):
-            return measures if self.p >= 1 else root(measures, self.p)
+            return root(reduced * (1 - 2.0**-50), self.p)

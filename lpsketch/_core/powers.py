@@ -11,8 +11,8 @@ from lpsketch._core.rows import reduce_rows, with_values
 from lpsketch._core.threads import spans
 from lpsketch._core.types import Array, Matrix
 
-# Lifting is twice as fast in steps that stay in L2 cache.
-LIFTED_VALUES_A_STEP = 2**16
+# Power features are made twice as fast in steps that stay in L2 cache.
+VALUES_PER_STEP = 2**16
 # From this exponent on, pow is faster than repeated squaring.
 MOST_SQUARED = 2**12
 # From this width on, a BLAS call for each row is faster than einsum.
@@ -71,24 +71,16 @@ def magnitudes(values: Array, p: float, *, overwrite: bool = False) -> Array:
 def power_sums(
     X: Matrix, p: float, weights: Array | None = None, *, overwrite: bool = False
 ) -> Array:
-    """The sum of w |x|^p over each row or, at p = inf, the largest |x| whose w is not zero."""
-    if weights is None and p % 2 == 0 and p < MOST_SQUARED and not sparse.issparse(X):
+    """The sum of w |x|^p over each row, for finite p."""
+    if isinstance(X, np.ndarray) and weights is None and p % 2 == 0 and p < MOST_SQUARED:
         half = raised(X, int(p) // 2, overwrite=overwrite)
         return row_dots(half, half)
-    values = X.data if sparse.issparse(X) else X
-    terms = magnitudes(values, 1 if p == np.inf else p, overwrite=overwrite)
+    terms = magnitudes(X if isinstance(X, np.ndarray) else X.data, p, overwrite=overwrite)
     if weights is not None:
-        terms = weighted(terms, X, weights > 0 if p == np.inf else weights)
-    if sparse.issparse(X):
-        return reduce_rows(np.maximum if p == np.inf else np.add, terms, X.indptr)
-    if p == np.inf:
-        return _largest(terms)
-    return np.einsum("ij->i", terms)  # several times as fast as `sum` on short rows
-
-
-def _largest(terms: Array) -> Array:
-    """NumPy reduces short rows slowly, so those are taken column by column."""
-    return (np.asfortranarray(terms) if terms.shape[1] < 32 else terms).max(axis=1, initial=0)
+        terms = weighted(terms, X, weights)
+    if isinstance(X, np.ndarray):
+        return np.einsum("ij->i", terms)  # several times as fast as `sum` on short rows
+    return reduce_rows(np.add, terms, X.indptr)
 
 
 def weighted(values: Array, X: Matrix, factors: Array) -> Array:
@@ -105,12 +97,12 @@ def margins(row_powers: list[Matrix]) -> Array:
     )
 
 
-def lift(X: Matrix, p: int, *, partner: bool = False, spare: int = 0) -> Matrix:
+def power_features(X: Matrix, p: int, *, partner: bool = False, extra_columns: int = 0) -> Matrix:
     """[x | x^2 | ... | x^(p-1)] for each row.
 
-    With `partner`, the row whose product with a lifted y is the sum of all cross terms:
-    the blocks come in reverse, times their coefficients. Dense rows get `spare` further
-    columns, for the caller to fill.
+    With `partner`, the row whose product with y's features is the sum of all cross terms:
+    the blocks come in reverse, times their coefficients. Dense rows get `extra_columns`
+    more, for the caller to fill.
     """
     coefficients = cross_coefficients(p).tolist()
     if sparse.issparse(X):
@@ -119,13 +111,13 @@ def lift(X: Matrix, p: int, *, partner: bool = False, spare: int = 0) -> Matrix:
             blocks = [block * c for block, c in zip(blocks[::-1], coefficients, strict=True)]
         return sparse.hstack(blocks, format="csr")
     width = X.shape[1]
-    lifted = np.empty((len(X), (p - 1) * width + spare), X.dtype)
-    for span in spans(len(X), LIFTED_VALUES_A_STEP // max(width, 1)):
+    features = np.empty((len(X), (p - 1) * width + extra_columns), X.dtype)
+    for span in spans(len(X), VALUES_PER_STEP // max(width, 1)):
         for a, power in enumerate(powers(X[span], p - 1)):
             place = p - 2 - a if partner else a
             block = power * coefficients[place] if partner else power
-            lifted[span, place * width : (place + 1) * width] = block
-    return lifted
+            features[span, place * width : (place + 1) * width] = block
+    return features
 
 
 def root(sums: Array, p: float) -> Array:

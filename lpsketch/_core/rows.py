@@ -3,13 +3,13 @@
 import mmap
 from collections.abc import Iterator, Sequence
 from itertools import accumulate
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
 from scipy import sparse
 
-from lpsketch._core.types import Array, Matrix
+from lpsketch._core.types import Array, Matrix, Sparse
 
 
 def canonical(X: Matrix) -> Matrix:
@@ -45,6 +45,10 @@ def as_dense(X: Matrix) -> Array:
     return X.toarray() if sparse.issparse(X) else X
 
 
+def as_sparse(X: Matrix) -> Sparse:
+    return sparse.csr_array(as_float(X)) if isinstance(X, np.ndarray) else X
+
+
 def reduce_rows(operation: np.ufunc, values: Array, indptr: Array) -> Array:
     """Reduce the values of each CSR row. An empty row gives zero."""
     result = np.zeros(len(indptr) - 1, values.dtype)
@@ -65,7 +69,20 @@ def largest_magnitudes(X: Matrix) -> Array:
     """The largest absolute value in each row of a float matrix."""
     if sparse.issparse(X):
         return reduce_rows(np.maximum, np.abs(X.data), X.indptr)
-    return np.abs(X).max(axis=1, initial=0)
+    # NumPy reduces short rows slowly, so those are taken column by column.
+    return np.abs(X, order="F" if X.shape[1] < 32 else "C").max(axis=1, initial=0)
+
+
+def divided_rows(X: Matrix, divisors: Array) -> Matrix:
+    if isinstance(X, np.ndarray):
+        return X / divisors[:, None]
+    return with_values(X, X.data / np.repeat(divisors, np.diff(X.indptr)))
+
+
+def places_in_runs(lengths: Array) -> Array:
+    """0, 1, 2, ... within each of consecutive runs of these lengths."""
+    starts = np.cumsum(lengths, dtype=np.int64) - lengths
+    return np.arange(lengths.sum(dtype=np.int64), dtype=np.int64) - np.repeat(starts, lengths)
 
 
 def values_per_row(X: Matrix) -> float:
@@ -99,6 +116,14 @@ def mirror_upper_triangle(square: Array) -> Array:
     return square
 
 
+class Located(NamedTuple):
+    """Some of the rows that were asked for: `indices[where]` are the rows `part[places]`."""
+
+    part: Matrix
+    where: Array | slice
+    places: Array
+
+
 class Rows:
     """An immutable sequence of rows that grows in amortised time.
 
@@ -109,14 +134,12 @@ class Rows:
     def __init__(self, *parts: Matrix) -> None:
         self.parts = parts
         self.starts = list(accumulate((part.shape[0] for part in parts), initial=0))
-        self.is_sparse = sparse.issparse(parts[0])
+        self.is_sparse = not isinstance(parts[0], np.ndarray)
+        self.width: int = parts[0].shape[-1]
+        self.dtype = np.result_type(*(part.dtype for part in parts))
 
     def __len__(self) -> int:
         return self.starts[-1]
-
-    @property
-    def width(self) -> int:
-        return self.parts[0].shape[1]
 
     @property
     def values_per_row(self) -> float:
@@ -134,9 +157,6 @@ class Rows:
     def section(self, span: slice) -> "Rows":
         return Rows(*self._pieces(span))
 
-    def columns(self, span: slice) -> "Rows":
-        return Rows(*(part[:, span] for part in self.parts))
-
     def take(self, indices: Array) -> Matrix:
         if len(self.parts) == 1 or not len(indices):
             return self.parts[0][indices]
@@ -144,26 +164,31 @@ class Rows:
         order = np.argsort(np.concatenate([where for where, _ in found]))
         return stack([piece for _, piece in found])[order]
 
-    def locate(self, indices: Array) -> Iterator[tuple[Matrix, Any, Array]]:
-        """For each part: itself, where in `indices` it is named, and its own row numbers."""
+    def locate(self, indices: Array) -> Iterator[Located]:
+        """Where these rows are, so that they can be read in place."""
         if len(self.parts) == 1:
-            yield self.parts[0], slice(None), indices
+            yield Located(self.parts[0], slice(None), indices)
             return
         for part, start in zip(self.parts, self.starts, strict=False):
             where = np.flatnonzero((indices >= start) & (indices < start + part.shape[0]))
             if len(where):
-                yield part, where, indices[where] - start
+                yield Located(part, where, indices[where] - start)
 
     def spread(self, count: int) -> Matrix:
         """Up to `count` rows, evenly spaced."""
         count = min(count, len(self))
-        return self.take(np.arange(count) * len(self) // count)
+        return self.take(np.arange(count, dtype=np.int64) * len(self) // count)
+
+    def sample(self, count: int) -> Matrix:
+        """Up to `count` rows at random places. They are the same at every call."""
+        if count >= len(self):
+            return self[:]
+        edges = np.arange(count + 1, dtype=np.int64) * len(self) // count
+        return self.take(np.random.RandomState(0).randint(edges[:-1], edges[1:], dtype=np.int64))
 
     def conform(self, X: Matrix) -> Matrix:
         """`X`, dense or sparse as these rows are."""
-        if self.is_sparse and not sparse.issparse(X):
-            return sparse.csr_array(as_float(X))
-        return X if self.is_sparse else as_dense(X)
+        return as_sparse(X) if self.is_sparse else as_dense(X)
 
     def append(self, X: Matrix) -> "Rows":
         parts = [*self.parts, self.conform(X)]

@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import CancelledError
 from contextlib import suppress
+from copy import copy
 from functools import lru_cache
 from itertools import pairwise
 from numbers import Real
@@ -27,8 +28,8 @@ MOST_MEGABYTES = 2**30
 # A block that is read several times stays in the last-level cache at this size.
 BLOCK_BYTES = 8 * MEGABYTE
 # A thread costs more than it saves on fewer rows than this.
-FEWEST_ROWS_A_THREAD = 16
-FEWEST_ROWS_A_PRODUCT = 64
+FEWEST_ROWS_PER_THREAD = 16
+FEWEST_ROWS_PER_PRODUCT = 64
 SECONDS_BETWEEN_REPORTS = 2.0
 # On Windows, Ctrl-C is noticed only between waits.
 SECONDS_PER_WAIT = 0.1
@@ -76,7 +77,7 @@ class Runner:
 
     def rows_for_product(self, row_bytes: float) -> int:
         """As `rows_within`, but wide rows get blocks that repay reading a whole matrix."""
-        wide = min(FEWEST_ROWS_A_PRODUCT, self.rows_within(row_bytes, 16 * BLOCK_BYTES))
+        wide = min(FEWEST_ROWS_PER_PRODUCT, self.rows_within(row_bytes, 16 * BLOCK_BYTES))
         return max(self.rows_within(row_bytes), wide)
 
     def map(
@@ -85,7 +86,7 @@ class Runner:
         """Call `function` on even blocks of at most `size` rows, and keep their order."""
         count = -(-n_rows // size)
         shared_evenly = -(-count // self.threads) * self.threads
-        count = max(count, min(shared_evenly, n_rows // FEWEST_ROWS_A_THREAD), 1)
+        count = max(count, min(shared_evenly, n_rows // FEWEST_ROWS_PER_THREAD), 1)
         edges = [n_rows * block // count for block in range(count + 1)]
         return self.each(function, [slice(*edge) for edge in pairwise(edges)], label)
 
@@ -125,6 +126,11 @@ class Runner:
         """Raise if the call has been interrupted, or another block has failed. For long loops."""
         if self._stopped:
             raise CancelledError
+
+    def quietly(self) -> "Runner":
+        quiet = copy(self)
+        quiet.verbose = 0
+        return quiet
 
     def say(self, message: str) -> None:
         if self.verbose:

@@ -1,6 +1,9 @@
 """The inner loops. They know nothing but arrays.
 
-`plain` has each loop in NumPy, and documents it. `compiled` has the same signatures in numba
-(extra `fast`). `loading.kernels()` returns whichever is in use. Their results differ only by
-rounding.
+    interface.py  what each loop does, as two protocols
+    compiled/     all of them, in numba
+    fallback.py   those that every search needs, in NumPy
+    loading.py    which of the two is in use
+
+Their results differ only by rounding.
 """

@@ -1,87 +1,79 @@
-"""Deciding when to use the optional numba kernels, and doing without them if they fail."""
+"""Loading numba for the jobs that repay it, and doing without it if it fails."""
 
 import os
+import threading
 import warnings
 from collections.abc import Callable
-from contextlib import suppress
-from functools import cache
-from importlib import import_module
-from importlib.util import find_spec
-from types import SimpleNamespace
-from typing import Any
+from dataclasses import dataclass
+from typing import TypeVar
 
-from lpsketch._core.checks import check_option, import_extra
-from lpsketch._kernels import plain
+from lpsketch._core.checks import check_option
+from lpsketch._kernels import fallback
+from lpsketch._kernels.interface import CompiledKernels, KernelError, Kernels
+
+T = TypeVar("T")
 
 SWITCH = "LPSKETCH_KERNELS"
-# What importing numba and reading its cache take.
-LOADING_SECONDS = 0.4
+CHOICES = ("auto", "numpy", "numba")
 
-_state = SimpleNamespace(forgone=0.0, compiled=None, failed=False)
-
-
-def expect(saved_seconds: float) -> None:
-    """Note what numba would save on some work. It loads once the savings add up to its cost."""
-    _state.forgone += saved_seconds
-
-
-def available() -> bool:
-    """Whether enough work would be given to numba."""
-    return _choice() != "numpy" and not _state.failed and _installed()
+# Held while numba is imported or compiles. A fork waits for it, as the child would otherwise
+# inherit numba's own locks from a thread that it does not have.
+COMPILING = threading.RLock()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=COMPILING.acquire,
+        after_in_parent=COMPILING.release,
+        after_in_child=COMPILING.release,
+    )
 
 
-def kernels() -> Any:
-    """`plain`, or its compiled counterpart."""
-    choice = _choice()
-    if choice == "numba" and not _installed():
-        import_extra("numba", "fast")
+@dataclass
+class _State:
+    loaded: CompiledKernels | None = None
+    failed: bool = False
+
+
+_state = _State()
+
+
+def compiled_kernels(*, is_large_job: bool = False) -> CompiledKernels | None:
+    """numba's loops, if they are in use. A large job loads them, and then all jobs use them."""
+    choice = os.environ.get(SWITCH) or "auto"
+    if choice not in CHOICES:
+        check_option(SWITCH, choice, CHOICES)
     if choice == "numpy" or _state.failed:
-        return plain
-    if not _state.compiled and (choice == "numba" or _state.forgone >= LOADING_SECONDS):
+        return None
+    if _state.loaded is None and (is_large_job or choice == "numba"):
         try:
-            module = import_module("lpsketch._kernels.compiled")
-            loops = {name: _guarded(module, name) for name in module.__all__}
-            _state.compiled = SimpleNamespace(**loops)
+            with COMPILING:
+                from lpsketch._kernels import compiled
+            _state.loaded = compiled
         except Exception as error:  # numba has many ways to be set up unusably
             _give_up(error)
-    return _state.compiled or plain
+    return _state.loaded
 
 
-def _choice() -> str:
-    return _checked(os.environ.get(SWITCH) or "auto")
+def kernels() -> Kernels:
+    return compiled_kernels() or fallback
 
 
-@cache
-def _checked(choice: str) -> str:
-    check_option(SWITCH, choice, ("auto", "numpy", "numba"))
-    return choice
+def with_fallback(job: Callable[[], T]) -> T:
+    """Run `job`, and again with NumPy alone if a loop fails to compile on the way."""
+    try:
+        return job()
+    except KernelError as error:
+        _give_up(error.__cause__ or error)
+        return job()
 
 
-@cache
-def _installed() -> bool:
-    return find_spec("numba") is not None
-
-
-def _guarded(module: Any, name: str) -> Callable[..., Any]:
-    """numba compiles or reads its cache on a loop's first call, so that is where it fails."""
-
-    def call(*arguments: Any) -> Any:
-        try:
-            return getattr(module, name)(*arguments)
-        except MemoryError:
-            raise
-        except Exception as error:
-            with suppress(Exception):
-                module.clear_cache()  # so that the next process is not hit too
-            _give_up(error)
-            return getattr(plain, name)(*arguments)
-
-    return call
-
-
-def _give_up(error: Exception) -> None:
-    _state.compiled, _state.failed = None, True
-    if _choice() == "numba":
+def _give_up(cause: BaseException) -> None:
+    with COMPILING:
+        is_first = not _state.failed
+        _state.failed = True
+    if is_first:
         warnings.warn(
-            f"{SWITCH}=numba, but numba failed, so NumPy is used: {error!r}", stacklevel=2
+            f"numba failed, so lpsketch goes on with NumPy, which is slower: {cause!r}. Mend "
+            f"numba's installation or settings, or set {SWITCH}=numpy to silence this.",
+            RuntimeWarning,
+            stacklevel=2,
         )

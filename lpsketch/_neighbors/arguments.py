@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from lpsketch._approximate.options import SketchOptions
 from lpsketch._core import checks
 from lpsketch._core.norms import Norm
-from lpsketch._core.projections import PROJECTIONS
-from lpsketch._planning.settings import Route, Settings, minkowski_norm
+from lpsketch._index.metrics import MAPS, mapped_norm, minkowski_norm
+from lpsketch._index.settings import Route, Settings
 from lpsketch._sketch.layout import ESTIMATORS, Layout, resolve_estimator
 from lpsketch._sketch.metric import SketchedLpMetric
+from lpsketch._sketch.projections import PROJECTIONS
 
 DEFAULT_P = 4
 # What to tune for when n_neighbors is None, as it may be for radius queries.
@@ -35,32 +37,28 @@ def read_settings(model: Any, extra_neighbors: int = 0) -> Settings:
             SyntaxWarning,
             stacklevel=4,
         )
-    norm = minkowski_norm(model.metric, options)
-    route, (p, weights) = _route(model, options, norm), norm or Norm(0)
-    estimator, matrices = _chosen(model.estimator), "shared"
+    own_norm = minkowski_norm(model.metric, options)
+    norm = own_norm or mapped_norm(model.metric, options, model.algorithm)
+    route = _route(model, options, norm)
+    estimator, matrices, delegate = _chosen(model.estimator), "shared", {}
     if route == "sketches":
         estimator = resolve_estimator(model.metric.p, model.metric.estimator, model.metric.matrices)
-        p, matrices = int(model.metric.p), model.metric.matrices
-    delegate = {}
-    if route == "delegated":
+        norm, matrices = Norm(int(model.metric.p)), model.metric.matrices
+    elif own_norm is None:
         names = "n_neighbors", "algorithm", "leaf_size", "metric", "n_jobs"
         delegate = {name: getattr(model, name) for name in names} | {"metric_params": options}
+        estimator = None
     n_components, n_candidates = _chosen(model.n_components), _chosen(model.n_candidates)
-    return Settings(
-        route=route,
-        p=p,
+    sketching = SketchOptions(
         n_neighbors=int(model.n_neighbors or DEFAULT_NEIGHBORS) + extra_neighbors,
         n_components=n_components and int(n_components),
         projection=_chosen(model.projection),
         estimator=estimator,
-        matrices=matrices,
         n_candidates=n_candidates and int(n_candidates),
         target_recall=float(model.target_recall),
-        every_pair=_asks_for_exact(model),
         seed=checks.resolve_seed(model.random_state),
-        delegate=delegate,
-        weights=weights,
     )
+    return Settings(route, norm or Norm(0), sketching, matrices, _asks_for_exact(model), delegate)
 
 
 def effective_metric(model: Any) -> tuple[Any, dict[str, Any]]:
@@ -146,7 +144,7 @@ def _route(model: Any, options: dict[str, Any], norm: Norm | None) -> Route:
     if not expands:
         if not model.rerank:
             remedy = 'Sketches alone need metric="minkowski", an even p and no feature weights'
-            metric = f"metric={model.metric!r}" + f" with {options}" * bool(options)
+            metric = f"metric={model.metric!r}" + (f" with {options}" if options else "")
             raise _conflict("rerank=False", metric, remedy)
         if norm is None:
             return "delegated"
@@ -157,6 +155,8 @@ def _route(model: Any, options: dict[str, Any], norm: Norm | None) -> Route:
             )
         if model.projection != "learned" or _asks_for_exact(model):
             return "exact"
+        if model.metric in MAPS:
+            return "shortlist"
     if not model.rerank:
         if _asks_for_exact(model):
             other = (
@@ -175,4 +175,4 @@ def _route(model: Any, options: dict[str, Any], norm: Norm | None) -> Route:
         Layout.checked(options["p"], _chosen(model.n_components) or 1, "shared")
     if not model.rerank:
         return "estimates"
-    return "shortlist" if chosen or not checks.is_auto(model.n_candidates) else "cheapest"
+    return "shortlist" if chosen or not checks.is_auto(model.n_candidates) else "exact"

@@ -10,17 +10,16 @@ from sklearn.utils import Tags, check_array
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from lpsketch._core import checks
-from lpsketch._core.borrowing import Watch, kept_by_fit, kept_from_batch
 from lpsketch._core.rows import Rows, as_dense
 from lpsketch._core.snapshots import writer
 from lpsketch._core.storage import Stored
 from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array, Matrix, State
 from lpsketch._core.values import numeric, within_float64
+from lpsketch._index.index import Index
+from lpsketch._index.settings import Settings
 from lpsketch._neighbors.arguments import effective_metric, is_named, read_settings
-from lpsketch._planning.index import Index
-from lpsketch._planning.settings import Settings
-from lpsketch._search.base import Search
+from lpsketch._neighbors.borrowing import Watch, kept_by_fit, kept_from_batch
 from lpsketch._sketch.recognition import ROWS_CHECKED, check_layout, read_layout, recognise
 
 
@@ -43,7 +42,7 @@ class NeighborsBase(Stored, BaseEstimator):
     def _fit_X(self) -> Matrix:
         if self._index.settings.route in ("estimates", "sketches"):
             raise AttributeError("A model of sketches keeps no rows. Pass the rows instead.")
-        return self._search().stored[:]
+        return self._search().search.stored[:]
 
     def _set_arguments(self, arguments: dict[str, Any]) -> None:
         self.__dict__.update({name: value for name, value in arguments.items() if name != "self"})
@@ -99,7 +98,7 @@ class NeighborsBase(Stored, BaseEstimator):
         rows = checks.validate_rows(self, X, reset=reset, ensure_all_finite=finite)
         if settings.route == "sketches":
             few = as_dense(Rows(rows).spread(ROWS_CHECKED))
-            check_layout(few, read_layout(few, int(settings.p), settings.matrices))
+            check_layout(few, read_layout(few, int(settings.norm.p), settings.matrices))
         return rows
 
     def _validate_precomputed(self, X: Any, *, reset: bool) -> Matrix:
@@ -113,15 +112,15 @@ class NeighborsBase(Stored, BaseEstimator):
         # As in scikit-learn, a query's columns are matched to the training rows by place alone.
         return within_float64(check_array(X, input_name="X", estimator=self, **options), "X")
 
-    def _queries(self, X: Any) -> Matrix:
+    def _queries(self, X: Any) -> Matrix | None:
         if not self.__sklearn_is_fitted__():
             check_is_fitted(self)
         return None if X is None else self._validate(X, self._index.settings, reset=False)
 
-    def _search(self) -> Search:
-        """The search, provided that its rows are still those that it was built on."""
+    def _search(self) -> Index:
+        """The index, provided that its rows are still those that it was built on."""
         self._watch.check()
-        return self._index.search
+        return self._index
 
     def _runner(self) -> Runner:
         checks.check_n_jobs(self.n_jobs)

@@ -17,10 +17,10 @@ from lpsketch._core.snapshots import snapshot, writer
 from lpsketch._core.storage import Stored, public
 from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array, Matrix
+from lpsketch._exact.pairs import Neighbours
 from lpsketch._neighbors.classifier import SketchKNeighborsClassifier
 from lpsketch._neighbors.grid import Setting, grid_of, ranks_of, results_of
 from lpsketch._neighbors.regressor import SketchKNeighborsRegressor
-from lpsketch._search.pairs import Neighbours
 
 TUNED = ("n_neighbors", "p", "weights")
 Scorer = Callable[[Any, Any, Any], Any]
@@ -163,7 +163,7 @@ def _left_out(model: Any, rows: Any, found: Neighbours, setting: Setting) -> Any
         distances, indices = found
         if count not in range(1, indices.shape[1] + 1):
             return model._kneighbors(None, count)
-        return distances[:, :count].copy(), indices[:, :count].copy()
+        return Neighbours(distances[:, :count].copy(), indices[:, :count].copy())
 
     return snapshot(model, _queries=queries, _kneighbors=kneighbors, **setting)
 

@@ -1,6 +1,5 @@
 """lp_distances."""
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from lpsketch._core.checks import check_order, check_rows, check_same_width
@@ -9,9 +8,8 @@ from lpsketch._core.rows import Rows, mirror_upper_triangle
 from lpsketch._core.storage import public
 from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array
-from lpsketch._kernels import loading
-from lpsketch._planning import costs
-from lpsketch._search.all_pairs import all_measures
+from lpsketch._exact.all_pairs import all_distances
+from lpsketch._kernels.loading import with_fallback
 
 
 @public
@@ -41,7 +39,5 @@ def lp_distances(X: ArrayLike, Y: ArrayLike | None = None, *, p: float = 4) -> A
     norm, queries = Norm(float(p)), Rows(check_rows(X))
     stored = queries if Y is None else Rows(check_rows(Y, "Y"))
     check_same_width(queries[:], stored[:], "X", "Y")
-    if p % 2 or p == np.inf:
-        loading.expect(len(queries) * len(stored) * costs.verifying(stored, norm.p).saving)
-    result = norm.distances(all_measures(queries, stored, norm, Runner()))
+    result = norm.distances(with_fallback(lambda: all_distances(queries, stored, norm, Runner())))
     return mirror_upper_triangle(result) if Y is None else result

@@ -9,27 +9,32 @@ SHARED = {
     "weights": """\
 weights : {"uniform", "distance"}, callable or None, default="uniform"
     How neighbours count. A callable maps an array of distances to one of weights.""",
-    "parameters": """\
+    "n_neighbors": """\
 n_neighbors : int, default=5
-    The number of neighbours, m.
+    The number of neighbours, m.""",
+    "exact_parameters": """\
 algorithm : {"auto", "ball_tree", "kd_tree", "brute"}, default="auto"
-    Anything but "auto" asks for exact search. For the Minkowski family, the
-    cheapest way is then taken, whichever is named.
+    Anything but "auto" rules out sketches. For the metrics that lpsketch searches itself, the
+    cheapest exact method is taken, whichever is named.
 leaf_size : int, default=30
-    For scikit-learn's trees, which serve other metrics.
+    For scikit-learn's trees, which serve the other metrics.
 p : float, default=4
-    The order of the Minkowski distance: any number above 0, or infinity. Unless it is even,
-    search is exact, except with projection="learned".
+    The order of the Minkowski distance: any number above 0, or infinity.
 metric : str, callable or SketchedLpMetric, default="minkowski"
-    Any of scikit-learn's. With a `SketchedLpMetric`, the input is sketches.
+    Any of scikit-learn's. lpsketch searches the Minkowski family, "cosine", "correlation",
+    "sqeuclidean", "seuclidean" and "mahalanobis" itself. With a `SketchedLpMetric`, the input
+    is sketches.
 metric_params : dict or None, default=None
     Further arguments of the metric, such as the feature weights "w".
 n_jobs : int or None, default=None
-    Threads. None takes as many as BLAS may use.
+    Threads. None takes as many as BLAS may use.""",
+    "sketch_parameters": """\
 n_components : int or "auto", default="auto"
-    k. A sketch has (p - 1) * k floats for each row, or 3k if p is not even.
+    k. A sketch has (p - 1) * k values for each row, or 3k if p is not even.
 projection : str, default="auto"
-    "learned", or one of `LpSketchTransformer`'s. "auto" is "learned" where that is allowed.
+    "learned" turns on sketched search, at any p. So do the random projections of
+    `LpSketchTransformer`, at even p. "auto" is exact search, unless another sketch argument is
+    set at even p.
 estimator : str, default="auto"
     One of `SketchedLpMetric`'s, for a random projection. "auto" tries the fast ones.
 rerank : bool, default=True
@@ -37,30 +42,29 @@ rerank : bool, default=True
 n_candidates : int or "auto", default="auto"
     The length of the shortlist. With "auto", each query lengthens its own as far as it needs.
 target_recall : float, default=0.99
-    The share of true neighbours to find. 1.0 is exact.
+    The share of true neighbours that a sketched search aims for. It does not turn one on, and
+    1.0 rules one out.
 random_state : int, RandomState or None, default=0
     Decides the tuning sample and the projection.
 verbose : int, default=0
-    1 prints what `fit` chose and why, and the progress of long calls.""",
+    1 prints what `fit` chose, the progress of long calls, and the share of a sketched search's
+    queries that went to exact search.""",
     "attributes": """\
 search_ : {"sketch", "exact"}
-    What `fit` chose. A sketch search whose shortlist holds every row gives exact answers.
+    Which the arguments asked for. A sketched search hands some or all queries to exact search.
 projection_, n_components_, n_candidates_ : str, int and int, or None
     The projection and k in use, and the length at which a shortlist starts, where there is one.
 recall_ : float or None
-    Recall on the tuning sample. 1.0 for exact search. None if the input is sketches, or if
-    rows were added with `rerank=False`.
+    The mean recall of a sample of training rows, which says nothing of rarer kinds. 1.0 for exact
+    search. None if the input is sketches, or if rows were added with `rerank=False`.
 transformer_, metric_ : LpSketchTransformer and SketchedLpMetric, or None
     What does the work for a random projection.
 effective_metric_, effective_metric_params_, n_samples_fit_, n_features_in_, feature_names_in_
     As in scikit-learn.""",
 }
 
-
-_SEARCH = SHARED["parameters"]
-_FIRST_OF_METRIC, _FIRST_OF_SKETCH = _SEARCH.index("algorithm : "), _SEARCH.index("n_components : ")
-SHARED["exact_parameters"] = _SEARCH[_FIRST_OF_METRIC:_FIRST_OF_SKETCH].rstrip()
-SHARED["search_parameters"] = _SEARCH[_FIRST_OF_METRIC:]
+SHARED["search_parameters"] = SHARED["exact_parameters"] + "\n" + SHARED["sketch_parameters"]
+SHARED["parameters"] = SHARED["n_neighbors"] + "\n" + SHARED["search_parameters"]
 
 
 def with_shared_docs(cls: T) -> T:

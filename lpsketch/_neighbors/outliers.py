@@ -12,14 +12,15 @@ from sklearn.neighbors import LocalOutlierFactor
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
+from lpsketch._approximate.estimated import SAME_ROW, clipped
 from lpsketch._core import checks
 from lpsketch._core.snapshots import reader, writer
 from lpsketch._core.storage import public
 from lpsketch._core.types import Array, Matrix
+from lpsketch._exact.pairs import Neighbours
+from lpsketch._index.settings import Settings
 from lpsketch._neighbors.docs import with_shared_docs
 from lpsketch._neighbors.queries import NearestQueries
-from lpsketch._planning.settings import Settings
-from lpsketch._search.pairs import SAME_ROW, Neighbours, clipped
 
 # These have scikit-learn's values, so that scores and labels agree with its own.
 AUTO_OFFSET = -1.5

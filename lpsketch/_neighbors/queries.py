@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from lpsketch._approximate.estimated import clipped
 from lpsketch._core import checks
 from lpsketch._core.snapshots import reader
 from lpsketch._core.types import Array, Matrix
+from lpsketch._exact.pairs import Neighbours, Pairs
+from lpsketch._index.settings import Settings
 from lpsketch._neighbors.base import NeighborsBase
 from lpsketch._neighbors.graphs import MODES, graph
-from lpsketch._planning.settings import Settings
-from lpsketch._search.pairs import Neighbours, Pairs, clipped, without_self
 
 
 class NearestQueries(NeighborsBase):
@@ -41,7 +42,7 @@ class NearestQueries(NeighborsBase):
         counts = np.full(len(indices), indices.shape[1])
         return graph(distances, indices, counts, self.n_samples_fit_, mode)
 
-    def _kneighbors(self, X: Matrix, n_neighbors: Any) -> Neighbours:
+    def _kneighbors(self, X: Matrix | None, n_neighbors: Any) -> Neighbours:
         count = self.n_neighbors if n_neighbors is None else n_neighbors
         checks.check_count("n_neighbors", count)
         assert count is not None
@@ -56,7 +57,7 @@ class NearestQueries(NeighborsBase):
                 "Ask for fewer neighbours, or fit more rows."
             )
         found = self._search().kneighbors(X, searched, self._runner())
-        return without_self(found, np.arange(n_rows, dtype=np.intp)) if X is None else found
+        return found.without(np.arange(n_rows, dtype=np.intp)) if X is None else found
 
 
 class RadiusQueries(NeighborsBase):
@@ -77,7 +78,7 @@ class RadiusQueries(NeighborsBase):
             raise ValueError("return_distance must be True if sort_results is True.")
         pairs, counts = self._within(X, radius)
         indices = ragged(pairs.rows, counts)
-        return (ragged(pairs.values, counts), indices) if return_distance else indices
+        return (ragged(pairs.distances, counts), indices) if return_distance else indices
 
     @reader
     def radius_neighbors_graph(
@@ -90,7 +91,7 @@ class RadiusQueries(NeighborsBase):
         """`radius_neighbors` as a CSR graph of ones or, with ``mode="distance"``, of distances."""
         checks.check_option("mode", mode, MODES)
         pairs, counts = self._within(X, radius)
-        return graph(pairs.values, pairs.rows, counts, self.n_samples_fit_, mode)
+        return graph(pairs.distances, pairs.rows, counts, self.n_samples_fit_, mode)
 
     def _settings(self) -> Settings:
         if self.radius is not None:
@@ -99,7 +100,7 @@ class RadiusQueries(NeighborsBase):
 
     def _within(self, X: Any, radius: Any) -> tuple[Pairs, Array]:
         queries = self._queries(X)
-        n_queries = self.n_samples_fit_ if X is None else queries.shape[0]
+        n_queries = self.n_samples_fit_ if queries is None else queries.shape[0]
         radii = _radii(self.radius if radius is None else radius, n_queries)
         pairs = self._search().radius_neighbors(queries, radii, self._runner())
         if X is None:

@@ -12,10 +12,10 @@ from lpsketch._core.rows import Rows, as_dense
 from lpsketch._core.threads import spans
 from lpsketch._core.types import Array
 from lpsketch._core.values import check_unmasked
+from lpsketch._index.settings import Settings
 from lpsketch._neighbors.base import NeighborsBase
 from lpsketch._neighbors.queries import NearestQueries, RadiusOnly
 from lpsketch._neighbors.weights import check_weights, queries_of, radius_weights
-from lpsketch._planning.settings import Settings
 
 
 class Neighbourhoods(NamedTuple):
@@ -96,7 +96,7 @@ class SupervisedBase(Supervised, NearestQueries):
 class RadiusSupervised(Supervised, RadiusOnly):
     def _neighbourhoods(self, X: Any) -> Neighbourhoods:
         pairs, counts = self._within(X, None)
-        weights = radius_weights(pairs.values, counts, self.weights)
+        weights = radius_weights(pairs.distances, counts, self.weights)
         return Neighbourhoods(self._targets.take(pairs.rows), weights, counts)
 
 

@@ -13,12 +13,12 @@ from lpsketch._core.snapshots import writer
 from lpsketch._core.storage import public
 from lpsketch._core.types import Matrix
 from lpsketch._core.values import plain
+from lpsketch._index.settings import Settings
 from lpsketch._neighbors.arguments import read_settings
 from lpsketch._neighbors.base import NeighborsBase
 from lpsketch._neighbors.docs import with_shared_docs
 from lpsketch._neighbors.graphs import MODES
 from lpsketch._neighbors.queries import NearestQueries, RadiusQueries
-from lpsketch._planning.settings import Settings
 
 
 class Unsupervised(NeighborsBase):

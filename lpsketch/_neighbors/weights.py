@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from lpsketch._approximate.estimated import SAME_ROW, clipped
 from lpsketch._core import checks
 from lpsketch._core.types import Array
 from lpsketch._core.values import numeric
 from lpsketch._neighbors.queries import ragged
-from lpsketch._search.pairs import SAME_ROW, clipped
 
 
 def check_weights(weights: Any) -> None:

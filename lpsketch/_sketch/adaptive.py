@@ -13,11 +13,11 @@ from lpsketch._sketch.whitening import RANK_TOLERANCE, Whitening, ratio, transpo
 
 # With fewer components than this for each power, the noise in the fitted weights made some
 # pairs over 1.5 times worse than the difference estimator, which then stands in.
-FEWEST_COMPONENTS_A_POWER = 6
+FEWEST_COMPONENTS_PER_POWER = 6
 # The standard error is itself an estimate, and is low because the weights are fitted to the
 # same sketches. These two corrections were fitted to simulations at p = 4, 6 and 8.
-COMPONENTS_A_DEGREE_OF_FREEDOM = 4
-WIDENING_A_POWER = 2.25
+COMPONENTS_PER_DEGREE_OF_FREEDOM = 4
+WIDENING_PER_POWER = 2.25
 
 
 def cross_matrix(p: int) -> Array:
@@ -62,7 +62,7 @@ class Weights(NamedTuple):
 
 def corrects(layout: Layout) -> bool:
     """Whether k is large enough to fit the weights."""
-    return layout.k >= FEWEST_COMPONENTS_A_POWER * (layout.p - 1)
+    return layout.k >= FEWEST_COMPONENTS_PER_POWER * (layout.p - 1)
 
 
 def _frobenius(matrices: Array) -> Array:
@@ -111,8 +111,8 @@ def adaptive(A: Array, B: Array, layout: Layout) -> tuple[Array, Array]:
 
 def half_width(confidence: float, layout: Layout) -> float:
     """Half the length of an interval, in standard errors."""
-    freedom = max(1, layout.k / COMPONENTS_A_DEGREE_OF_FREEDOM)
-    widening = 1 + WIDENING_A_POWER * (layout.p - 1) / layout.k
+    freedom = max(1, layout.k / COMPONENTS_PER_DEGREE_OF_FREEDOM)
+    widening = 1 + WIDENING_PER_POWER * (layout.p - 1) / layout.k
     return float(stdtrit(freedom, (1 + confidence) / 2) * widening)
 
 

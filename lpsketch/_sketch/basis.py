@@ -11,10 +11,10 @@ import numpy as np
 from scipy import sparse
 
 from lpsketch._core.columns import column_shares, select
-from lpsketch._core.frame import Frame, typical
-from lpsketch._core.powers import lift, power_sums, powers
+from lpsketch._core.powers import power_features, power_sums, powers
 from lpsketch._core.rows import Rows
-from lpsketch._core.threads import FEWEST_ROWS_A_PRODUCT, Runner, spans
+from lpsketch._core.scaling import Scaling, typical
+from lpsketch._core.threads import FEWEST_ROWS_PER_PRODUCT, Runner, spans
 from lpsketch._core.types import Array, Matrix, State
 
 # The weight of what the basis leaves out. Neighbours share about half of it.
@@ -29,7 +29,7 @@ OUTLIER_RATIO = 1e4
 # Bounds the basis for sparse rows, whose rarer columns count only towards the residual.
 MOST_SPARSE_COLUMNS = 2**14
 # Two powers of this many values stay in L2 cache.
-VALUES_A_STEP = 2**17
+VALUES_PER_STEP = 2**17
 
 
 class LearnedBasis:
@@ -38,14 +38,14 @@ class LearnedBasis:
     def __init__(
         self,
         p: int,
-        frame: Frame,
+        scaling: Scaling,
         columns: Array | None,
         basis: Array,
         offsets: Array,
         signs: Array,
         n_components: int,
     ) -> None:
-        self.p, self.frame, self.columns = p, Frame(*frame), columns
+        self.p, self.scaling, self.columns = p, scaling, columns
         self.basis, self.offsets, self.signs = basis, offsets, signs
         self.n_components = n_components
         self.width = len(signs) + 1
@@ -61,9 +61,9 @@ class LearnedBasis:
         scales: Array | None = None,
     ) -> Self:
         """Learn up to (p - 1) * n_components directions from the rows in `sample`."""
-        frame, columns = Frame.of(rows, scales), None
+        scaling, columns = Scaling.of(rows, scales), None
         with np.errstate(all="ignore"):
-            X = frame.apply(sample, np.float32)
+            X = scaling.apply(sample, np.float32)
             sums = power_sums(X, p)
         X = X[np.flatnonzero(sums <= min(OUTLIER_RATIO * typical(sums), 1e20))]
         if rows.is_sparse:
@@ -73,20 +73,20 @@ class LearnedBasis:
         if not X.shape[0]:
             X = np.zeros((1, X.shape[1]), np.float32)
         basis, offsets, signs = _learn(X, p, (p - 1) * n_components, rng)
-        return cls(p, frame, columns, basis, offsets, signs, n_components)
+        return cls(p, scaling, columns, basis, offsets, signs, n_components)
 
     def first(self, n_floats: int) -> Self:
         """With only the leading directions."""
         width, n_components = n_floats + 1, -(-n_floats // (self.p - 1))
         arrays = self.basis[:, :width].copy(), self.offsets[:width], self.signs[:n_floats]
-        return type(self)(self.p, self.frame, self.columns, *arrays, n_components)
+        return type(self)(self.p, self.scaling, self.columns, *arrays, n_components)
 
     def state(self) -> State:
         arrays = {"basis": self.basis, "offsets": self.offsets, "signs": self.signs}
         return dict(
             kind="learned",
             p=self.p,
-            frame=tuple(self.frame),
+            frame=tuple(self.scaling),
             columns=self.columns,
             n_components=self.n_components,
             **arrays,
@@ -94,7 +94,9 @@ class LearnedBasis:
 
     @classmethod
     def from_state(cls, state: State) -> Self:
-        return cls(**{key: value for key, value in state.items() if key != "kind"})
+        arrays = state["basis"], state["offsets"], state["signs"]
+        scaling = Scaling(*state["frame"])
+        return cls(state["p"], scaling, state["columns"], *arrays, state["n_components"])
 
     def block_rows(self, rows: Rows, runner: Runner) -> int:
         row_bytes = 4 * (self.p + 2) * rows.values_per_row + 16 * self.width
@@ -107,16 +109,16 @@ class LearnedBasis:
         step = (
             X.shape[0]
             if sparse.issparse(X)
-            else max(VALUES_A_STEP // X.shape[1], FEWEST_ROWS_A_PRODUCT)
+            else max(VALUES_PER_STEP // X.shape[1], FEWEST_ROWS_PER_PRODUCT)
         )
         with np.errstate(all="ignore"):
             for span in spans(X.shape[0], step):
-                framed, out = self.frame.apply(X[span], dtype), coordinates[span]
-                kept = framed if self.columns is None else select(framed, self.columns)
+                scaled, out = self.scaling.apply(X[span], dtype), coordinates[span]
+                kept = scaled if self.columns is None else select(scaled, self.columns)
                 out[:] = -self.offsets
                 for power, block in zip(powers(kept, self.p - 1), blocks, strict=True):
                     out += power @ block
-                out[:, 0] += power_sums(framed, self.p, overwrite=True)
+                out[:, 0] += power_sums(scaled, self.p, overwrite=True)
         return coordinates
 
 
@@ -134,7 +136,7 @@ def _learn(X: Matrix, p: int, rank: int, rng: np.random.RandomState) -> tuple[Ar
     F, the centred phi of the sample, and F B F' are only applied, never formed, so sparse
     rows stay sparse and the cost is linear in the sample.
     """
-    phi, partner = lift(X, p), lift(X, p, partner=True)  # phi B is -partner / 2
+    phi, partner = power_features(X, p), power_features(X, p, partner=True)  # phi B is -partner / 2
     count = X.shape[0]
 
     def directions(mixtures: Array) -> Array:  # B F' mixtures

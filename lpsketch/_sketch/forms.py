@@ -9,11 +9,11 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.linalg import block_diag
 
-from lpsketch._core.pairing import in_own_unit
 from lpsketch._core.powers import cross_coefficients, powers
 from lpsketch._core.types import Array
 from lpsketch._sketch.adaptive import Weights, corrects, cross_matrix
 from lpsketch._sketch.layout import Layout
+from lpsketch._sketch.pairing import in_own_unit
 from lpsketch._sketch.whitening import Whitening, ratio
 
 # The share of a standard deviation that may be rounding.

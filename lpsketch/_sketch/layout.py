@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lpsketch._core import limits
 from lpsketch._core.checks import check_option
 from lpsketch._core.types import Array
+from lpsketch._sketch import limits
 
 MATRICES = ("shared", "independent")
 ESTIMATORS = ("auto", "plain", "difference", "calibrated", "margin", "adaptive")

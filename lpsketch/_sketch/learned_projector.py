@@ -7,13 +7,12 @@ from zlib import crc32
 import numpy as np
 from scipy import sparse
 
-from lpsketch._core import limits
-from lpsketch._core.hashing import fingerprints
+from lpsketch._core.hashing import row_hashes
 from lpsketch._core.powers import row_dots
 from lpsketch._core.rows import Rows, as_dense, as_float
 from lpsketch._core.threads import MEGABYTE, Runner
 from lpsketch._core.types import Array, Matrix, State
-from lpsketch._sketch import learned
+from lpsketch._sketch import learned, limits
 from lpsketch._sketch.basis import LearnedBasis
 from lpsketch._sketch.layout import Layout
 from lpsketch._sketch.projector import Projector
@@ -33,10 +32,10 @@ AT_THE_MEAN = 2.0**-26
 def learn_basis(X: Matrix, layout: Layout, seed: int) -> State:
     """The state of a basis for the rows `X`, and the number that its sketches will carry."""
     rows, rng, p = Rows(X), np.random.RandomState(seed), layout.p
-    lifted_bytes = 4 * (p - 1) * rows.values_per_row
-    count = int(np.clip(BASIS_BYTES / (2 * lifted_bytes), FEWEST_BASIS_ROWS, BASIS_ROWS))
+    feature_bytes = 4 * (p - 1) * rows.values_per_row
+    count = int(np.clip(BASIS_BYTES / (2 * feature_bytes), FEWEST_BASIS_ROWS, BASIS_ROWS))
     sample = rows.take(np.sort(rng.permutation(len(rows))[:count]))
-    needed = lifted_bytes * sample.shape[0]
+    needed = feature_bytes * sample.shape[0]
     remedy = 'Use projection="hashed", which stores no matrix, or a smaller p'
     limits.check_bytes(f"Learning a projection at p={p}", needed, limits.MOST_MATRIX_BYTES, remedy)
     try:
@@ -55,10 +54,10 @@ def learn_basis(X: Matrix, layout: Layout, seed: int) -> State:
         warnings.warn(
             f"Above p={MOST_ACCURATE_P}, rounding can swamp a learned sketch. For neighbours at "
             f"p={p}, give the rows themselves to a neighbours estimator, with rerank=True.",
-            stacklevel=3,
+            stacklevel=4,
         )
     # From what was learned from, so that rounding in the basis does not change it.
-    source = np.append(fingerprints(sample), np.uint64(seed)).astype("<u8")
+    source = np.append(row_hashes(sample), np.uint64(seed)).astype("<u8")
     return {"basis": state, "fit": crc32(source.tobytes()) % learned.FIT_NUMBERS}
 
 
@@ -69,8 +68,8 @@ class LearnedProjector(Projector):
         super().__init__(transformer)
         state, self.fit = transformer._learned["basis"], transformer._learned["fit"]
         self.basis = LearnedBasis.from_state(state)
-        self.frame = self.basis.frame
-        self.exponent = (int(np.frexp(self.frame.unit)[1]) - 1) * self.layout.p
+        self.scaling = self.basis.scaling
+        self.exponent = (int(np.frexp(self.scaling.unit)[1]) - 1) * self.layout.p
         # A sketch has room for the count of positive signs only, so those come first.
         self.order = np.argsort(-state["signs"], kind="stable")
         self.signs = state["signs"][self.order].astype(np.float64)
@@ -80,7 +79,7 @@ class LearnedProjector(Projector):
         return learned.names(self.layout)
 
     def block_rows(self, values_per_row: float, runner: Runner) -> int:
-        values = values_per_row if self.frame.origin is None else self.n_features
+        values = values_per_row if self.scaling.origin is None else self.n_features
         return runner.rows_for_product(8 * ((self.layout.p + 2) * values + 4 * self.layout.width))
 
     def sketch(self, X: Matrix, first_column: int = 0) -> Array:
@@ -98,7 +97,7 @@ class LearnedProjector(Projector):
 
     def _coordinates(self, X: Matrix) -> Array:
         """In float64, so that a row's do not depend on its batch."""
-        X = sparse.csr_array(as_float(X)) if self.frame.origin is None else as_dense(X)
+        X = sparse.csr_array(as_float(X)) if self.scaling.origin is None else as_dense(X)
         return self.basis.coordinates(X, np.float64)
 
     def _largest(self, S: Array) -> tuple[Array, int]:

@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from lpsketch._core import limits
 from lpsketch._core.columns import compact, select
 from lpsketch._core.powers import margins, powers
-from lpsketch._core.projections import hashed_columns
 from lpsketch._core.rows import as_dense, as_float, values_per_row
 from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array, Matrix
+from lpsketch._sketch import limits
 from lpsketch._sketch.layout import Layout
+from lpsketch._sketch.projections import hashed_columns
 
 # Room for the sums that estimators form, which they do in float64 whatever the sketches are.
 LARGEST_SUM: dict[type, float] = {

@@ -10,12 +10,13 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from lpsketch._core import checks
-from lpsketch._core.projections import check_projection, draw_matrices, resolve_density
+from lpsketch._core.snapshots import reader, writer
 from lpsketch._core.storage import Stored, public
 from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array, Matrix, State
 from lpsketch._sketch.layout import Layout, check_suits_learned
 from lpsketch._sketch.learned_projector import LearnedProjector, learn_basis
+from lpsketch._sketch.projections import check_projection, draw_matrices, resolve_density
 from lpsketch._sketch.projector import Projector
 
 
@@ -101,33 +102,34 @@ class LpSketchTransformer(Stored, TransformerMixin, BaseEstimator):
         self.random_state = random_state
         self.n_jobs = n_jobs
 
+    @writer
     def fit(self, X: ArrayLike, y: object = None) -> Self:
         """Draw the matrix for the width of `X`, or learn it, and the means if `center` is set."""
         layout = self._checked_layout()
-        with checks.unchanged_on_error(self):
-            rows = checks.validate_rows(self, X, reset=True)
-            for name in ("components_", "mean_", "_learned"):
-                self.__dict__.pop(name, None)
-            if self.center:
-                if sparse.issparse(rows):
-                    raise ValueError(
-                        "center=True would make sparse rows dense. "
-                        "Set center=False, or pass a dense array."
-                    )
-                self.mean_ = rows.mean(axis=0, dtype=np.float64)
-            self.seed_ = checks.resolve_seed(self.random_state)
-            if layout.learned:
-                self._learned = learn_basis(rows, layout, self.seed_)
-            elif self.projection != "hashed":
-                width, rng = rows.shape[1], np.random.RandomState(self.seed_)
-                density = resolve_density(self.density, width)
-                self.components_ = draw_matrices(
-                    self.projection, layout.n_matrices, layout.k, width, density, rng
+        rows = checks.validate_rows(self, X, reset=True)
+        for name in ("components_", "mean_", "_learned"):
+            self.__dict__.pop(name, None)
+        if self.center:
+            if sparse.issparse(rows):
+                raise ValueError(
+                    "center=True would make sparse rows dense. "
+                    "Set center=False, or pass a dense array."
                 )
-            self.n_components_ = layout.k
-            self._layout: tuple[Any, ...] = tuple(layout)
+            self.mean_ = rows.mean(axis=0, dtype=np.float64)
+        self.seed_ = checks.resolve_seed(self.random_state)
+        if layout.learned:
+            self._learned = learn_basis(rows, layout, self.seed_)
+        elif self.projection != "hashed":
+            width, rng = rows.shape[1], np.random.RandomState(self.seed_)
+            density = resolve_density(self.density, width)
+            self.components_ = draw_matrices(
+                self.projection, layout.n_matrices, layout.k, width, density, rng
+            )
+        self.n_components_ = layout.k
+        self._layout: tuple[Any, ...] = tuple(layout)
         return self
 
+    @reader
     def transform(self, X: ArrayLike) -> Array:
         """Sketch `X`, dense or sparse. Returns rows of `dtype`, 3k + 5 wide at p = 4."""
         check_is_fitted(self)

@@ -8,7 +8,7 @@ import numpy as np
 
 from lpsketch._core.threads import Runner, spans
 from lpsketch._core.types import Array
-from lpsketch._search.pairs import Neighbours, Pairs
+from lpsketch._exact.pairs import Neighbours, Pairs
 from lpsketch.distributed import _shards
 from lpsketch.distributed._arrays import Block, row_blocks
 from lpsketch.distributed._placement import Placement, task
@@ -35,7 +35,7 @@ class ShardedSearch(NamedTuple):
                 answers = [task(_shards.merge, answers[group], count) for group in groups]
             merged += answers
         distances, indices = zip(*self.placed.compute(merged), strict=True)
-        return np.concatenate(distances), np.concatenate(indices)
+        return Neighbours(np.concatenate(distances), np.concatenate(indices))
 
     def radius_neighbors(self, X: Any, radii: Array, runner: Runner) -> Pairs:
         asked, blocks = self._shards_and_blocks(X)

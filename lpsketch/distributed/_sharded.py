@@ -12,11 +12,11 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from lpsketch._core import checks
-from lpsketch._core.borrowing import kept_from_batch
 from lpsketch._core.snapshots import reader, snapshot, writer
 from lpsketch._core.storage import Stored
 from lpsketch._core.types import Array, Matrix, State
 from lpsketch._core.values import numeric
+from lpsketch._neighbors.borrowing import kept_from_batch
 from lpsketch._neighbors.classifier import warn_of_column_vector
 from lpsketch._neighbors.cv import SketchKNeighborsClassifierCV, SketchKNeighborsRegressorCV
 from lpsketch._neighbors.outliers import SketchLocalOutlierFactor

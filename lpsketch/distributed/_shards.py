@@ -1,6 +1,7 @@
 """What runs on the workers: fitting one shard, searching it, and merging shards' answers."""
 
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import joblib
@@ -10,12 +11,12 @@ from sklearn.base import clone
 from sklearn.utils.multiclass import check_classification_targets
 
 from lpsketch._core import checks
-from lpsketch._core.borrowing import kept_from_batch
 from lpsketch._core.types import Array, Matrix, State
+from lpsketch._exact.pairs import Neighbours, Pairs
+from lpsketch._neighbors.borrowing import kept_from_batch
 from lpsketch._neighbors.classifier import SketchKNeighborsClassifier
 from lpsketch._neighbors.regressor import SketchKNeighborsRegressor
 from lpsketch._neighbors.unsupervised import SketchNearestNeighbors
-from lpsketch._search.pairs import Neighbours, Pairs
 
 
 @dataclass(eq=False)
@@ -99,8 +100,8 @@ def self_searching(shard: Shard) -> Shard:
     direct = SketchNearestNeighbors(metric=search.metric_, n_candidates=search.n_candidates)
     direct.fit(sketches)
     # Extreme values are sketched in a unit of the shard's own. Distances from zero show it.
-    given = search._within(sparse.csr_array((1, search.n_features_in_)), np.inf)[0].values
-    stored = direct._within(np.zeros((1, sketches.shape[1])), np.inf)[0].values
+    given = search._within(sparse.csr_array((1, search.n_features_in_)), np.inf)[0].distances
+    stored = direct._within(np.zeros((1, sketches.shape[1])), np.inf)[0].distances
     if not np.isclose(given.sum(), stored.sum(), rtol=0.01, atol=0):
         raise ValueError(
             "With rerank=False and values this far from 1, shards cannot compare their sketches, "
@@ -121,17 +122,14 @@ def targets_of(shard: Shard, indices: Array) -> Array:
 def nearest(shard: Shard, X: Matrix, count: int) -> Neighbours:
     search = shard.search
     distances, indices = search._kneighbors(search._queries(X), min(count, search.n_samples_fit_))
-    return distances, indices.astype(np.intp) + shard.first_row
+    return Neighbours(distances, indices.astype(np.intp) + shard.first_row)
 
 
 def merge(answers: list[Neighbours], count: int) -> Neighbours:
-    """The best `count`. The answers are in the order of their rows, so ties go to the lower."""
-    distances, indices = map(np.hstack, zip(*answers, strict=True))
-    best = np.argsort(distances, axis=1, kind="stable")[:, :count]
-    return np.take_along_axis(distances, best, 1), np.take_along_axis(indices, best, 1)
+    return reduce(lambda first, second: first.merged(second, count), answers)
 
 
 def within(shard: Shard, X: Matrix, radius: Any, first_query: int) -> Pairs:
     pairs = shard.search._within(X, radius)[0]
     queries, rows = pairs.queries.astype(np.intp), pairs.rows.astype(np.intp)
-    return Pairs(queries + first_query, rows + shard.first_row, pairs.values)
+    return Pairs(queries + first_query, rows + shard.first_row, pairs.distances)

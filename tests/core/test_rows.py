@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 from scipy import sparse
 
-from lpsketch._core.hashing import fingerprints, mix
+from lpsketch._core.hashing import mix, row_hashes
 from lpsketch._core.rows import Rows
 from tests.helpers import dense
 
@@ -29,7 +29,7 @@ def test_mix_is_splitmix64():
 
 def test_fingerprints_tell_rows_apart_whatever_their_format():
     X = np.random.RandomState(0).randint(0, 3, (500, 12))
-    prints = fingerprints(X)
+    prints = row_hashes(X)
     assert len(np.unique(prints)) == len(np.unique(X, axis=0))
     for same in (X.astype(np.float32), sparse.csr_array(X), np.where(X, X, -0.0)):
-        assert_array_equal(fingerprints(same), prints)
+        assert_array_equal(row_hashes(same), prints)

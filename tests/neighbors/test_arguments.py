@@ -13,7 +13,8 @@ SKETCHES = LpSketchTransformer(32, random_state=0).fit_transform(X)
     [
         ({}, "exact", None),
         ({"p": 3, "n_components": 8}, "exact", None),
-        ({"metric": "cosine", "projection": "learned"}, "exact", None),
+        ({"metric": "canberra", "projection": "learned"}, "exact", None),
+        ({"metric": "cosine", "projection": "learned"}, "sketch", "learned"),
         ({"p": 3, "projection": "gaussian"}, "exact", None),
         ({"metric": "euclidean", "n_candidates": 20}, "exact", None),
         ({"p": 10**6}, "exact", None),

@@ -189,7 +189,7 @@ def test_sparse_rows_get_the_dense_answer_or_are_refused_as_sparse(metric):
     rows = X[:30, :2] if metric == "haversine" else X[:30]
     options = {"seuclidean": {"V": np.arange(1.0, 9)}, "mahalanobis": {"VI": np.eye(8) + 0.1}}
     model = SketchNearestNeighbors(metric=metric, metric_params=options.get(metric))
-    refused = "haversine sqeuclidean correlation yule nan_euclidean braycurtis mahalanobis pyfunc"
+    refused = "haversine correlation yule nan_euclidean braycurtis mahalanobis pyfunc"
     if metric in refused.split():
         with pytest.raises(ValueError, match=f"'{metric}' not valid for sparse.*toarray"):
             model.fit(sparse.csr_array(rows))

@@ -1,19 +1,30 @@
-"""The loops of `plain`, in numba. Only `loading` imports this."""
+"""The `CompiledKernels` of `interface.py`, in numba. Only `loading` imports this.
 
-import numba
+jit.py        compiles each loop for the dtype and the kind of p that a job has
+vectors.py    the vector type that the loops are written in; shuffle.py adds table look-ups
+powers.py     |x|^p for vectors
+the others    one family of loops each
+"""
 
-if numba.config.DISABLE_JIT or numba.config.OPT == 0:
-    raise ImportError("numba is set not to optimise, which is slower than NumPy")
+from lpsketch._kernels.compiled.direct import direct_sums
+from lpsketch._kernels.compiled.heaps import push, sort_heaps
+from lpsketch._kernels.compiled.refining import refine
+from lpsketch._kernels.compiled.scoring import block_scores, lowest_places, table_scan
+from lpsketch._kernels.compiled.shuffle import has_fast_shuffle
+from lpsketch._kernels.compiled.tables import encode, fill_tables
+from lpsketch._kernels.compiled.tree import tree_nearest, tree_within
 
-from lpsketch._kernels.compiled import distances, gaps, selection
-from lpsketch._kernels.compiled.distances import pair_sums, rough_sums
-from lpsketch._kernels.compiled.gaps import gap_sums
-from lpsketch._kernels.compiled.selection import lowest, merge, places
-
-__all__ = ["gap_sums", "lowest", "merge", "pair_sums", "places", "rough_sums"]
-
-
-def clear_cache() -> None:
-    """Make numba write its cache anew."""
-    for loop in (*distances.CACHED, *gaps.CACHED, *selection.CACHED):
-        loop.recompile()
+__all__ = [
+    "block_scores",
+    "direct_sums",
+    "encode",
+    "fill_tables",
+    "has_fast_shuffle",
+    "lowest_places",
+    "push",
+    "refine",
+    "sort_heaps",
+    "table_scan",
+    "tree_nearest",
+    "tree_within",
+]

@@ -1,50 +1,103 @@
-"""Powers of vectors of gaps, without a call to pow."""
+"""|x|^p for vectors, without a call to pow.
 
-from math import factorial, log
-from typing import Any
+A loop takes p as a named tuple whose class says what kind of p it is. The functions here choose
+their code by that class as numba compiles them, so a job compiles only the power that it uses.
+"""
+
+from collections.abc import Callable
+from math import factorial, log, sqrt
+from typing import Any, NamedTuple
 
 import numpy as np
+from numba.extending import overload
+from numpy.polynomial import Chebyshev, Polynomial
 
-from lpsketch._kernels.compiled.vectors import (
-    absolute,
-    converted,
-    helper,
-    masked,
-    maximum,
-    minimum,
-    square_root,
-    viewed,
-)
+from lpsketch._kernels.compiled import vectors as v
+from lpsketch._kernels.compiled.jit import INLINED_OPTIONS, inlined
 
-# Besides whole numbers, the kinds of power that have code of their own.
-LARGEST, FRACTIONAL, BELOW_ONE = 0, -1, -2
-# log2(1 + m) - m is between 0 and 0.0861 for m in 0..1. The rest covers rounding.
-ONE_BITS, LINE_ERROR_BITS, HIGHEST_BITS = 127.0 * 2**23, 0.0865 * 2**23, 254.0 * 2**23
-ROOT_HALF_BITS, SINGLE_ROOT_HALF_BITS = 0x3FE6A09E667F3BCD, 0x3F3504F3
-# Adding this leaves a float64's nearest integer in its lowest bits.
-ROUNDER = 1.5 * 2.0**52
-ROUNDER_BITS = int(np.float64(ROUNDER).view(np.int64))
+
+class Power(NamedTuple):
+    p: float
+
+
+class Absolute(Power): ...
+
+
+class Square(Power): ...
+
+
+class Cube(Power): ...
+
+
+class Fourth(Power): ...
+
+
+class Whole(Power): ...
+
+
+class Fractional(Power): ...
+
+
+class Largest(Power): ...
+
+
+KINDS = {1.0: Absolute, 2.0: Square, 3.0: Cube, 4.0: Fourth, np.inf: Largest}
+HIGHEST_WHOLE_P = 2**20
+
+
+def power_of(p: float) -> Power:
+    p = float(p)
+    return KINDS.get(p, Whole if p % 1 == 0 and p < HIGHEST_WHOLE_P else Fractional)(p)
+
+
+def by_kind(default: Callable[..., Any], **special: Callable[..., Any]) -> Callable[..., Any]:
+    """A function `f(x, power)` that is `default`, unless `special` names the class of `power`."""
+
+    def function(x: Any, power: Power) -> Any:
+        raise NotImplementedError("only compiled code calls this")
+
+    def choose(x, power):  # type: ignore[no-untyped-def]  # numba compares the two signatures
+        chosen = special.get(power.instance_class.__name__, default)
+        if chosen.__name__ == "<lambda>":
+            return chosen
+        return lambda x, power: chosen(x, power)
+
+    overload(function, jit_options=INLINED_OPTIONS)(choose)
+    return function
+
+
+def _fitted(function: Callable[[Any], Any], degree: int, low: float) -> tuple[float, ...]:
+    """The polynomial that follows `function` from `low` to `low + 1`, highest term first."""
+    fit = Chebyshev.interpolate(function, degree, [low, low + 1]).convert(kind=Polynomial)
+    return tuple(fit.coef[::-1].tolist())
+
+
 # Series for log2((1 + s) / (1 - s)) / s in s^2 and for 2^f, highest terms first, right to 1e-15.
 LOG_SERIES = tuple(2 / log(2) / (2 * n + 1) for n in range(8, -1, -1))
 EXP_SERIES = tuple(log(2) ** n / factorial(n) for n in range(12, -1, -1))
+# log2(m) and 2^f, right to about 1e-4.
+SHORT_LOG, SHORT_EXP = _fitted(np.log2, 4, 1), _fitted(np.exp2, 3, 0)
+ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
+# Adding this leaves a float64's nearest integer in its lowest bits.
+ROUNDER = 1.5 * 2.0**52
+ROUNDER_BITS = int(np.float64(ROUNDER).view(np.int64))
+# log2(1 + m) - m is between 0 and 0.0861 for m in 0..1. The rest covers rounding.
+ONE_BITS, LINE_ERROR_BITS, HIGHEST_BITS = 127.0 * 2**23, 0.0865 * 2**23, 254.0 * 2**23
 
 
-def kind_of(p: float) -> int:
-    return LARGEST if p == np.inf else int(p) if p % 1 == 0 and p < 2**20 else FRACTIONAL
+@inlined
+def _polynomial(x: Any, coefficients: Any) -> Any:
+    result = x * coefficients[0] + coefficients[1]
+    for n in range(2, len(coefficients)):
+        result = result * x + coefficients[n]
+    return result
 
 
-@helper
-def whole_power(gaps: Any, p: int) -> Any:
-    if p == 1:
-        return absolute(gaps)
-    squares = gaps * gaps
-    if p == 2:
-        return squares
-    if p == 3:
-        return squares * absolute(gaps)
-    if p == 4:
-        return squares * squares
-    result = squares * absolute(gaps) if p & 1 else squares
+@inlined
+def _whole(x: Any, power: Power) -> Any:
+    """By repeated squaring, for p above 4."""
+    p, squares = np.int64(power.p), x * x
+    result = squares * v.absolute(x) if p & 1 else squares
     rest = p // 2 - 1
     while rest > 1:
         if rest & 1:
@@ -53,59 +106,81 @@ def whole_power(gaps: Any, p: int) -> Any:
     return result * squares
 
 
-@helper
-def low_power(gaps: Any, p: float, may_leave_range: bool) -> Any:
-    """At most |gaps|^p, and at least that of gaps 6% smaller, less 6%, in float32.
+@inlined
+def _fractional(x: Any, power: Power) -> Any:
+    """In float64. Results outside its range are held at the edge."""
+    x = v.absolute(x)
+    if power.p == 0.5:
+        return v.square_root(x)
+    if power.p == 1.5:
+        return v.square_root(x) * x
+    # x = 2^exponent * mantissa, with the mantissa between the roots of 1/2 and 2.
+    bits = v.viewed(x, np.int64) + ((1023 << 52) - ROOT_HALF_BITS)
+    exponent = v.viewed((bits >> 52) + ROUNDER_BITS, np.float64) - (ROUNDER + 1023)
+    mantissa = v.viewed((bits & (2**52 - 1)) + ROOT_HALF_BITS, np.float64)
+    s = (mantissa - 1) / (mantissa + 1)
+    logarithm = (s * _polynomial(s * s, LOG_SERIES) + exponent) * power.p
+    logarithm = v.minimum(v.maximum(logarithm, -1022), 1023)
+    rounded = logarithm + ROUNDER
+    scale = v.viewed((v.viewed(rounded, np.int64) + 1023) << 52, np.float64)
+    return v.unless_zero(_polynomial(logarithm - (rounded - ROUNDER), EXP_SERIES) * scale, x)
+
+
+@inlined
+def _short_fractional(x: Any, power: Power) -> Any:
+    """In float32: to within 2e-4, the power of a number within 1e-4 of |x|. Subnormals give 0."""
+    if power.p == 0.5:
+        return v.square_root(v.absolute(x))
+    bits = v.viewed(v.absolute(x), np.int32)
+    exponent = v.converted(bits >> 23, np.float32)
+    mantissa = v.viewed((bits & (2**23 - 1)) + (127 << 23), np.float32)
+    logarithm = (_polynomial(mantissa, SHORT_LOG) + (exponent - 127)) * power.p + 127
+    logarithm = v.minimum(v.maximum(logarithm, 0), 254)
+    whole = v.converted(logarithm, np.int32)
+    fraction = _polynomial(logarithm - v.converted(whole, np.float32), SHORT_EXP)
+    return v.unless_zero(fraction * v.viewed(whole << 23, np.float32), exponent)
+
+
+@inlined
+def _low_fractional(x: Any, power: Power) -> Any:
+    """In float32: at most |x|^p, and at least the power of a number 6% smaller, less 6%.
 
     The bits of a float, read as an integer, are a broken line just under its logarithm.
     """
-    bits = converted(viewed(absolute(gaps), np.int32), np.float32)
-    bits = bits * p + ((1 - p) * ONE_BITS - LINE_ERROR_BITS)
-    if may_leave_range:
-        bits = minimum(maximum(bits, 0), HIGHEST_BITS)
-    return viewed(converted(bits, np.int32), np.float32)
+    bits = v.converted(v.viewed(v.absolute(x), np.int32), np.float32)
+    bits = bits * power.p + ((1 - power.p) * ONE_BITS - LINE_ERROR_BITS)
+    if power.p >= 0.9:  # below that, the result cannot leave the range
+        bits = v.minimum(v.maximum(bits, 0), HIGHEST_BITS)
+    return v.viewed(v.converted(bits, np.int32), np.float32)
 
 
-@helper
-def _series(x: Any, coefficients: Any) -> Any:
-    result = x * coefficients[0] + coefficients[1]
-    for n in range(2, len(coefficients)):
-        result = result * x + coefficients[n]
-    return result
+@inlined
+def _root(total: float, power: Power) -> float:
+    """As `_core.powers.root`."""
+    root = total ** (1 / power.p)
+    step = root * (total / root**power.p - 1) / power.p
+    return root + step if abs(step) < 1e-12 * root else root
 
 
-@helper
-def fractional_power(gaps: Any, p: float) -> Any:
-    """|gaps|^p in float64. Results outside its range are held at the edge."""
-    gaps = absolute(gaps)
-    if p == 0.5:
-        return square_root(gaps)
-    if p == 1.5:
-        return square_root(gaps) * gaps
-    # gaps = 2^exponent * mantissa, with the mantissa between the roots of 1/2 and 2.
-    bits = viewed(gaps, np.int64) + ((1023 << 52) - ROOT_HALF_BITS)
-    exponent = viewed((bits >> 52) + ROUNDER_BITS, np.float64) - (ROUNDER + 1023)
-    mantissa = viewed((bits & (2**52 - 1)) + ROOT_HALF_BITS, np.float64)
-    s = (mantissa - 1) / (mantissa + 1)
-    power = minimum(maximum((s * _series(s * s, LOG_SERIES) + exponent) * p, -1022), 1023)
-    rounded = power + ROUNDER
-    scale = viewed((viewed(rounded, np.int64) + 1023) << 52, np.float64)
-    return masked(_series(power - (rounded - ROUNDER), EXP_SERIES) * scale, gaps)
+_WHOLE_POWERS = {
+    "Absolute": lambda x, power: v.absolute(x),
+    "Largest": lambda x, power: v.absolute(x),
+    "Square": lambda x, power: x * x,
+    "Cube": lambda x, power: x * x * v.absolute(x),
+    "Fourth": lambda x, power: (x * x) * (x * x),
+    "Whole": _whole,
+}
+# From the most accurate to the fastest. They differ only for a fractional p.
+exact_power = by_kind(_fractional, **_WHOLE_POWERS)
+approximate_power = by_kind(_short_fractional, **_WHOLE_POWERS)
+low_power = by_kind(_low_fractional, **_WHOLE_POWERS)
 
-
-@helper
-def single_power(gaps: Any, p: float) -> Any:
-    """As `fractional_power`, in float32."""
-    gaps = absolute(gaps)
-    if p == 0.5:
-        return square_root(gaps)
-    if p == 1.5:
-        return square_root(gaps) * gaps
-    bits = viewed(gaps, np.int32) + ((127 << 23) - SINGLE_ROOT_HALF_BITS)
-    mantissa = viewed((bits & (2**23 - 1)) + SINGLE_ROOT_HALF_BITS, np.float32)
-    s, exponent = (mantissa - 1) / (mantissa + 1), converted(bits >> 23, np.float32) - 127
-    logarithm = s * _series(s * s, LOG_SERIES[-4:]) + exponent
-    power = minimum(maximum(logarithm * p, -126), 127)
-    whole = converted(power + 127.5, np.int32)
-    fraction = power - (converted(whole, np.float32) - 127)
-    return masked(_series(fraction, EXP_SERIES[-7:]) * viewed(whole << 23, np.float32), gaps)
+# Of a pair of vectors: their sum or, at p = inf, their maximum.
+combine = by_kind(lambda x, power: x[0] + x[1], Largest=lambda x, power: v.maximum(x[1], x[0]))
+root = by_kind(
+    _root,
+    Absolute=lambda x, power: x,
+    Largest=lambda x, power: x,
+    Square=lambda x, power: sqrt(x),
+    Fourth=lambda x, power: sqrt(sqrt(x)),
+)

@@ -1,100 +1,48 @@
-"""A vector of 16 numbers as a numba type, which LLVM maps to the registers of any processor.
+"""A vector of numbers as a numba type, which LLVM maps to the registers of any processor.
 
 numba vectorises a loop only if it has one accumulator and no early exit. Ours have both.
-Memory is reached through pointers: passing arrays to a helper would count references.
+Memory is reached through pointers: passing arrays to a function would count references.
 """
 
 import operator
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 from llvmlite import ir
-from numba import njit, types
-from numba.extending import intrinsic, models, overload, register_model
+from numba import types
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 LANES = 16
-# A small function that is compiled into its caller, where constant arguments fold.
-helper = njit(forceinline=True, error_model="numpy")
-outlined = njit(error_model="numpy")
-loop = njit(nogil=True, cache=True, error_model="numpy")
-
-_I32 = ir.IntType(32)
+I32 = ir.IntType(32)
 
 
 class Vector(types.Type):
-    def __init__(self, dtype: Any) -> None:
-        self.dtype = dtype
-        super().__init__(f"Vector({dtype})")
+    def __init__(self, dtype: Any, lanes: int = LANES) -> None:
+        self.dtype, self.lanes = dtype, lanes
+        super().__init__(f"Vector({dtype}, {lanes})")
 
 
 @register_model(Vector)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, vector: Vector) -> None:
         element = manager.lookup(vector.dtype).get_value_type()
-        super().__init__(manager, vector, ir.VectorType(element, LANES))
+        super().__init__(manager, vector, ir.VectorType(element, vector.lanes))
 
 
-def read_only(*arrays: Any) -> list[Any]:
-    """Plain, contiguous, read-only views, so that one compiled signature serves all arrays."""
-    views = [np.ascontiguousarray(array).view(np.ndarray) for array in arrays]
-    views = [view.view(np.uint8) if view.dtype == bool else view for view in views]
-    for view in views:
-        view.flags.writeable = False
-    return views
-
-
-@intrinsic
-def pointer(_: Any, array: Any) -> Any:
-    """The first value of a contiguous array. A local one needs a later `keep`."""
-
-    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return context.make_array(array)(context, builder, values[0]).data
-
-    return types.CPointer(array.dtype)(array), build
-
-
-@intrinsic
-def keep(_: Any, arrays: Any) -> Any:
-    """Does nothing, but numba frees an array after its last use by name."""
-    return types.void(arrays), lambda *arguments: None
-
-
-def _address(builder: Any, values: Any, kind: Any) -> Any:
-    """`values` begin with a start and an index."""
-    return builder.bitcast(builder.gep(values[0], [values[1]]), kind.as_pointer())
-
-
-@intrinsic
-def load(_: Any, start: Any, index: Any) -> Any:
-    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        kind = context.get_value_type(signature.return_type)
-        return builder.load(_address(builder, values, kind), align=1)
-
-    return Vector(start.dtype)(start, types.intp), build
-
-
-@intrinsic
-def store(_: Any, start: Any, index: Any, vector: Any) -> Any:
-    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        builder.store(values[2], _address(builder, values, values[2].type), align=1)
-
-    return types.void(start, types.intp, Vector(start.dtype)), build
-
-
-@intrinsic
-def prefetch(_: Any, start: Any, index: Any) -> Any:
-    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        address = _address(builder, values, ir.IntType(8))
-        _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, _I32(0), _I32(3), _I32(1))
-
-    return types.void(start, types.intp), build
-
-
-def _call(builder: Any, name: str, result: Any, *values: Any, **options: Any) -> Any:
+def call(builder: Any, name: str, result: Any, *values: Any, **options: Any) -> Any:
+    """Call one of LLVM's intrinsics."""
     kind = ir.FunctionType(result, [value.type for value in values])
     function = builder.module.globals.get(name) or ir.Function(builder.module, kind, name)
     return builder.call(function, values, **options)
+
+
+def suffix(kind: Any) -> str:
+    """How the names of LLVM's intrinsics spell a vector type."""
+    return f"v{kind.count}{kind.element.intrinsic_name}"
+
+
+def address(builder: Any, start: Any, index: Any, kind: Any) -> Any:
+    return builder.bitcast(builder.gep(start, [index]), kind.as_pointer())
 
 
 def _spread(context: Any, builder: Any, value: Any, given: Any, wanted: Vector) -> Any:
@@ -102,10 +50,77 @@ def _spread(context: Any, builder: Any, value: Any, given: Any, wanted: Vector) 
     if isinstance(given, Vector):
         return value
     empty = ir.Constant(context.get_value_type(wanted), ir.Undefined)
-    first = builder.insert_element(
-        empty, context.cast(builder, value, given, wanted.dtype), _I32(0)
-    )
-    return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_I32, LANES), None))
+    first = builder.insert_element(empty, context.cast(builder, value, given, wanted.dtype), I32(0))
+    return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(I32, wanted.lanes), None))
+
+
+@intrinsic
+def pointer(_: Any, array: Any, index: Any) -> Any:
+    """The place of a value, counted through a contiguous array that outlives the loop."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.gep(context.make_array(array)(context, builder, values[0]).data, values[1:])
+
+    return types.CPointer(array.dtype)(array, types.intp), build
+
+
+@intrinsic
+def advanced(_: Any, start: Any, count: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.gep(values[0], values[1:])
+
+    return start(start, types.intp), build
+
+
+@intrinsic
+def load(_: Any, start: Any, index: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kind = context.get_value_type(signature.return_type)
+        return builder.load(address(builder, values[0], values[1], kind), align=1)
+
+    return Vector(start.dtype)(start, types.intp), build
+
+
+@intrinsic
+def load_before(_: Any, start: Any, index: Any, end: Any) -> Any:
+    """As `load`, but lanes at or past `end` are zero, and their memory is not touched."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kind = context.get_value_type(signature.return_type)
+        place = address(builder, values[0], values[1], kind)
+        left = builder.sub(values[2], values[1])
+        with builder.if_else(builder.icmp_signed(">=", left, left.type(LANES))) as (whole, part):
+            with whole:
+                full, full_block = builder.load(place, align=1), builder.block
+            with part:
+                counts = _spread(context, builder, left, types.intp, Vector(types.int32))
+                mask = builder.icmp_signed("<", counts.type(list(range(LANES))), counts)
+                name = f"llvm.masked.load.{suffix(kind)}.p0"
+                masked = call(builder, name, kind, place, I32(1), mask, kind(None))
+                masked_block = builder.block
+        result = builder.phi(kind)
+        result.add_incoming(full, full_block)
+        result.add_incoming(masked, masked_block)
+        return result
+
+    return Vector(start.dtype)(start, types.intp, types.intp), build
+
+
+@intrinsic
+def store(_: Any, start: Any, index: Any, vector: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        builder.store(values[2], address(builder, values[0], values[1], values[2].type), align=1)
+
+    return types.void(start, types.intp, Vector(start.dtype)), build
+
+
+@intrinsic
+def prefetch(_: Any, start: Any, index: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        place = address(builder, values[0], values[1], ir.IntType(8))
+        call(builder, "llvm.prefetch.p0", ir.VoidType(), place, I32(0), I32(3), I32(1))
+
+    return types.void(start, types.intp), build
 
 
 @intrinsic
@@ -122,11 +137,14 @@ def converted(_: Any, vector: Any, dtype: Any) -> Any:
     source, target = vector.dtype, dtype.dtype
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        if isinstance(source, types.Integer):
+        if isinstance(source, types.Float) and isinstance(target, types.Float):
+            convert = builder.fpext if target.bitwidth > source.bitwidth else builder.fptrunc
+        elif isinstance(source, types.Float):
+            convert = builder.fptosi
+        elif isinstance(target, types.Float):
             convert = builder.sitofp if source.signed else builder.uitofp
         else:
-            resize = builder.fpext if target.bitwidth > source.bitwidth else builder.fptrunc
-            convert = builder.fptosi if isinstance(target, types.Integer) else resize
+            convert = builder.trunc
         return convert(values[0], context.get_value_type(signature.return_type))
 
     return Vector(target)(vector, dtype), build
@@ -134,14 +152,42 @@ def converted(_: Any, vector: Any, dtype: Any) -> Any:
 
 @intrinsic
 def viewed(_: Any, vector: Any, dtype: Any) -> Any:
+    """The same bits, as lanes of `dtype`."""
+    lanes = vector.lanes * vector.dtype.bitwidth // dtype.dtype.bitwidth
+
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.bitcast(values[0], context.get_value_type(signature.return_type))
 
-    return Vector(dtype.instance_type)(vector, dtype), build
+    return Vector(dtype.dtype, lanes)(vector, dtype), build
 
 
-def _lanewise(emit: Callable[..., Any], result: Any = None) -> Any:
-    """An operation on a vector and either another or a number."""
+def _overload(symbol: Any, name: str) -> None:
+    """Define an operator for a vector and either another or a number."""
+
+    @type_callable(symbol)
+    def typed(context: Any) -> Any:
+        return lambda a, b: a if isinstance(a, Vector) else None
+
+    @lower_builtin(symbol, Vector, types.Any)
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        first, second = signature.args
+        other = _spread(context, builder, values[1], second, first)
+        if isinstance(first.dtype, types.Integer):
+            return getattr(builder, name)(values[0], other)
+        return getattr(builder, f"f{name}")(values[0], other, flags=["contract"])
+
+
+_overload(operator.add, "add")
+_overload(operator.sub, "sub")
+_overload(operator.mul, "mul")
+_overload(operator.truediv, "div")
+_overload(operator.lshift, "shl")
+_overload(operator.rshift, "lshr")
+_overload(operator.and_, "and_")
+
+
+def _binary(emit: Callable[..., Any], result: Any = None) -> Any:
+    """A function of a vector and either another or a number."""
 
     def typed(_: Any, first: Any, second: Any) -> Any:
         def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -152,59 +198,51 @@ def _lanewise(emit: Callable[..., Any], result: Any = None) -> Any:
     return intrinsic(typed)
 
 
-def _arithmetic(name: str) -> Callable[..., Any]:
-    def emit(builder: Any, a: Any, b: Any) -> Any:
-        if isinstance(a.type.element, ir.IntType):
-            return getattr(builder, name)(a, b)
-        return getattr(builder, f"f{name}")(a, b, flags=["contract"])
-
-    return emit
+def _compare(builder: Any, relation: str, a: Any, b: Any) -> Any:
+    if isinstance(a.type.element, ir.IntType):
+        return builder.icmp_unsigned(relation, a, b)
+    return builder.fcmp_ordered(relation, a, b)
 
 
-def _overload(symbol: Any, name: str) -> None:
-    operation = _lanewise(_arithmetic(name))
-    overload(symbol, jit_options={"forceinline": True})(
-        lambda a, b: (lambda a, b: operation(a, b)) if isinstance(a, Vector) else None
-    )
+def _unless_zero(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(_compare(builder, "==", b, b.type(None)), b, a)
 
 
-for _symbol, _name in {
-    **{operator.add: "add", operator.sub: "sub", operator.mul: "mul", operator.truediv: "div"},
-    **{operator.lshift: "shl", operator.rshift: "lshr", operator.and_: "and_"},
-}.items():
-    _overload(_symbol, _name)
-
-
-def _mask(builder: Any, a: Any, b: Any) -> Any:
-    bits = builder.bitcast(builder.fcmp_ordered("<=", a, b), ir.IntType(LANES))
+def _at_most(builder: Any, a: Any, b: Any) -> Any:
+    bits = builder.bitcast(_compare(builder, "<=", a, b), ir.IntType(LANES))
     return builder.zext(bits, ir.IntType(64))
 
 
-maximum = _lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
-minimum = _lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
+# Where `a` is NaN, these two give `b`.
+maximum = _binary(lambda builder, a, b: builder.select(_compare(builder, ">", a, b), a, b))
+minimum = _binary(lambda builder, a, b: builder.select(_compare(builder, "<", a, b), a, b))
 # `a`, but zero in the lanes where `b` is.
-masked = _lanewise(
-    lambda builder, a, b: builder.select(builder.fcmp_ordered("==", b, b.type(None)), b, a)
-)
+unless_zero = _binary(_unless_zero)
 # An integer with a bit for each lane in which a <= b.
-at_most = _lanewise(_mask, types.int64)
+at_most = _binary(_at_most, types.int64)
+saturating_add = _binary(
+    lambda builder, a, b: call(builder, f"llvm.uadd.sat.{suffix(a.type)}", a.type, a, b)
+)
 
 
 def _unary(name: str, *, reduces: bool) -> Any:
     def typed(_: Any, vector: Any) -> Any:
         def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             kind = values[0].type
+            full_name = f"llvm.{name}.{suffix(kind)}"
+            if not reduces:
+                return call(builder, full_name, kind, *values)
             start = [kind.element(0)] if name.endswith("fadd") else []
-            full_name = f"llvm.{name}.v{LANES}f{vector.dtype.bitwidth}"
-            result, flags = (kind.element, ["reassoc", "nnan"]) if reduces else (kind, [])
-            return _call(builder, full_name, result, *start, *values, fastmath=flags)
+            flags = ["reassoc", "nnan", "nsz"]
+            return call(builder, full_name, kind.element, *start, *values, fastmath=flags)
 
         return (vector.dtype if reduces else vector)(vector), build
 
     return intrinsic(typed)
 
 
-absolute, square_root = _unary("fabs", reduces=False), _unary("sqrt", reduces=False)
+absolute = _unary("fabs", reduces=False)
+square_root = _unary("sqrt", reduces=False)
 total = _unary("vector.reduce.fadd", reduces=True)
 largest = _unary("vector.reduce.fmax", reduces=True)
 
@@ -215,5 +253,13 @@ def first_lane(_: Any, mask: Any) -> Any:
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.cttz(values[0], ir.IntType(1)(1))
+
+    return types.int64(types.int64), build
+
+
+@intrinsic
+def count_lanes(_: Any, mask: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.ctpop(values[0])
 
     return types.int64(types.int64), build

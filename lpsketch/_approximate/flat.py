@@ -1,0 +1,103 @@
+"""Sketches in float32, which a query scores all at once by a matrix product."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from lpsketch._approximate.encoders import Encoder, RandomEncoder, encode_all, encoder_from_state
+from lpsketch._approximate.estimated import estimated_distances
+from lpsketch._approximate.ranking import Listed
+from lpsketch._core.rows import Rows
+from lpsketch._core.threads import Runner
+from lpsketch._core.types import Array, Matrix, State
+from lpsketch._exact import costs
+from lpsketch._exact.bounded_scan import contenders
+from lpsketch._exact.pairs import Pairs
+
+
+@dataclass(frozen=True, eq=False)
+class FlatSketches:
+    encoder: Encoder
+    vectors: Array
+    rescorer: str | None = None  # a per-pair estimator that helps to choose the shortlist
+    whole: Rows | None = None  # the transformer's output, for the rescorer
+
+    n_blocks = 0  # nothing is probed
+
+    @classmethod
+    def of(cls, rows: Rows, encoder: Encoder, rescorer: str | None, runner: Runner) -> Self:
+        whole = None
+        if rescorer and isinstance(encoder, RandomEncoder):
+            sketcher, size = encoder.sketcher, encoder.block_rows(rows, runner)
+            sketches = np.empty((len(rows), sketcher.layout.width))
+            whole = Rows(runner.fill(sketches, lambda span: sketcher.finite(rows[span])[0], size))
+        return cls(encoder, encode_all(rows, encoder, runner), rescorer, whole)
+
+    def extended(self, rows: Rows, first_row: int, runner: Runner) -> tuple[Self, Array]:
+        """With all of `rows`, so that none is left over for exact search."""
+        new = self.of(rows, self.encoder, self.rescorer, runner)
+        whole = self.whole.append(new.whole[:]) if self.whole and new.whole else None
+        vectors = np.vstack([self.vectors, new.vectors])
+        return replace(self, vectors=vectors, whole=whole), np.empty(0, np.int64)
+
+    def ranking(self, X: Matrix) -> "FlatRanking":
+        return FlatRanking(self, X)
+
+    def scoring_cost(self, n_probes: float) -> float:
+        return len(self.vectors) * (costs.SCORE + costs.PRODUCT_TERM * self.encoder.width)
+
+    def score_bytes(self, n_probes: int) -> int:
+        return 6 * len(self.vectors)
+
+    def state(self) -> State:
+        return {
+            "kind": "flat",
+            "encoder": self.encoder.state(),
+            "vectors": self.vectors,
+            "rescorer": self.rescorer,
+            "whole": self.whole,
+        }
+
+    @classmethod
+    def from_state(cls, state: State) -> Self:
+        encoder = encoder_from_state(state["encoder"])
+        return cls(encoder, state["vectors"], state["rescorer"], state["whole"])
+
+
+class FlatRanking:
+    def __init__(self, sketches: FlatSketches, X: Matrix) -> None:
+        vectors = sketches.encoder.encode_queries(X)
+        self.sketches, self.X, self.is_served = sketches, X, vectors[:, -1] != 0
+        self.scores, self.n_given = vectors @ sketches.vectors.T, 0
+
+    def next_best(self, length: int, n_probes: int) -> Listed:
+        rows = self._rescored(length) if self.sketches.rescorer else self._lowest(length)
+        np.put_along_axis(self.scores, rows, np.inf, axis=1)
+        places = np.broadcast_to(np.arange(self.n_given, self.n_given + length), rows.shape)
+        self.n_given += length
+        return Listed(rows, places, np.zeros(rows.shape, np.int64))
+
+    def keep(self, queries: Array) -> None:
+        if len(queries) < len(self.scores):
+            self.scores, self.X = self.scores[queries], self.X[queries]
+
+    def _lowest(self, length: int) -> Array:
+        places = contenders(self.scores, length)
+        queries, rows = np.divmod(places, self.scores.shape[1])
+        return Pairs(queries, rows, self.scores.ravel()[places]).nearest(length).table(length).rows
+
+    def _rescored(self, length: int) -> Array:
+        """Half the places keep the scan's order. The rescorer fills the rest from the next rows."""
+        encoder, whole, rescorer = (
+            self.sketches.encoder,
+            self.sketches.whole,
+            self.sketches.rescorer,
+        )
+        assert isinstance(encoder, RandomEncoder) and whole and rescorer
+        rows = self._lowest(min(2 * length, len(whole) - self.n_given))
+        kept, rest = np.hsplit(rows, [length // 2])
+        queries, rows = np.arange(len(rest)).repeat(rest.shape[1]), rest.ravel()
+        S, n_open = encoder.sketcher.finite(self.X)[0], length - length // 2
+        values = estimated_distances(whole, rows, S, queries, encoder.sketcher.layout, rescorer)
+        return np.hstack([kept, Pairs(queries, rows, values).nearest(n_open).table(n_open).rows])

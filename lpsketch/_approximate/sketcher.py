@@ -1,0 +1,73 @@
+"""Rows through an `LpSketchTransformer`, at a scale that it can hold."""
+
+from typing import Self
+
+import numpy as np
+from scipy import sparse
+
+from lpsketch._core.rows import Rows, as_float, largest_magnitudes
+from lpsketch._core.scaling import power_of_two_below, scaling_sample, typical
+from lpsketch._core.threads import Runner
+from lpsketch._core.types import Array, Matrix, State
+from lpsketch._sketch.transformer import LpSketchTransformer, projector_of
+
+# Rows are rescaled only if their highest margin would be beyond this power of ten, either
+# way. Otherwise the exposed transformer applies to the user's rows as they are.
+SAFE_DECADES = 200
+
+
+def _safe_unit(rows: Rows, p: int) -> float:
+    unit = power_of_two_below(typical(largest_magnitudes(scaling_sample(rows))))
+    return 1.0 if abs(np.log10(unit)) * (2 * p - 2) < SAFE_DECADES else unit
+
+
+class Sketcher:
+    """A fitted transformer, and the unit that brings rows within its range."""
+
+    def __init__(self, transformer: LpSketchTransformer, unit: float) -> None:
+        self.transformer, self.unit = transformer, unit
+        self.projector = projector_of(transformer)
+        self.layout = self.projector.layout
+
+    @classmethod
+    def of(cls, rows: Rows, transformer: LpSketchTransformer, runner: Runner) -> Self:
+        """Fit `transformer`, reading `rows` a block at a time."""
+        unit = _safe_unit(rows, transformer.p)
+        if not transformer.center:
+            return cls(transformer.fit(sparse.csr_array((1, rows.width))), unit)
+        shares = runner.map(
+            lambda span: (as_float(rows[span]) / (unit * len(rows))).sum(axis=0, keepdims=True),
+            len(rows),
+            max(1, 2**20 // rows.width),
+        )
+        return cls(transformer.fit(sum(shares)), unit)
+
+    @classmethod
+    def learned_from(cls, sample: Matrix, transformer: LpSketchTransformer) -> Self:
+        """Fit a `transformer` whose projection is learned."""
+        unit = _safe_unit(Rows(sample), transformer.p)
+        with np.errstate(over="ignore"):
+            scaled = sample if unit == 1 else as_float(sample) * (1 / unit)
+        return cls(transformer.fit(scaled), unit)
+
+    def state(self) -> State:
+        return {"transformer": self.transformer, "unit": self.unit}
+
+    @classmethod
+    def from_state(cls, state: State) -> Self:
+        return cls(state["transformer"], state["unit"])
+
+    def __call__(self, X: Matrix) -> Array:
+        with np.errstate(over="ignore"):
+            return self.projector.sketch(X if self.unit == 1 else as_float(X) * (1 / self.unit))
+
+    def finite(self, X: Matrix) -> tuple[Array, Array]:
+        """The sketches of `X`, with zeros for the rows that overflowed, and which those are."""
+        sketches = self(X)
+        overflowed = ~self.projector.fits(sketches)
+        sketches[overflowed] = 0
+        return sketches, overflowed
+
+    def checked(self, X: Matrix) -> Array:
+        """For sketches that are the only record of their rows: refuses overflow."""
+        return self.projector.check_range(self(X), underflow=False)

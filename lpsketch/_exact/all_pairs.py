@@ -1,0 +1,69 @@
+"""The reduced distance from every query to every row."""
+
+import numpy as np
+
+from lpsketch._core.norms import Norm
+from lpsketch._core.powers import root
+from lpsketch._core.rows import Rows
+from lpsketch._core.threads import Runner, spans
+from lpsketch._core.types import Array
+from lpsketch._exact import costs
+from lpsketch._exact.bounded_scan import BoundedScan
+from lpsketch._exact.bounds import ProductBound
+from lpsketch._exact.refine import Refiner
+from lpsketch._kernels.loading import compiled_kernels
+
+# A product is trusted if its worst rounding is under this share of its value.
+# The usual rounding is some 10,000 times smaller than the worst.
+TRUSTED_BOUND = 1e-8
+# Rows that all queries of a block meet in turn should stay in L2 cache.
+TILE_VALUES, PAIRS_PER_STEP = 2**15, 2**16
+# Refining in NumPy costs this many times what its scan in float32 does.
+NUMPY_REFINING = 4
+
+
+def all_distances(queries: Rows, stored: Rows, norm: Norm, runner: Runner) -> Array:
+    out = np.empty((len(queries), len(stored)))
+    if costs.uses_products(stored, norm.p, compiled=False):
+        _by_products(queries, stored, norm, runner, out)
+    else:
+        _by_differences(queries, stored, norm, runner, out)
+    return out
+
+
+def _by_products(queries: Rows, stored: Rows, norm: Norm, runner: Runner, out: Array) -> None:
+    """Pairs whose product cancels, such as near duplicates, are refined from differences."""
+    bound = ProductBound(stored, norm)
+    scan = BoundedScan(stored, bound)
+
+    def fill(span: slice) -> None:
+        X = stored.conform(queries[span])
+        encoded, refiner = bound.encode_queries(X, np.float64), Refiner(stored, norm, X)
+        for rows in scan.tile_spans(runner):
+            runner.check_interrupt()
+            tile = bound.encode_rows(stored[rows], np.float64)
+            assert tile.error is not None
+            sums = bound.scores(encoded, tile, encoded.error) + tile.error + encoded.bias[:, None]
+            is_trusted = TRUSTED_BOUND * sums > encoded.error[:, None] + tile.error
+            which, places = np.nonzero(~is_trusted)
+            with np.errstate(over="ignore"):
+                out[span, rows] = root(sums, norm.p) * bound.scaling.unit
+            out[span, rows][which, places] = refiner.distances(which, places + rows.start)
+
+    runner.map(fill, len(queries), scan.block_size(queries, 1, runner))
+
+
+def _by_differences(queries: Rows, stored: Rows, norm: Norm, runner: Runner, out: Array) -> None:
+    job_size = NUMPY_REFINING * len(queries) * costs.scan(stored, norm.p, compiled=False)
+    compiled_kernels(is_large_job=job_size > costs.LARGE_JOB and not stored.is_sparse)
+
+    def fill(span: slice) -> None:
+        X = stored.conform(queries[span])
+        refiner, cached_rows = Refiner(stored, norm, X), int(TILE_VALUES / stored.values_per_row)
+        for rows in spans(len(stored), max(min(cached_rows, 1024), PAIRS_PER_STEP // X.shape[0])):
+            runner.check_interrupt()
+            which, places = np.indices(out[span, rows].shape).reshape(2, -1)
+            out[span, rows] = refiner.distances(which, places + rows.start).reshape(X.shape[0], -1)
+
+    row_bytes = 8 * max(stored.values_per_row, queries.values_per_row) + 2**15
+    runner.map(fill, len(queries), runner.rows_within(row_bytes))

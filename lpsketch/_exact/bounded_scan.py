@@ -1,0 +1,163 @@
+"""The scan of all rows by a bound in floating point: products, the direct scan, or sparse rows."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from lpsketch._core.norms import Norm
+from lpsketch._core.rows import Rows, is_mapped, places_in_runs
+from lpsketch._core.threads import BLOCK_BYTES, Runner, spans
+from lpsketch._core.types import Array, Matrix
+from lpsketch._exact.bounds import bound_for
+from lpsketch._exact.encoded import Bound, EncodedQueries, Tile
+from lpsketch._exact.pairs import Collector
+from lpsketch._exact.refine import Refiner
+
+# Gives some queries and rows their true distances, and adds them to a collector.
+Offer = Callable[[Array, Array, Collector], object]
+
+TILE_ROWS, SCORES_PER_STEP = 4096, 2**20
+# What a score can take in all if it becomes a candidate, as it does when all rows tie.
+BYTES_PER_SCORE = 64
+# Unless tiles are kept, each block of queries encodes every row again, at the cost of 50 queries.
+QUERIES_PER_BLOCK, QUERIES_PER_UNKEPT_BLOCK = 256, 1024
+# Tiles are kept between calls only if they fit in this share of `working_memory`.
+CACHE_SHARE = 0.25
+# Those of dense rows must also take under this share of the rows in float32, or this many bytes.
+DENSE_CACHE_SHARE, DENSE_CACHE_BYTES = 0.25, 6 * BLOCK_BYTES
+# Refining more than this share of the rows costs more than a scan in float64.
+WASTED_SHARE, SPARSE_WASTED_SHARE = 1 / 32, 1 / 100
+# With four groups for each score wanted, about a seventh more scores pass than are needed.
+GROUPS_PER_WANTED_SCORE, LARGEST_GROUP = 4, 64
+
+
+class BoundedScan:
+    """Finds the true nearest rows under a distance that `bound` never overstates."""
+
+    def __init__(self, stored: Rows, bound: Bound) -> None:
+        self.stored, self.bound = stored, bound
+        self._tiles: dict[tuple[int, int, type], Tile] = {}
+
+    def scan(self, X: Matrix, offer: Offer, found: Collector, runner: Runner) -> None:
+        bound, tiles, count = self.bound, self.tile_spans(runner), found.count
+        queries, finer = bound.encode_queries(X, bound.dtypes[0]), list(bound.dtypes[1:])
+        most_scores = min(SCORES_PER_STEP, runner.rows_within(BYTES_PER_SCORE, 2**30))
+        for step in spans(len(tiles), most_scores // (X.shape[0] * tiles[0].stop)):
+            runner.check_interrupt()
+            first_row, seeds = tiles[step][0].start, np.empty(0, np.int64)
+            while True:
+                # Score.
+                limits = bound.limits(queries, found.thresholds)
+                scores = self._scores(queries, tiles[step], limits, runner)
+                # Select. While the limits are loose, the likeliest rows go first, to tighten them.
+                passed, n_rows = scores <= limits[:, None], scores.shape[1]
+                if count and not len(seeds) and np.count_nonzero(passed) > 3 * count * len(scores):
+                    seeds = _likeliest(scores, passed, count)
+                    offer(seeds // n_rows, first_row + seeds % n_rows, found)
+                    limits = bound.limits(queries, found.thresholds)
+                    passed = scores <= limits[:, None]
+                passed.ravel()[seeds] = False
+                which, places = np.divmod(np.flatnonzero(passed), n_rows)
+                with np.errstate(all="ignore"):
+                    room = limits[which] - scores[which, places]
+                # Score again in float64 if rounding alone lets too many rows pass.
+                n_blurred = np.count_nonzero(room < 4 * queries.error[which])
+                if not finer or n_blurred <= self._affordable(scores, count):
+                    break
+                queries = bound.encode_queries(X, finer.pop())
+            # Refine. A row that can at best tie has lost if it comes after the row that it ties.
+            rows = first_row + places
+            can_win = (room != 0) | (rows < found.heaps.rows[which, 0])
+            if can_win.any():
+                offer(which[can_win], rows[can_win], found)
+
+    def prepare(self, queries: Rows, count: int, runner: Runner) -> int:
+        tiles, dtype = self.tile_spans(runner), self.bound.dtypes[0]
+        if self._keeps(dtype, runner) and (0, tiles[0].stop, dtype) not in self._tiles:
+            self._tiles.clear()
+            runner.each(lambda span: self._tile(span, dtype, runner), tiles)
+        return self.block_size(queries, count, runner)
+
+    def block_size(self, queries: Rows, count: int, runner: Runner) -> int:
+        tile_rows, row_bytes = self.tile_spans(runner)[0].stop, self._row_bytes(queries)
+        is_kept = self._keeps(self.bound.dtypes[0], runner)
+        wanted = QUERIES_PER_BLOCK if is_kept else QUERIES_PER_UNKEPT_BLOCK
+        return min(
+            wanted * TILE_ROWS // tile_rows,
+            runner.rows_within(row_bytes, 4 * BLOCK_BYTES),
+            runner.rows_within(row_bytes + BYTES_PER_SCORE * (tile_rows + 2 * count), 2**27),
+        )
+
+    def tile_spans(self, runner: Runner) -> list[slice]:
+        size = runner.rows_within(self._row_bytes(self.stored), 4 * BLOCK_BYTES)
+        n_tiles = -(-len(self.stored) // min(size, TILE_ROWS, runner.rows_within(BYTES_PER_SCORE)))
+        return spans(len(self.stored), -(-len(self.stored) // n_tiles))
+
+    def cache_bytes(self, runner: Runner) -> float:
+        return CACHE_SHARE * runner.memory
+
+    def _tile(self, span: slice, dtype: type, runner: Runner) -> Tile:
+        key = span.start, span.stop, dtype
+        tile = self._tiles.get(key) or self.bound.encode_rows(self.stored[span], dtype)
+        if self._keeps(dtype, runner):
+            self._tiles[key] = tile
+        return tile
+
+    def _scores(
+        self, queries: EncodedQueries, tiles: list[slice], limits: Array, runner: Runner
+    ) -> Array:
+        dtype = queries.features.dtype.type
+        parts = [self.bound.scores(queries, self._tile(s, dtype, runner), limits) for s in tiles]
+        return np.ascontiguousarray(parts[0]) if len(parts) == 1 else np.hstack(parts)
+
+    def _affordable(self, scores: Array, count: int) -> float:
+        share = SPARSE_WASTED_SHARE if self.stored.is_sparse else WASTED_SHARE
+        return share * scores.size + 4 * count * len(scores)
+
+    def _row_bytes(self, rows: Rows) -> float:
+        values = max(self.stored.values_per_row, rows.values_per_row)
+        return 8 * self.bound.width + (24 if self.stored.is_sparse else 10) * values
+
+    def _keeps(self, dtype: type, runner: Runner) -> bool:
+        # A cache in float64 comes on top of the one in float32.
+        needed = len(self.stored) * self.bound.width * (4 if dtype is np.float32 else 12)
+        return needed < self.cache_bytes(runner)
+
+
+class RowScan(BoundedScan):
+    """The method for rows under a norm."""
+
+    def __init__(self, stored: Rows, norm: Norm, by_products: bool) -> None:
+        super().__init__(stored, bound_for(stored, norm, by_products))
+        self.norm = norm
+
+    def search(self, X: Matrix, found: Collector, runner: Runner) -> float:
+        self.scan(X, Refiner(self.stored, self.norm, X).offer, found, runner)
+        return np.nan  # it is the yardstick, and is never tried against another
+
+    def cache_bytes(self, runner: Runner) -> float:
+        if self.stored.is_sparse:
+            # Inverting sparse rows costs as much as a thousand queries, so it is always kept.
+            return 0 if any(map(is_mapped, self.stored.parts)) else np.inf
+        share = DENSE_CACHE_SHARE * 4 * len(self.stored) * self.stored.width
+        return min(max(share, DENSE_CACHE_BYTES), super().cache_bytes(runner))
+
+
+def _likeliest(scores: Array, passed: Array, count: int) -> Array:
+    """The flat places of each query's `count` lowest scores and a few more, if they passed."""
+    places = contenders(scores, count)
+    is_early = places_in_runs(np.bincount(places // scores.shape[1])) < 2 * count + 8
+    return places[passed.ravel()[places] & is_early]
+
+
+def contenders(scores: Array, count: int) -> Array:
+    """The flat places of each query's `count` lowest scores, their ties and a few more.
+
+    Partitioning all scores would cost more than computing them. The `count`-th smallest of the
+    minima of groups is nearly as tight. Groups interleave, so that sorted data spreads over them.
+    """
+    length = scores.shape[1]
+    size = min(max(length // (GROUPS_PER_WANTED_SCORE * count), 1), LARGEST_GROUP)
+    minima = scores[:, : length - length % size].reshape(len(scores), size, -1).min(axis=1)
+    minima.partition(count - 1)
+    return np.flatnonzero(scores <= minima[:, count - 1 : count])

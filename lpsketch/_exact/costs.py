@@ -1,0 +1,75 @@
+"""What each step of a search costs, in nanoseconds of one core.
+
+Costs are modelled and never timed, so that two runs choose alike. The constants were read off
+profiles on one machine. Only their ratios matter, and only to within a half or so.
+"""
+
+from lpsketch._core.checks import is_even
+from lpsketch._core.rows import Rows
+
+# Higher powers leave float32's range. A norm falls as p grows, so p = inf bounds them.
+HIGHEST_SUMMED_P = 16
+
+LOOK_UP, NUMPY_LOOK_UP = 0.028, 6.0  # one code in a table
+TABLE_COLUMN, TABLE_QUERY = 70.0, 8000.0  # a query's tables, and its first neighbours
+TREE_NODE, TREE_COLUMN = 45.0, 3.0
+PRODUCT_TERM = 0.029  # one multiply-add of a float32 matrix product
+SCORE = 1.0  # selecting from one score of a scan
+SPARSE_VALUE = 1.0  # one stored value, against one query
+
+# Importing numba and reading its cache take about this long on two cores.
+LARGE_JOB = 7e8
+# Below this, threads cost more than they save.
+SMALL_JOB = 5e6
+
+
+def uses_products(rows: Rows, p: float, *, compiled: bool) -> bool:
+    """Whether a scan is cheaper by matrix products than directly."""
+    if not is_even(p) or p > HIGHEST_SUMMED_P:
+        return False
+    return p == 2 or rows.is_sparse or not compiled
+
+
+def scan(rows: Rows, p: float, *, compiled: bool) -> float:
+    """One query against all rows."""
+    if uses_products(rows, p, compiled=compiled):
+        term = PRODUCT_TERM * (p - 1)
+    elif p in (1, 2, 3, 4) or p > HIGHEST_SUMMED_P:
+        term = 0.055 if compiled else 0.9
+    else:
+        term = (0.13 if p < 1 or p % 1 == 0 else 0.2) if compiled else 3.0
+    if rows.is_sparse:
+        term = max(term, SPARSE_VALUE / 4)
+    return len(rows) * (SCORE + term * rows.values_per_row)
+
+
+def refining(rows: Rows, p: float) -> float:
+    """One pair, most of which is waiting for the row unless p is fractional."""
+    if rows.is_sparse:
+        return 120 + 25 * rows.values_per_row
+    return 25 + rows.width * max(0.18 + 0.025 * rows.dtype.itemsize, 0.35 if p % 1 > 0 else 0)
+
+
+def table_scan(rows: Rows, p: float, n_look_ups: float, n_refined: float) -> float:
+    """One query."""
+    fixed = TABLE_QUERY + TABLE_COLUMN * rows.width
+    return fixed + LOOK_UP * n_look_ups + refining(rows, p) * n_refined
+
+
+def tree_nodes(rows: Rows, p: float, n_nodes: float) -> float:
+    return n_nodes * (TREE_NODE + TREE_COLUMN * rows.width) * (3 if p % 1 > 0 else 1)
+
+
+def candidate(rows: Rows, p: float) -> float:
+    """Selecting one row of a shortlist, and refining it."""
+    return 50 + refining(rows, p)
+
+
+def usual_table_scan(rows: Rows, p: float) -> float:
+    return table_scan(rows, p, len(rows) * rows.width / 2, 100)
+
+
+def usual_query(rows: Rows, p: float) -> float:
+    """An exact query, for when there is no index to try."""
+    scanning = scan(rows, p, compiled=True)
+    return scanning if rows.is_sparse else min(scanning, usual_table_scan(rows, p))

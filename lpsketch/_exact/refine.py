@@ -1,0 +1,80 @@
+"""True distances for chosen pairs, from their differences."""
+
+import numpy as np
+
+from lpsketch._core.norms import Norm
+from lpsketch._core.rows import Rows, as_float, values_per_row
+from lpsketch._core.threads import spans
+from lpsketch._core.types import Array, Matrix
+from lpsketch._core.views import Transformed
+from lpsketch._exact.pairs import Collector, Nearest, Pairs, Within
+from lpsketch._kernels.interface import Candidates
+from lpsketch._kernels.loading import kernels, with_fallback
+
+# The kernels read rows of these types in place.
+READABLE_DTYPES = frozenset(map(np.dtype, "?bBhHiIlLqQfd"))
+SPARSE_VALUES_PER_STEP = 2**18
+
+
+class Refiner:
+    """From a block of queries to stored rows. A pair is `X[queries[i]]` and `stored[rows[i]]`."""
+
+    def __init__(self, stored: Rows, norm: Norm, X: Matrix) -> None:
+        if not all(map(_is_readable, stored.parts)):
+            stored = Transformed(stored, _as_readable)
+        self.stored, self.norm = stored, norm
+        # Differences of such values are screened in float32. Distances are always in float64.
+        is_narrow = np.result_type(stored.dtype, X.dtype, np.float32) == np.float32
+        is_narrow = is_narrow and norm.weights is None and not stored.is_sparse
+        self.X = as_float(X, np.float32 if is_narrow else np.float64)
+
+    def offer(self, queries: Array, rows: Array, found: Collector, *, rough: bool = False) -> Array:
+        """Add the pairs to `found`. Returns their distances, which may be NaN if too far for it."""
+        keep = isinstance(found, Nearest) and not self.stored.is_sparse
+        distances = self._refine(queries, rows, found, keep, rough)
+        if not keep:
+            found.add(Pairs(queries, rows, distances))
+        return distances
+
+    def distances(self, queries: Array, rows: Array, *, rough: bool = False) -> Array:
+        """The reduced distance of every pair. A `rough` one may be off by ROUGH_ERROR of itself."""
+        return self._refine(queries, rows, Within(np.full(self.X.shape[0], np.inf)), False, rough)
+
+    def _refine(
+        self, queries: Array, rows: Array, found: Collector, keep: bool, rough: bool
+    ) -> Array:
+        queries, rows = queries.astype(np.int64, copy=False), rows.astype(np.int64, copy=False)
+        result = np.empty(len(rows))
+        for part, where, places in self.stored.locate(rows):
+            pairs = Candidates(queries[where], rows[where], places.astype(np.int64, copy=False))
+            if isinstance(part, np.ndarray) and isinstance(self.X, np.ndarray):
+                part = part.view(np.uint8) if part.dtype == bool else part
+                result[where] = kernels().refine(
+                    part, self.X, pairs, self.norm, found.heaps, keep, rough
+                )
+            else:
+                result[where] = self._sparse_distances(part, pairs)
+        return result
+
+    def _sparse_distances(self, part: Matrix, pairs: Candidates) -> Array:
+        result = np.empty(len(pairs.rows))
+        step = int(SPARSE_VALUES_PER_STEP / (values_per_row(part) + values_per_row(self.X)))
+        for span in spans(len(result), step):
+            differences = as_float(part[pairs.places[span]]) - self.X[pairs.queries[span]]
+            result[span] = self.norm.of_rows(differences)
+        return result
+
+
+def pair_distances(stored: Rows, rows: Array, X: Matrix, queries: Array, p: float) -> Array:
+    refiner = Refiner(stored, Norm(p), X)
+    return refiner.norm.distances(with_fallback(lambda: refiner.distances(queries, rows)))
+
+
+def _is_readable(part: Matrix) -> bool:
+    if not isinstance(part, np.ndarray):
+        return True
+    return part.dtype in READABLE_DTYPES and part.flags.c_contiguous
+
+
+def _as_readable(X: Matrix) -> Matrix:
+    return as_float(X, np.float32 if np.can_cast(X.dtype, np.float32) else np.float64)

@@ -1,0 +1,136 @@
+"""What the table scan keeps for the rows: their codes, in an order that keeps near rows together."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from lpsketch._core.norms import Norm
+from lpsketch._core.rows import Rows, as_dense, as_float
+from lpsketch._core.scaling import Scaling
+from lpsketch._core.threads import Runner, spans
+from lpsketch._core.types import Array, Matrix
+from lpsketch._exact import clustering
+from lpsketch._exact.codes import bin_edges, empty_codes, pack, padded_width
+from lpsketch._kernels.interface import BLOCK_ROWS, N_BINS, Bins, Codes, CompiledKernels
+
+SAMPLE_ROWS, SAMPLE_VALUES = 1024, 2**21
+# Rows are clustered by this many principal components. More made no query faster.
+N_COMPONENTS = 24
+# Clusters have at least this many rows on average, and there are at most this many times root n.
+ROWS_PER_CLUSTER, CLUSTERS_PER_ROOT = 128, 2
+# Typical values are near 1. Clipping the others keeps a sentinel from drawing all clusters to it.
+LARGEST_CLUSTERED_VALUE = 8
+COLUMNS_PER_STEP = 128
+# The columns that queries use most should stay in L2 cache for all the blocks of a tile.
+TILE_BLOCKS = 16
+
+
+@dataclass(frozen=True, eq=False)
+class Projection:
+    """Maps rows to the few coordinates that they are clustered by."""
+
+    scaling: Scaling
+    components: Array | None = None
+
+    @classmethod
+    def of(cls, rows: Rows, sample: Array, norm: Norm) -> Self:
+        scaling = cls(Scaling.of(rows, norm.scales))
+        if rows.width <= N_COMPONENTS:
+            return scaling
+        centred = scaling(sample)
+        centred -= centred.mean(axis=0)
+        components = centred[:N_COMPONENTS].T
+        for _ in range(2):
+            components = np.linalg.qr(centred.T @ (centred @ components))[0]
+        return cls(scaling.scaling, components)
+
+    def __call__(self, X: Matrix) -> Array:
+        with np.errstate(all="ignore"):
+            values = as_dense(self.scaling.apply(X, np.float32))
+        np.clip(values, -LARGEST_CLUSTERED_VALUE, LARGEST_CLUSTERED_VALUE, out=values)
+        return values if self.components is None else values @ self.components
+
+
+@dataclass(frozen=True, eq=False)
+class TableIndex:
+    bins: Bins
+    codes: Codes
+    projection: Projection
+    centroids: Array
+    first_blocks: Array  # of each cluster
+
+    @classmethod
+    def of(cls, stored: Rows, norm: Norm, kernels: CompiledKernels, runner: Runner) -> Self:
+        sample_size = int(np.clip(SAMPLE_VALUES // stored.width, 256, SAMPLE_ROWS))
+        sample = as_dense(stored.sample(sample_size))
+        projection = runner.each(lambda _: Projection.of(stored, sample, norm), [slice(0, 1)])[0]
+        centroids, labels = _clusters(stored, projection, runner)
+        # A cluster gets the blocks whose middles lie in it, so that none needs padding.
+        ends = np.bincount(labels, minlength=len(centroids)).cumsum(dtype=np.int64)
+        first_blocks = np.append(0, (ends + BLOCK_ROWS // 2) // BLOCK_ROWS)
+        first_blocks[-1] = -(-len(stored) // BLOCK_ROWS)
+        centroids = centroids[np.diff(first_blocks) > 0]
+
+        order = labels.astype(np.min_scalar_type(len(ends))).argsort(kind="stable")
+        n_blocks = int(first_blocks[-1])
+        n_tiles = -(-n_blocks // TILE_BLOCKS)
+        codes = empty_codes(order, stored.width, -(-n_blocks // n_tiles))
+        bins = _encode(stored, codes, sample, kernels, runner)
+        return cls(bins, codes, projection, centroids, np.unique(first_blocks))
+
+    @staticmethod
+    def bytes_needed(stored: Rows) -> float:
+        n_clusters = len(stored) / ROWS_PER_CLUSTER
+        per_column = N_BINS * (2 * _bin_dtype(stored).itemsize + 4) + 4 * N_COMPONENTS + 8
+        per_row = 1.04 * (padded_width(stored.width) / 2 + 10)
+        return len(stored) * per_row + stored.width * per_column + n_clusters * 4 * N_COMPONENTS
+
+    def nearest_blocks(self, X: Matrix, count: int) -> Array:
+        scores = np.square(self.centroids).sum(axis=1) - 2 * self.projection(X) @ self.centroids.T
+        return clustering.probed_blocks(clustering.ranked(scores), self.first_blocks, count)
+
+
+def _bin_dtype(stored: Rows) -> np.dtype[np.floating]:
+    return np.dtype(np.float32 if np.can_cast(stored.dtype, np.float32) else np.float64)
+
+
+def _clusters(stored: Rows, projection: Projection, runner: Runner) -> tuple[Array, Array]:
+    """The centroids, and each row's."""
+    count = int(min(len(stored) / ROWS_PER_CLUSTER, CLUSTERS_PER_ROOT * len(stored) ** 0.5)) + 1
+    size = runner.rows_within(24 * stored.width, 2**21)
+    points = np.empty((len(stored), min(stored.width, N_COMPONENTS)), np.float32)
+    runner.fill(points, lambda span: projection(stored[span]), size, "indexing")
+    centroids = clustering.k_means(points, count, np.random.RandomState(0), runner)
+    return centroids, clustering.assign(points, centroids, runner)
+
+
+def _encode(
+    stored: Rows, codes: Codes, sample: Array, kernels: CompiledKernels, runner: Runner
+) -> Bins:
+    """Fill in `codes`, and return each bin's lowest and highest value among all the rows."""
+    width = stored.width
+    column_spans = spans(width, COLUMNS_PER_STEP)
+    edges = np.vstack(runner.each(lambda span: bin_edges(sample[:, span]), column_spans))
+    step = runner.rows_within(10 * width * BLOCK_ROWS, 2**21)
+
+    def no_bins() -> Bins:
+        return Bins(np.full(edges.shape, np.inf), np.full(edges.shape, -np.inf), np.empty(0))
+
+    def encode_tiles(tiles: slice) -> Bins:
+        bins, tile_blocks = no_bins(), codes.packed.shape[2]
+        for tile in range(tiles.start, tiles.stop):
+            runner.check_interrupt()
+            own_rows = codes.rows[tile * tile_blocks : (tile + 1) * tile_blocks]
+            for blocks in spans(tile_blocks, step):
+                rows = np.minimum(own_rows[blocks].ravel(), len(stored) - 1)
+                values = kernels.encode(as_dense(as_float(stored.take(rows))), edges, bins)
+                codes.packed[tile, :width, blocks] = pack(values).swapaxes(0, 1)
+        return bins
+
+    parts = runner.each(encode_tiles, spans(len(codes.packed), len(codes.packed) // 32 + 1))
+    lows = np.min([part.lows for part in parts], axis=0).astype(_bin_dtype(stored))
+    highs = np.max([part.highs for part in parts], axis=0).astype(_bin_dtype(stored))
+    sampled = kernels.encode(as_dense(as_float(sample)), edges, no_bins())
+    counts = np.bincount((sampled + N_BINS * np.arange(width)).ravel(), minlength=edges.size)
+    return Bins(lows, highs, (counts / len(sample)).astype(np.float32).reshape(edges.shape))

@@ -1,0 +1,149 @@
+"""The table scan: lower bounds from 4-bit codes, at a cost that does not depend on p.
+
+For a query, a table holds the least that each bin of each column can add to a row's sum of
+powers. The entries are rounded down, so a row's score is never above its true sum.
+"""
+
+from math import ceil
+
+import numpy as np
+
+from lpsketch._core.norms import LOWEST_ROOTED_P, Norm
+from lpsketch._core.rows import Rows, as_dense
+from lpsketch._core.threads import Runner
+from lpsketch._core.types import Array, Matrix
+from lpsketch._exact import costs
+from lpsketch._exact.clustering import ranked
+from lpsketch._exact.codes import rows_at
+from lpsketch._exact.pairs import Collector, Nearest
+from lpsketch._exact.refine import Refiner
+from lpsketch._exact.table_index import TILE_BLOCKS, TableIndex
+from lpsketch._kernels.interface import (
+    BLOCK_ROWS,
+    COLUMNS_PER_GROUP,
+    HIGHEST_ENTRY,
+    HIGHEST_SCORE,
+    N_BINS,
+    NO_ROW,
+    ROUGH_ERROR,
+    CompiledKernels,
+    Tables,
+)
+
+# The index may take this many bytes for each value and for each row.
+BYTES_PER_VALUE, BYTES_PER_ROW = 0.6, 16
+# Building costs this much for each value and for each row, in the unit of `costs`.
+BUILDING_VALUE, BUILDING_ROW, BUILDING_COLUMN = 5, 500, 5e4
+# A tile of codes is fetched once for this many queries.
+QUERIES_PER_BLOCK = 512
+# The first neighbours come from the nearest blocks: this many times the root of their number.
+SEED_BLOCKS_PER_ROOT, SEEDS_PER_NEIGHBOUR = 0.3, 2
+# Small entries lose much to rounding, and large ones saturate. It was best, on images, embeddings
+# and tables alike, if a typical row's entries are about this large in the columns that count most.
+TYPICAL_ENTRY, LEADING_SHARE = 24, 1 / 8
+# Before those are known, the threshold's score is this much for each column.
+FIRST_LEVEL_PER_COLUMN = 2
+LOWEST_LEVEL = 200
+
+
+class TableScan:
+    def __init__(self, stored: Rows, norm: Norm, kernels: CompiledKernels, runner: Runner) -> None:
+        self.stored, self.norm, self.kernels = stored, norm, kernels
+        self.index = TableIndex.of(stored, norm, kernels, runner)
+
+    @staticmethod
+    def repays(rows: Rows, norm: Norm, n_queries: int, cost_to_beat: float) -> bool:
+        """Whether the index is small enough, and would have saved its cost on these queries."""
+        if rows.is_sparse or norm.p < LOWEST_ROOTED_P:
+            return False
+        allowed = len(rows) * (BYTES_PER_VALUE * rows.width + BYTES_PER_ROW)
+        if TableIndex.bytes_needed(rows) > allowed:
+            return False
+        building = len(rows) * (BUILDING_VALUE * rows.width + BUILDING_ROW)
+        building += BUILDING_COLUMN * rows.width
+        hoped = costs.usual_table_scan(rows, norm.p)
+        return n_queries * (cost_to_beat - hoped) > building
+
+    def prepare(self, queries: Rows, count: int, runner: Runner) -> int:
+        query_bytes = 64 * self.stored.width + 40 * TILE_BLOCKS * BLOCK_ROWS + 400 * count
+        return min(QUERIES_PER_BLOCK, runner.rows_within(query_bytes, 2**26))
+
+    def search(self, X: Matrix, found: Collector, runner: Runner) -> float:
+        index, refiner = self.index, Refiner(self.stored, self.norm, X)
+        queries = as_dense(refiner.X)
+        # A first table finds near rows, which give a threshold, and shows the columns that count.
+        if isinstance(found, Nearest):
+            typical = self._seed(queries, refiner, found)
+        else:
+            typical = self._first_tables(queries, found.thresholds)[1]
+        # The second table has the columns in falling order of what they add, for an early exit.
+        tables = self._empty_tables(ranked(-typical))
+        thresholds, levels = found.thresholds.copy(), self._levels(typical, tables.columns)
+        self.kernels.fill_tables(queries, index.bins, self.norm, thresholds, levels, tables)
+
+        tile = n_look_ups = n_refined = 0
+        while tile < len(index.codes.packed):
+            runner.check_interrupt()
+            # Score and select. At p = inf, a row that can at best tie must also be an earlier one.
+            limits = self._limits(levels, thresholds, found.thresholds)
+            can_tell_ties = (found.thresholds == thresholds) & tables.take_largest
+            last_rows = np.where(can_tell_ties, found.heaps.rows[:, 0], NO_ROW)
+            scanned = self.kernels.table_scan(index.codes, tables, limits, last_rows, tile)
+            # Refine.
+            refiner.offer(scanned.queries, scanned.rows, found)
+            tile = scanned.next_tile
+            n_look_ups, n_refined = n_look_ups + scanned.n_look_ups, n_refined + len(scanned.rows)
+        return costs.table_scan(
+            self.stored, self.norm.p, n_look_ups / len(queries), n_refined / len(queries)
+        )
+
+    def _seed(self, queries: Array, refiner: Refiner, found: Nearest) -> Array:
+        """Set the thresholds from the best rows of each query's nearest clusters."""
+        index, n_queries = self.index, len(queries)
+        n_blocks = int(index.first_blocks[-1])
+        wanted = SEED_BLOCKS_PER_ROOT * (n_blocks * max(found.count / 10, 1)) ** 0.5
+        blocks = index.nearest_blocks(refiner.X, min(ceil(wanted + found.count / 16), n_blocks))
+        # The distance to any row nearby will do as this table's unit.
+        nearby = np.minimum(index.codes.rows[blocks[:, 0], ::21], len(self.stored) - 1)
+        distances = refiner.distances(
+            np.arange(n_queries).repeat(nearby.shape[1]), nearby.ravel(), rough=True
+        )
+        units = np.sort(distances.reshape(nearby.shape))[:, 1]
+        tables, typical = self._first_tables(queries, units)
+
+        scores = self.kernels.block_scores(index.codes, tables, blocks)
+        n_seeds = min(SEEDS_PER_NEIGHBOUR * found.count, scores.shape[1])
+        places = self.kernels.lowest_places(scores, n_seeds)
+        seeds = rows_at(index.codes, blocks, places)
+        is_row = seeds != NO_ROW
+        refiner.offer(np.nonzero(is_row)[0], seeds[is_row], found, rough=not tables.take_largest)
+        found.restart(found.thresholds * (1 if tables.take_largest else 1 + ROUGH_ERROR))
+        with np.errstate(all="ignore"):
+            growth = (units / found.thresholds) ** min(self.norm.p, costs.HIGHEST_SUMMED_P)
+        return typical * np.fmin(growth, 1e6).astype(np.float32)[:, None]
+
+    def _first_tables(self, queries: Array, units: Array) -> tuple[Tables, Array]:
+        width = self.index.codes.packed.shape[1]
+        tables = self._empty_tables(np.tile(np.arange(width, dtype=np.int32), (len(queries), 1)))
+        level = LOWEST_LEVEL if tables.take_largest else FIRST_LEVEL_PER_COLUMN * width
+        levels = np.full(len(queries), np.clip(level, LOWEST_LEVEL, HIGHEST_SCORE / 4))
+        bins = self.index.bins
+        return tables, self.kernels.fill_tables(queries, bins, self.norm, units, levels, tables)
+
+    def _empty_tables(self, columns: Array) -> Tables:
+        entries = np.zeros((*columns.shape, N_BINS), np.uint8)
+        return Tables(entries, columns, self.norm.p == np.inf)
+
+    def _levels(self, typical: Array, columns: Array) -> Array:
+        """The score that stands for each query's threshold."""
+        if self.norm.p == np.inf:
+            return np.full(len(typical), HIGHEST_ENTRY - 1.0)
+        n_leading = max(int(LEADING_SHARE * typical.shape[1]), COLUMNS_PER_GROUP)
+        leading = np.take_along_axis(typical, columns[:, :n_leading], 1).mean(axis=1, dtype=float)
+        return np.clip(TYPICAL_ENTRY / (leading + 1e-9), LOWEST_LEVEL, HIGHEST_SCORE - 1)
+
+    def _limits(self, levels: Array, first: Array, current: Array) -> Array:
+        """The highest score that a row within the current threshold can have."""
+        with np.errstate(all="ignore"):
+            shares = np.fmin(current / first, 1) ** (1 if self.norm.p == np.inf else self.norm.p)
+        return (levels * shares).astype(np.int64)

@@ -1,0 +1,83 @@
+"""A k-d tree, for few columns. Each node keeps the tight box around its rows."""
+
+import numpy as np
+
+from lpsketch._core.norms import Norm
+from lpsketch._core.rows import Rows, as_dense, as_float
+from lpsketch._core.threads import Runner
+from lpsketch._core.types import Array, Matrix
+from lpsketch._exact import costs
+from lpsketch._exact.pairs import Collector, Nearest, Pairs
+from lpsketch._kernels.interface import NO_ROW, CompiledKernels, Tree
+
+LEAF_ROWS = 32
+# Beyond this, a tree wins only on rows so simple that the table scan is fast too.
+MOST_COLUMNS = 20
+# Building costs as much as scanning for this many queries. Fewer rows are scanned in any case.
+QUERIES_TO_REPAY, FEWEST_ROWS = 64, 1000
+# A block of queries that visit every leaf should still end within a second or so.
+QUERIES_PER_BLOCK, PAIRS_PER_BLOCK = 4096, 2**28
+# Sorting the pairs within a wide radius is fastest while they stay in cache.
+RADIUS_QUERIES_PER_BLOCK = 256
+
+
+class TreeSearch:
+    def __init__(self, stored: Rows, norm: Norm, kernels: CompiledKernels) -> None:
+        self.stored, self.norm, self.kernels = stored, norm, kernels
+        self.tree = build_tree(as_dense(stored[:]), norm.scales)
+
+    @staticmethod
+    def repays(rows: Rows, n_queries: int, runner: Runner) -> bool:
+        if rows.is_sparse or rows.width > MOST_COLUMNS or len(rows) < FEWEST_ROWS:
+            return False
+        # A tree holds a copy of the rows in float64.
+        return n_queries >= QUERIES_TO_REPAY and 8 * len(rows) * rows.width <= runner.memory
+
+    def prepare(self, queries: Rows, count: int, runner: Runner) -> int:
+        return block_size(self.stored, count, runner)
+
+    def search(self, X: Matrix, found: Collector, runner: Runner) -> float:
+        X = as_dense(as_float(X))
+        if isinstance(found, Nearest):
+            n_nodes = self.kernels.tree_nearest(self.tree, X, self.norm, found.heaps)
+        else:
+            *pairs, n_nodes = self.kernels.tree_within(self.tree, X, self.norm, found.thresholds)
+            found.add(Pairs(*pairs))
+        return costs.tree_nodes(self.stored, self.norm.p, n_nodes / len(X))
+
+
+def block_size(rows: Rows, count: int, runner: Runner) -> int:
+    most = QUERIES_PER_BLOCK if count else RADIUS_QUERIES_PER_BLOCK
+    affordable = runner.rows_within(96 * (count + 1) + 32 * rows.width)
+    return min(most, affordable, PAIRS_PER_BLOCK // len(rows) + 1)
+
+
+def build_tree(X: Array, scales: Array | None) -> Tree:
+    """Split all nodes of a level at once, each at the median of its widest column."""
+    n_rows, width = X.shape
+    depth = (-(-n_rows // LEAF_ROWS) - 1).bit_length()
+    n_leaves, leaf_size = 2**depth, -(-n_rows // 2**depth)
+    # Some rows are repeated so that the leaves are of one size. A repeat has no number.
+    rows = np.arange(n_leaves * leaf_size, dtype=np.int64)
+    repeated = (rows[n_rows:] - n_rows) * n_rows // max(len(rows) - n_rows, 1)
+    columns = np.concatenate([X.T, X[repeated].T], axis=1, dtype=np.float64)
+    columns, rows[n_rows:] = np.ascontiguousarray(columns), NO_ROW
+    boxes, first_rows = np.zeros((2 * n_leaves, 2, width)), np.zeros(2 * n_leaves, np.int64)
+    for level in range(depth + 1):
+        n_nodes = 2**level
+        nodes, starts = slice(n_nodes, 2 * n_nodes), np.arange(0, len(rows), len(rows) // n_nodes)
+        lows = boxes[nodes, 0] = np.minimum.reduceat(columns, starts, axis=1).T
+        highs = boxes[nodes, 1] = np.maximum.reduceat(columns, starts, axis=1).T
+        first_rows[nodes] = np.minimum.reduceat(rows, starts)
+        if level == depth:
+            break
+        with np.errstate(all="ignore"):
+            spreads = (highs / 2 - lows / 2) * (1.0 if scales is None else scales)
+        keys = columns.reshape(width, n_nodes, -1)[spreads.argmax(axis=1), np.arange(n_nodes)]
+        order = (keys.argpartition(keys.shape[1] // 2) + starts[:, None]).ravel()
+        columns, rows = columns.take(order, axis=1), rows[order]
+    values = np.zeros((n_leaves, width, LEAF_ROWS))
+    values[:, :, :leaf_size] = columns.reshape(width, n_leaves, leaf_size).swapaxes(0, 1)
+    leaf_rows = np.full((n_leaves, LEAF_ROWS), NO_ROW, np.int64)
+    leaf_rows[:, :leaf_size] = rows.reshape(n_leaves, leaf_size)
+    return Tree(boxes, first_rows, values, leaf_rows)

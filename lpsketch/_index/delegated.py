@@ -1,0 +1,165 @@
+"""scikit-learn's exact search, for every metric that is no Minkowski distance of mapped rows."""
+
+import warnings
+from contextlib import AbstractContextManager
+from typing import Any, Self
+
+import numpy as np
+from scipy import sparse
+from sklearn import config_context
+from sklearn.metrics import DistanceMetric
+from sklearn.neighbors import VALID_METRICS, VALID_METRICS_SPARSE, NearestNeighbors
+
+from lpsketch._approximate.options import Report
+from lpsketch._core.caching import cached_property
+from lpsketch._core.columns import compact
+from lpsketch._core.rows import Rows, as_float, stack
+from lpsketch._core.threads import MEGABYTE, Runner
+from lpsketch._core.types import Array, Matrix, State
+from lpsketch._core.values import plain
+from lpsketch._exact.pairs import Neighbours, Pairs
+
+# These ignore a column of zeros, so sparse rows too wide for scikit-learn can be narrowed.
+WIDTH_FREE_METRICS = (
+    *("minkowski", "euclidean", "l2", "manhattan", "cityblock", "l1", "chebyshev"),
+    *("cosine", "canberra"),
+)
+WIDEST_UNNARROWED = 2**24
+# By name, scikit-learn refuses these for sparse rows. As objects it takes them, and answers as
+# for dense rows. Its objects for some others, such as "mahalanobis", answer wrongly.
+SPARSE_AS_OBJECTS = (
+    *("minkowski", "p", "chebyshev", "infinity", "seuclidean", "canberra", "hamming", "haversine"),
+    *("dice", "jaccard", "rogerstanimoto", "russellrao", "sokalmichener", "sokalsneath"),
+)
+
+
+class DelegatedSearch:
+    """`arguments` go to `NearestNeighbors`, with any p among the `metric_params`."""
+
+    def __init__(self, stored: Rows, arguments: dict[str, Any]) -> None:
+        self.stored, self.arguments = stored, plain(arguments)
+        self._precomputed = isinstance(arguments["metric"], str) and (
+            arguments["metric"] == "precomputed"
+        )
+
+    def checked(self) -> Self:
+        """Fit now, so that scikit-learn's errors and warnings come from `fit`."""
+        # Refused only here, so that stored models of this kind still answer.
+        if self.stored.is_sparse and self.arguments["metric"] == "haversine":
+            raise _needs_dense("haversine")
+        if self._is_wide():
+            self._fit(compact(self.stored.spread(2))[1])
+        else:
+            self._model = self._fit(self.stored[:])
+        return self
+
+    def kneighbors(self, X: Matrix | None, count: int, runner: Runner) -> Neighbours:
+        model, X, _ = self._model_for(X)
+        with _within_memory(runner):
+            return Neighbours(*model.kneighbors(X, count))
+
+    def radius_neighbors(self, X: Matrix | None, radii: Array, runner: Runner) -> Pairs:
+        model, X, stored = self._model_for(X)
+        if isinstance(model.metric, DistanceMetric):
+            return _within(model.metric, X, _readable(stored[:]), radii, runner)
+        with _within_memory(runner):
+            distances, indices = model.radius_neighbors(X, float(radii.max()))
+        queries = np.repeat(np.arange(len(indices)), [len(row) for row in indices])
+        pairs = Pairs(queries, np.concatenate(indices), np.concatenate(distances))
+        # scikit-learn compares powers, so its distances can round to just over its radius.
+        limits = np.where(radii < radii.max(), radii, np.inf)
+        return pairs.where(pairs.distances <= limits[queries]).in_order()
+
+    def extended(self, X: Matrix, runner: Runner) -> Self:
+        if self._precomputed:
+            raise ValueError('partial_fit cannot extend metric="precomputed". Call fit instead.')
+        return type(self)(self.stored.append(X), self.arguments)
+
+    def report(self) -> Report:
+        return Report("exact", recall_=1.0)
+
+    def state(self) -> State:
+        return {"stored": self.stored, "arguments": self.arguments}
+
+    @cached_property
+    def _model(self) -> NearestNeighbors:
+        return self._refit(self.stored[:])
+
+    def _is_wide(self) -> bool:
+        return (
+            self.stored.is_sparse
+            and self.stored.width > WIDEST_UNNARROWED
+            and self.arguments["metric"] in WIDTH_FREE_METRICS
+            and self.arguments["metric_params"].get("w") is None
+        )
+
+    def _model_for(self, X: Matrix | None) -> tuple[NearestNeighbors, Matrix, Rows]:
+        """The model, and the queries and stored rows in its columns."""
+        if self._precomputed:
+            return self._model, self.stored[:] if X is None else X, self.stored
+        X = self.stored[:] if X is None else self.stored.conform(X)
+        if not self._is_wide():
+            return self._model, _readable(X), self.stored
+        both = compact(stack([self.stored[:], X]))[1]
+        stored, X = both[: len(self.stored)], both[len(self.stored) :]
+        return self._refit(stored), _readable(X), Rows(stored)
+
+    def _refit(self, X: Matrix) -> NearestNeighbors:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)  # `fit` has given them already
+            return self._fit(X)
+
+    def _fit(self, X: Matrix) -> NearestNeighbors:
+        arguments: State = dict(self.arguments, p=None)
+        metric, options = arguments["metric"], arguments["metric_params"]
+        if self._precomputed:
+            return NearestNeighbors(**arguments).fit(X)
+        if sparse.issparse(X) and isinstance(metric, str):
+            plain_norm = options.get("p") in (1, 2) and options.get("w") is None
+            if metric in SPARSE_AS_OBJECTS and not plain_norm:
+                metric = DistanceMetric.get_metric(metric, **options)
+                arguments.update(metric=metric, metric_params=None, algorithm="brute")
+            elif metric not in SPARSE_AS_OBJECTS and _is_dense_only(metric):
+                raise _needs_dense(metric)
+        return NearestNeighbors(**arguments).fit(_readable(X))
+
+
+def _needs_dense(metric: str) -> ValueError:
+    return ValueError(
+        f"Metric {metric!r} not valid for sparse input: it needs dense rows. "
+        "Pass X.toarray(), or choose another metric."
+    )
+
+
+def _is_dense_only(metric: str) -> bool:
+    known = any(metric in names for names in VALID_METRICS.values())
+    return known and metric not in VALID_METRICS_SPARSE["brute"]
+
+
+def _within_memory(runner: Runner) -> AbstractContextManager[None]:
+    """scikit-learn itself fails on a `working_memory` of inf, or of a narrow NumPy type."""
+    return config_context(working_memory=runner.memory / MEGABYTE)
+
+
+def _within(
+    metric: DistanceMetric, X: Matrix, stored: Matrix, radii: Array, runner: Runner
+) -> Pairs:
+    """A radius search, which scikit-learn refuses for a metric that is given as an object."""
+
+    def find(span: slice) -> Pairs:
+        distances = metric.pairwise(_readable(X[span]), stored)
+        queries, rows = np.nonzero(distances <= radii[span, None])
+        return Pairs(queries + span.start, rows, distances[queries, rows]).in_order()
+
+    return Pairs.joined(runner.map(find, X.shape[0], runner.rows_within(8 * stored.shape[0])))
+
+
+def _readable(X: Matrix) -> Matrix:
+    """Sparse rows as scikit-learn's compiled search needs them: float64, int32, not empty."""
+    if not sparse.issparse(X) or X.shape[1] >= 2**31:
+        return X
+    X, shape = as_float(X), (X.shape[0], max(X.shape[1], 1))
+    if not X.nnz:
+        X = sparse.csr_array(([0.0], ([0], [0])), shape=shape)
+    arrays = X.data, X.indices.astype(np.int32), X.indptr.astype(np.int32)
+    return sparse.csr_array(arrays, shape=shape)

@@ -1,0 +1,64 @@
+"""What the user asked for, checked and resolved."""
+
+from dataclasses import dataclass
+from typing import Any, Literal, Self
+
+from lpsketch._approximate.options import SketchOptions
+from lpsketch._core.norms import Norm
+from lpsketch._core.types import State
+
+Route = Literal[
+    "sketches",  # the input is sketches
+    "delegated",  # scikit-learn searches
+    "estimates",  # rerank=False
+    "exact",
+    "shortlist",  # sketches, and then true distances
+]
+
+
+@dataclass(frozen=True)
+class Settings:
+    route: Route
+    norm: Norm
+    sketching: SketchOptions
+    matrices: str  # of input that is sketches
+    every_pair: bool  # a per-pair estimator must score all pairs, not a shortlist
+    # Arguments for scikit-learn's NearestNeighbors. Empty for a plain Minkowski distance.
+    delegate: dict[str, Any]
+
+    def state(self) -> State:
+        return {
+            "route": self.route,
+            "p": self.norm.p,
+            "weights": self.norm.weights,
+            "n_neighbors": self.sketching.n_neighbors,
+            "n_components": self.sketching.n_components,
+            "projection": self.sketching.projection,
+            "estimator": self.sketching.estimator,
+            "n_candidates": self.sketching.n_candidates,
+            "target_recall": self.sketching.target_recall,
+            "seed": self.sketching.seed,
+            "matrices": self.matrices,
+            "every_pair": self.every_pair,
+            "delegate": self.delegate,
+        }
+
+    @classmethod
+    def from_state(cls, state: State) -> Self:
+        sketching = SketchOptions(
+            n_neighbors=state["n_neighbors"],
+            n_components=state["n_components"],
+            projection=state["projection"],
+            estimator=state["estimator"],
+            n_candidates=state["n_candidates"],
+            target_recall=state["target_recall"],
+            seed=state["seed"],
+        )
+        return cls(
+            route=state["route"],
+            norm=Norm(state["p"], state.get("weights")),
+            sketching=sketching,
+            matrices=state["matrices"],
+            every_pair=state["every_pair"],
+            delegate=state["delegate"],
+        )

@@ -1,0 +1,56 @@
+"""Each query's best rows, in a max-heap that is ordered by distance and then by row."""
+
+from typing import Any
+
+from lpsketch._core.types import Array
+from lpsketch._kernels.compiled.jit import inlined, loop, outlined, read_only
+from lpsketch._kernels.compiled.vectors import pointer
+from lpsketch._kernels.interface import Heaps
+
+
+def push(heaps: Heaps, queries: Array, rows: Array, distances: Array) -> None:
+    _push(*heaps, *read_only(queries, rows, distances))
+
+
+def sort_heaps(heaps: Heaps) -> None:
+    _sort_heaps(*heaps)
+
+
+@inlined
+def precedes(distance: float, row: int, other_distance: float, other_row: int) -> bool:
+    return (distance < other_distance) | ((distance == other_distance) & (row < other_row))
+
+
+@outlined
+def replace_top(distances: Any, rows: Any, size: int, distance: float, row: int) -> None:
+    place, child = 0, 1
+    while child < size:
+        sibling = min(child + 1, size - 1)
+        if precedes(distances[child], rows[child], distances[sibling], rows[sibling]):
+            child = sibling
+        if not precedes(distance, row, distances[child], rows[child]):
+            break
+        distances[place], rows[place] = distances[child], rows[child]
+        place, child = child, 2 * child + 1
+    distances[place], rows[place] = distance, row
+
+
+@loop
+def _push(best: Array, best_rows: Array, queries: Array, rows: Array, distances: Array) -> None:
+    size = best.shape[1]
+    for pair in range(len(rows)):
+        start = queries[pair] * size
+        heap, heap_rows = pointer(best, start), pointer(best_rows, start)
+        if precedes(distances[pair], rows[pair], heap[0], heap_rows[0]):
+            replace_top(heap, heap_rows, size, distances[pair], rows[pair])
+
+
+@loop
+def _sort_heaps(best: Array, best_rows: Array) -> None:
+    size = best.shape[1]
+    for query in range(len(best)):
+        heap, heap_rows = pointer(best, query * size), pointer(best_rows, query * size)
+        for last in range(size - 1, 0, -1):
+            distance, row = heap[last], heap_rows[last]
+            heap[last], heap_rows[last] = heap[0], heap_rows[0]
+            replace_top(heap, heap_rows, last, distance, row)

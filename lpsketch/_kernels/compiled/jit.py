@@ -1,0 +1,82 @@
+"""Compiling each loop on first use, for only the types that it is called with."""
+
+from collections.abc import Callable
+from pathlib import Path
+from types import FunctionType
+from typing import Any
+from zlib import crc32
+
+import numba
+import numpy as np
+
+from lpsketch._core.types import Array
+from lpsketch._kernels.interface import KernelError
+from lpsketch._kernels.loading import COMPILING
+
+if numba.config.DISABLE_JIT or numba.config.OPT == 0:
+    raise ImportError("numba is set not to optimise, which is slower than NumPy")
+
+OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
+INLINED_OPTIONS = OPTIONS | {"no_cpython_wrapper": True, "forceinline": True}
+# For the functions that loops call. An inlined one is compiled into each caller.
+inlined = numba.njit(**INLINED_OPTIONS)
+outlined = numba.njit(no_cpython_wrapper=True, **OPTIONS)
+
+
+def _sources_checksum() -> int:
+    """Of all that a loop can import. numba itself checks only the file that defines the loop."""
+    package = Path(__file__).parents[2]
+    files = [*sorted((package / "_kernels").rglob("*.py")), package / "_core" / "norms.py"]
+    return crc32(b"".join(file.read_bytes() for file in files))
+
+
+SOURCES = _sources_checksum()
+
+
+class loop:
+    """Decorates a function that Python calls, and that runs without the interpreter's lock.
+
+    Each set of argument types is cached under a name of its own. Under one name, processes that
+    compile different types at the same moment can overwrite each other's files.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = function
+        self._compiled: dict[tuple[Any, ...], Callable[..., Any]] = {}
+
+    def __call__(self, *arguments: Any) -> Any:
+        key = tuple(map(_type_of, arguments))
+        if key not in self._compiled:
+            with COMPILING:
+                if key not in self._compiled:
+                    self._compiled[key] = self._compile(arguments)
+        return self._compiled[key](*arguments)
+
+    def _compile(self, arguments: tuple[Any, ...]) -> Callable[..., Any]:
+        try:
+            signature = tuple(map(numba.typeof, arguments))
+            copy = FunctionType(self._function.__code__, self._function.__globals__)
+            copy.__qualname__ = f"{copy.__name__}_{crc32(repr(signature).encode(), SOURCES):x}"
+            dispatcher = numba.njit(nogil=True, cache=True, **OPTIONS)(copy)
+            try:
+                dispatcher.compile(signature)
+            except Exception:  # most often a cache file that was cut short
+                dispatcher.recompile()
+                dispatcher.compile(signature)
+        except Exception as error:
+            raise KernelError from error
+        return dispatcher
+
+
+def _type_of(argument: Any) -> Any:
+    if isinstance(argument, np.ndarray):
+        return argument.dtype, argument.flags.writeable
+    return type(argument)
+
+
+def read_only(*arrays: Array) -> list[Array]:
+    """Plain, contiguous, read-only views, so that one compiled loop serves all arrays."""
+    views = [np.ascontiguousarray(array).view(np.ndarray) for array in arrays]
+    for view in views:
+        view.flags.writeable = False
+    return views

@@ -1,0 +1,176 @@
+"""True distances for chosen pairs, after a cheap screen in float32."""
+
+from typing import Any
+
+import numpy as np
+
+from lpsketch._core.norms import (
+    LARGEST_SAFE_SUM,
+    LOWEST_ROOTED_P,
+    ONE_TERM_RATIO,
+    SMALLEST_SAFE_SUM,
+    Norm,
+)
+from lpsketch._core.types import Array
+from lpsketch._kernels.compiled import vectors as v
+from lpsketch._kernels.compiled.heaps import precedes, replace_top
+from lpsketch._kernels.compiled.jit import inlined, loop, outlined, read_only
+from lpsketch._kernels.compiled.powers import (
+    Power,
+    approximate_power,
+    by_kind,
+    exact_power,
+    power_of,
+    root,
+)
+from lpsketch._kernels.compiled.vectors import LANES
+from lpsketch._kernels.interface import CACHE_LINE, Candidates, Heaps
+
+# A screen divides the differences by the threshold, so a row within it has a sum of at most 1.
+# The first of these outweighs the errors before the power, and the second those after it.
+SCREEN_SHRINKING, SCREEN_LIMIT = 1 - 2e-4, 1 + 1e-3
+# Below this p, the root would magnify the errors of a screen beyond ROUGH_ERROR.
+LOWEST_ROUGH_P, UNKNOWN = 0.25, -1.0
+COLUMNS_PER_CHECK = 256  # for abandoning a sum
+# Waiting for a row from memory takes longer than the arithmetic on it.
+PAIRS_AHEAD, BYTES_AHEAD = 3, 2048
+
+
+def refine(
+    stored: Array, X: Array, pairs: Candidates, norm: Norm, heaps: Heaps, keep: bool, rough: bool
+) -> Array:
+    distances = np.empty(len(pairs.rows))
+    inputs = read_only(stored, X, *pairs, weight_factors(norm))
+    _refine(*inputs, power_of(norm.p), *heaps, keep, rough, distances)
+    return distances
+
+
+def weight_factors(norm: Norm) -> Array:
+    """The weights and, below them, the scales. Without weights there are no columns."""
+    return np.empty((2, 0)) if norm.weights is None else np.array([norm.weights, norm.scales])
+
+
+@inlined
+def screen_scale(threshold: float, power: Power, itemsize: int) -> float:
+    """The factor on differences of this float size, or zero where it would be out of range."""
+    safe = 1e30 if itemsize == 4 else 1e290
+    if power.p < LOWEST_ROOTED_P or threshold > safe:
+        return 0.0
+    return SCREEN_SHRINKING / max(threshold, 1 / safe)
+
+
+@inlined
+def _screen_by_sum(pair: Any, power: Power) -> float:
+    """From a sum of powers in float32, in the unit of a distance that is about the pair's."""
+    x, y, width, (_, scales, is_weighted), threshold, unit, _, itemsize = pair
+    scale, total = screen_scale(min(threshold, unit), power, itemsize), 0.0
+    limit = SCREEN_LIMIT if threshold <= unit else np.inf
+    for start in range(0, width if scale else 0, COLUMNS_PER_CHECK):
+        sums = v.filled(np.float32(0))
+        for column in range(start, min(start + COLUMNS_PER_CHECK, width), LANES):
+            own = v.load_before(x, column, width)
+            differences = (v.converted(v.load_before(y, column, width), own) - own) * scale
+            if is_weighted:
+                own_scales = v.converted(v.load_before(scales, column, width), own)
+                differences = v.unless_zero(differences * own_scales, own_scales)
+            sums = sums + approximate_power(v.converted(differences, np.float32), power)
+        total += v.total(sums)
+        if total > limit:
+            return np.nan
+    is_trusted = unit < np.inf and power.p >= LOWEST_ROUGH_P and 1e-10 < total < 1e30
+    return root(total, power) / scale if is_trusted else UNKNOWN
+
+
+@inlined
+def _screen_by_largest(pair: Any, power: Power) -> float:
+    """At p = inf many rows tie, so this screen is exact and can settle a tie."""
+    x, y, width, (_, scales, is_weighted), threshold, _, loses_ties, _ = pair
+    for column in range(0, width if threshold < np.inf else 0, LANES):
+        own = v.converted(v.load_before(x, column, width), np.float64)
+        differences = v.absolute(v.converted(v.load_before(y, column, width), own) - own)
+        if is_weighted:
+            differences = v.unless_zero(differences, v.load_before(scales, column, width))
+        if loses_ties:
+            if v.at_most(v.filled(threshold), differences):
+                return np.nan
+        elif v.at_most(differences, threshold) != 2**LANES - 1:
+            return np.nan
+    return UNKNOWN
+
+
+# NaN if the pair is surely beyond the threshold. Otherwise a rough distance, or UNKNOWN.
+_screen = by_kind(_screen_by_sum, Largest=_screen_by_largest)
+
+
+@outlined
+def reduced_distance(x: Any, y: Any, width: int, factors: Any, power: Power) -> float:
+    """As `Norm.of_rows`. The second pass, if there is one, is in the unit of the largest term."""
+    weights, scales, is_weighted = factors
+    unit = 0.0
+    while True:
+        sums = peaks = v.filled(0.0)
+        for column in range(0, width, LANES):
+            own = v.converted(v.load_before(x, column, width), np.float64)
+            differences = v.absolute(v.converted(v.load_before(y, column, width), own) - own)
+            scaled = differences
+            if is_weighted:
+                own_scales = v.load_before(scales, column, width)
+                scaled = v.unless_zero(differences * own_scales, own_scales)
+            peaks = v.maximum(scaled, peaks)
+            terms = exact_power(scaled / unit if unit else differences, power)
+            if is_weighted and not unit:
+                own_weights = v.load_before(weights, column, width)
+                terms = v.unless_zero(terms * own_weights, own_weights)
+            sums = sums + terms
+        total, peak = v.total(sums), v.largest(peaks)
+        if power.p < LOWEST_ROOTED_P:
+            return total
+        if power.p == np.inf or not 0 < peak < np.inf:
+            return peak
+        distance = root(total, power)
+        if unit:
+            return unit * distance
+        is_safe = min(total, peak) > SMALLEST_SAFE_SUM and total < LARGEST_SAFE_SUM
+        if is_safe and distance > peak * ONE_TERM_RATIO:
+            return distance
+        unit = peak
+
+
+@loop
+def _refine(
+    stored: Array,
+    X: Array,
+    queries: Array,
+    rows: Array,
+    places: Array,
+    weighting: Array,
+    power: Power,
+    best: Array,
+    best_rows: Array,
+    keep: bool,
+    rough: bool,
+    distances: Array,
+) -> None:
+    width, size = X.shape[1], best.shape[1]
+    factors = v.pointer(weighting, 0), v.pointer(weighting, width), weighting.size > 0
+    fetched = min(width, BYTES_AHEAD // stored.itemsize)
+    query, unit = -1, np.inf
+    for pair in range(len(rows)):
+        ahead = v.pointer(stored, places[min(pair + PAIRS_AHEAD, len(rows) - 1)] * width)
+        for column in range(0, fetched, CACHE_LINE // stored.itemsize):
+            v.prefetch(ahead, column)
+        if queries[pair] != query:
+            query, unit = queries[pair], np.inf
+        x, y = v.pointer(X, query * width), v.pointer(stored, places[pair] * width)
+        heap, heap_rows = v.pointer(best, query * size), v.pointer(best_rows, query * size)
+        if rough and heap[0] < np.inf:
+            unit = heap[0]
+        loses_ties = rows[pair] > heap_rows[0]
+        distance = _screen((x, y, width, factors, heap[0], unit, loses_ties, X.itemsize), power)
+        if distance == UNKNOWN:
+            distance = reduced_distance(x, y, width, factors, power)
+            # Until a query has a threshold, its first distance is the unit of the rough ones.
+            unit = distance if rough and distance > 0 else unit
+        distances[pair] = distance
+        if keep and precedes(distance, rows[pair], heap[0], heap_rows[0]):
+            replace_top(heap, heap_rows, size, distance, rows[pair])

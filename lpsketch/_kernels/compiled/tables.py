@@ -1,0 +1,91 @@
+"""What the table scan looks up: a code for each value, and a table of bounds for each query."""
+
+import numpy as np
+
+from lpsketch._core.norms import Norm
+from lpsketch._core.types import Array
+from lpsketch._kernels.compiled import vectors as v
+from lpsketch._kernels.compiled.jit import loop, read_only
+from lpsketch._kernels.compiled.powers import Power, approximate_power, power_of
+from lpsketch._kernels.compiled.refining import SCREEN_LIMIT, screen_scale
+from lpsketch._kernels.interface import HIGHEST_ENTRY, N_BINS, Bins, Tables
+
+
+def encode(X: Array, edges: Array, bins: Bins) -> Array:
+    codes = np.empty(X.shape, np.uint8)
+    _encode(*read_only(X, edges), bins.lows, bins.highs, codes)
+    return codes
+
+
+def fill_tables(
+    X: Array, bins: Bins, norm: Norm, thresholds: Array, levels: Array, tables: Tables
+) -> Array:
+    if X.dtype != bins.lows.dtype or norm.p == np.inf:
+        X = X.astype(np.float64, copy=False)
+    scales = np.ones(X.shape[1]) if norm.scales is None else norm.scales
+    typical = np.zeros(tables.columns.shape, np.float32)
+    inputs = read_only(X, *bins, scales, thresholds, levels, tables.columns)
+    _fill_tables(*inputs, power_of(norm.p), tables.entries, typical)
+    return typical
+
+
+@loop
+def _encode(X: Array, edges: Array, lows: Array, highs: Array, codes: Array) -> None:
+    width = X.shape[1]
+    for first in range(0, width, v.LANES):  # so that the bins in use stay in L1 cache
+        for row in range(len(X)):
+            x, out = v.pointer(X, row * width), v.pointer(codes, row * width)
+            for column in range(first, min(first + v.LANES, width)):
+                value, start = x[column], column * N_BINS
+                code = N_BINS - v.count_lanes(
+                    v.at_most(v.filled(value), v.load(v.pointer(edges, start), 0))
+                )
+                out[column] = code
+                low, high = v.pointer(lows, start), v.pointer(highs, start)
+                if value < low[code]:
+                    low[code] = value
+                if value > high[code]:
+                    high[code] = value
+
+
+@loop
+def _fill_tables(
+    X: Array,
+    lows: Array,
+    highs: Array,
+    shares: Array,
+    scales: Array,
+    thresholds: Array,
+    levels: Array,
+    columns: Array,
+    power: Power,
+    entries: Array,
+    typical: Array,
+) -> None:
+    for query in range(len(X)):
+        threshold = thresholds[query]
+        scale = screen_scale(threshold, power, X.itemsize)
+        level = levels[query] / SCREEN_LIMIT
+        table = v.pointer(entries, query * entries.shape[1] * N_BINS)
+        for place in range(columns.shape[1]):
+            column = columns[query, place]
+            if column >= X.shape[1] or not scales[column]:
+                continue  # its entries stay zero
+            value, start = v.filled(X[query, column]), column * N_BINS
+            below = v.converted(v.load(v.pointer(lows, start), 0), value) - value
+            above = value - v.converted(v.load(v.pointer(highs, start), 0), value)
+            distances = v.maximum(v.maximum(below, above), 0)
+            # This maximum turns the NaN of zero times infinity into zero.
+            relative = v.maximum(distances * (scales[column] * scale), 0)
+            terms = approximate_power(v.converted(relative, np.float32), power)
+            scores = terms * level
+            if power.p == np.inf:  # here a tie with the threshold can be told, and gets the level
+                shortfalls = v.maximum(v.converted(v.filled(threshold), value) - distances, 0)
+                is_short = v.converted(
+                    v.unless_zero(v.converted(v.filled(1.0), value), shortfalls), np.float32
+                )
+                scores = v.maximum(scores, (v.filled(np.float32(1)) - is_short) * levels[query])
+            rounded_down = v.converted(v.minimum(scores, HIGHEST_ENTRY), np.int32)
+            v.store(table, place * N_BINS, v.converted(rounded_down, np.uint8))
+            own_shares = v.load(v.pointer(shares, start), 0)
+            typical[query, place] = v.total(v.minimum(terms, 2) * own_shares)

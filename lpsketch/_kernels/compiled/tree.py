@@ -1,0 +1,148 @@
+"""Searching a k-d tree. At worst a query visits every leaf, which is a scan."""
+
+from typing import Any
+
+import numpy as np
+
+from lpsketch._core.norms import Norm
+from lpsketch._core.types import Array
+from lpsketch._kernels.compiled import vectors as v
+from lpsketch._kernels.compiled.heaps import precedes, replace_top
+from lpsketch._kernels.compiled.jit import inlined, loop, read_only
+from lpsketch._kernels.compiled.powers import Power, approximate_power, combine, power_of
+from lpsketch._kernels.compiled.refining import (
+    SCREEN_LIMIT,
+    reduced_distance,
+    screen_scale,
+    weight_factors,
+)
+from lpsketch._kernels.compiled.vectors import LANES
+from lpsketch._kernels.interface import NO_ROW, Heaps, Tree
+
+DEEPEST_TREE = 64
+# A radius search returns to Python when it has about this many pairs.
+PAIRS_PER_CALL = 2**17
+
+
+def tree_nearest(tree: Tree, X: Array, norm: Norm, heaps: Heaps) -> int:
+    return _call(tree, X, norm, heaps, np.empty((2, 0), np.int64), np.empty(0))[2]
+
+
+def tree_within(tree: Tree, X: Array, norm: Norm, radii: Array) -> tuple[Array, Array, Array, int]:
+    heaps = Heaps(np.array(radii[:, None]), np.full((len(X), 1), NO_ROW))
+    pairs = np.empty((2, PAIRS_PER_CALL + tree.rows.size), np.int64)
+    distances = np.empty(pairs.shape[1])
+    parts, first, n_visited = [], 0, 0
+    while first < len(X):
+        rest = Heaps(heaps.distances[first:], heaps.rows[first:])
+        n_done, count, visits = _call(tree, X[first:], norm, rest, pairs, distances)
+        parts.append((pairs[0, :count] + first, pairs[1, :count].copy(), distances[:count].copy()))
+        first, n_visited = first + n_done, n_visited + visits
+    queries, rows, distances = map(np.concatenate, zip(*parts, strict=True))
+    return queries, rows, distances, n_visited
+
+
+def _call(
+    tree: Tree, X: Array, norm: Norm, heaps: Heaps, pairs: Array, distances: Array
+) -> tuple[int, int, int]:
+    nodes, bounds = np.empty(DEEPEST_TREE, np.int64), np.empty(DEEPEST_TREE)
+    point = np.empty(X.shape[1] + LANES)
+    inputs = read_only(*tree, X, weight_factors(norm))
+    return _search(*inputs, power_of(norm.p), *heaps, pairs, distances, nodes, bounds, point)
+
+
+@inlined
+def _box_distance(x: Any, box: Any, width: int, point: Any, factors: Any, power: Power) -> float:
+    """To the nearest point of the box, by the very function that a row's distance comes from."""
+    for column in range(0, width, LANES):
+        low, high = v.load_before(box, column, width), v.load_before(box, width + column, 2 * width)
+        v.store(point, column, v.minimum(v.maximum(v.load_before(x, column, width), low), high))
+    return reduced_distance(x, point, width, factors, power)
+
+
+@inlined
+def _screened(
+    x: Any, values: Any, stride: int, width: int, factors: Any, scale: float, power: Power
+) -> int:
+    """A bit for each of 16 rows that may be within the threshold that `scale` came from."""
+    _, scales, is_weighted = factors
+    sums = v.filled(np.float32(0))
+    for column in range(width):
+        factor = scale * scales[column] if is_weighted else scale
+        if 0 < factor < np.inf:
+            differences = (v.load(values, column * stride) - x[column]) * factor
+            terms = approximate_power(v.converted(differences, np.float32), power)
+            sums = combine((sums, terms), power)
+    return v.at_most(sums, SCREEN_LIMIT)
+
+
+@loop
+def _search(
+    boxes: Array,
+    first_rows: Array,
+    values: Array,
+    rows: Array,
+    X: Array,
+    weighting: Array,
+    power: Power,
+    best: Array,
+    best_rows: Array,
+    pairs: Array,
+    distances: Array,
+    nodes: Array,
+    bounds: Array,
+    point: Array,
+) -> tuple[int, int, int]:
+    """Fill the heaps or, if `pairs` has room, list the rows that beat their tops.
+
+    Returns the numbers of queries that are done, of pairs listed and of nodes visited.
+    """
+    (n_leaves, width, leaf_size), size = values.shape, best.shape[1]
+    factors = v.pointer(weighting, 0), v.pointer(weighting, width), weighting.size > 0
+    y, count, n_visited = v.pointer(point, 0), 0, 0
+    for query in range(len(X)):
+        if count > PAIRS_PER_CALL:
+            return query, count, n_visited
+        x = v.pointer(X, query * width)
+        heap, heap_rows = v.pointer(best, query * size), v.pointer(best_rows, query * size)
+        nodes[0], bounds[0], depth = 1, 0.0, 1
+        while depth:
+            depth -= 1
+            node = nodes[depth]
+            # A node that can at best tie is searched only if it holds a lower row.
+            if not precedes(bounds[depth], first_rows[node], heap[0], heap_rows[0]):
+                continue
+            n_visited += 1
+            if node < n_leaves:
+                near, far = 2 * node, 2 * node + 1
+                box = v.pointer(boxes, 2 * near * width)
+                near_bound = _box_distance(x, box, width, y, factors, power)
+                box = v.pointer(boxes, 2 * far * width)
+                far_bound = _box_distance(x, box, width, y, factors, power)
+                if precedes(far_bound, first_rows[far], near_bound, first_rows[near]):
+                    near, far, near_bound, far_bound = far, near, far_bound, near_bound
+                nodes[depth], bounds[depth] = far, far_bound
+                nodes[depth + 1], bounds[depth + 1] = near, near_bound
+                depth += 2
+                continue
+            for first in range(0, leaf_size, LANES):
+                leaf = v.pointer(values, (node - n_leaves) * width * leaf_size + first)
+                scale = screen_scale(heap[0], power, X.itemsize)
+                passed = _screened(x, leaf, leaf_size, width, factors, scale, power)
+                while passed:
+                    lane = v.first_lane(passed)
+                    passed &= passed - 1
+                    row = rows[node - n_leaves, first + lane]
+                    if row == NO_ROW or not precedes(bounds[depth], row, heap[0], heap_rows[0]):
+                        continue
+                    for column in range(width):
+                        y[column] = leaf[column * leaf_size + lane]
+                    distance = reduced_distance(x, y, width, factors, power)
+                    if not precedes(distance, row, heap[0], heap_rows[0]):
+                        continue
+                    if len(distances):
+                        pairs[0, count], pairs[1, count], distances[count] = query, row, distance
+                        count += 1
+                    else:
+                        replace_top(heap, heap_rows, size, distance, row)
+    return len(X), count, n_visited

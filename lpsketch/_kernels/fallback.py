@@ -1,0 +1,109 @@
+"""The `Kernels` of `interface.py` in NumPy, for small jobs and for when numba fails."""
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from lpsketch._core.norms import Norm
+from lpsketch._core.powers import magnitudes
+from lpsketch._core.rows import as_float, places_in_runs
+from lpsketch._core.threads import spans
+from lpsketch._core.types import Array
+from lpsketch._kernels.interface import (
+    BLOCK_ROWS,
+    COLUMNS_PER_GROUP,
+    HIGHEST_ENTRY,
+    HIGHEST_SCORE,
+    N_BINS,
+    NO_ROW,
+    Candidates,
+    Codes,
+    Heaps,
+    Tables,
+)
+
+# Temporaries of this many values stay in cache. With fewer, threads wait for each other in Python.
+VALUES_PER_STEP = 2**16
+
+
+def refine(
+    stored: Array, X: Array, pairs: Candidates, norm: Norm, heaps: Heaps, keep: bool, rough: bool
+) -> Array:
+    distances = np.empty(len(pairs.rows))
+    for span in spans(len(distances), VALUES_PER_STEP // X.shape[1]):
+        differences = as_float(stored.take(pairs.places[span], axis=0))
+        with np.errstate(over="ignore"):
+            differences -= X.take(pairs.queries[span], axis=0)
+        distances[span] = norm.of_rows(differences)
+    if keep:
+        push(heaps, pairs.queries, pairs.rows, distances)
+    return distances
+
+
+def push(heaps: Heaps, queries: Array, rows: Array, distances: Array) -> None:
+    n_queries, count = heaps.rows.shape
+    kept = np.flatnonzero(distances <= heaps.distances[queries, 0])
+    kept = kept[np.argsort(queries[kept], kind="stable")]
+    lengths = np.bincount(queries[kept], minlength=n_queries)
+    shape = n_queries, count + lengths.max()
+    merged = Heaps(np.full(shape, np.inf), np.full(shape, NO_ROW))
+    new = queries[kept], count + places_in_runs(lengths)
+    merged.distances[:, :count], merged.distances[new] = heaps.distances, distances[kept]
+    merged.rows[:, :count], merged.rows[new] = heaps.rows, rows[kept]
+    sort_heaps(merged)
+    # Falling order makes a valid heap.
+    heaps.distances[:] = merged.distances[:, count - 1 :: -1]
+    heaps.rows[:] = merged.rows[:, count - 1 :: -1]
+
+
+def sort_heaps(heaps: Heaps) -> None:
+    order = np.arange(len(heaps.rows))[:, None], np.lexsort((heaps.rows, heaps.distances))
+    heaps.distances[:], heaps.rows[:] = heaps.distances[order], heaps.rows[order]
+
+
+def direct_sums(X: Array, Y: Array, p: float, limits: Array) -> Array:
+    sums, width = np.empty((len(X), len(Y)), np.float32), max(X.shape[1], 1)
+    with np.errstate(all="ignore"):
+        for rows in spans(len(Y), VALUES_PER_STEP // width):
+            if p in (1, np.inf):
+                sums[:, rows] = cdist(X, Y[rows], "cityblock" if p == 1 else "chebyshev")
+                continue
+            columns = np.ascontiguousarray(Y[rows].T)
+            for some in spans(len(X), 2 * VALUES_PER_STEP // max(columns.size, 1)):
+                differences = X[some, :, None] - columns
+                sums[some, rows] = _low_powers(differences, p).sum(axis=1)
+    return sums
+
+
+def _low_powers(differences: Array, p: float) -> Array:
+    if p in (0.5, 1.5) or p % 1 == 0:
+        return magnitudes(differences, p, overwrite=True)
+    # NumPy has vector instructions for log and exp, but not for `power`. What is taken off
+    # the exponent outweighs their rounding.
+    exponents = np.log(np.maximum(np.abs(differences), np.finfo(np.float32).tiny))
+    exponents *= p
+    exponents -= 5e-5
+    return np.exp(exponents, out=exponents)
+
+
+def block_scores(codes: Codes, tables: Tables, blocks: Array) -> Array:
+    scores = np.empty((*blocks.shape, BLOCK_ROWS), np.uint16)
+    table_starts = N_BINS * np.arange(tables.columns.shape[1], dtype=np.int32)[:, None]
+    n_groups = tables.columns.shape[1] // COLUMNS_PER_GROUP
+    for query, probed in enumerate(blocks):
+        tiles, places = np.divmod(probed[:, None], codes.packed.shape[2])
+        packed = codes.packed[tiles, tables.columns[query], places]
+        even, odd = packed[..., ::2], packed[..., 1::2]
+        bins = np.concatenate([even & 15, odd & 15, even >> 4, odd >> 4], axis=2)
+        entries = tables.entries[query].take(bins + table_starts)
+        if tables.take_largest:
+            totals = entries.max(axis=1).astype(np.int64)
+        else:
+            groups = entries.reshape(len(probed), n_groups, COLUMNS_PER_GROUP, BLOCK_ROWS)
+            sums = groups.sum(axis=2, dtype=np.uint16)
+            totals = np.minimum(sums, HIGHEST_ENTRY).sum(axis=1, dtype=np.int64)
+        scores[query] = np.minimum(totals + codes.padding[probed], HIGHEST_SCORE)
+    return scores.reshape(len(blocks), blocks.shape[1] * BLOCK_ROWS)
+
+
+def lowest_places(scores: Array, count: int) -> Array:
+    return np.argsort(scores, axis=1, kind="stable")[:, :count]

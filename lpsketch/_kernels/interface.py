@@ -1,0 +1,162 @@
+"""The inner loops as the searches see them, and the arrays that they take."""
+
+from math import prod
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from lpsketch._core.norms import Norm
+from lpsketch._core.types import Array
+
+NO_ROW = np.iinfo(np.int64).max
+ROUGH_ERROR = 2e-3
+CACHE_LINE = 64  # bytes
+# A code names one of 16 bins, so that a byte shuffle can look it up.
+N_BINS = 16
+# The rows whose codes are scored together.
+BLOCK_ROWS = 64
+# Table entries are added in 8 bits over this many columns, and such sums in 16. Both saturate.
+COLUMNS_PER_GROUP = 8
+HIGHEST_ENTRY, HIGHEST_SCORE = 2**8 - 1, 2**16 - 1
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: type) -> Array:
+    """Zeros that start at a cache line, so that no vector straddles two."""
+    n_bytes = prod(shape) * np.dtype(dtype).itemsize
+    buffer = np.zeros(n_bytes + CACHE_LINE, np.uint8)
+    start = -buffer.ctypes.data % CACHE_LINE
+    return buffer[start : start + n_bytes].view(dtype).reshape(shape)
+
+
+class KernelError(Exception):
+    """numba could not provide a loop."""
+
+
+class Heaps(NamedTuple):
+    """Each query's best rows so far, as a max-heap: column 0 holds the worst of them."""
+
+    distances: Array
+    rows: Array
+
+
+class Candidates(NamedTuple):
+    """Pairs of a query and a row. The row has the number `rows[i]`, and is `stored[places[i]]`."""
+
+    queries: Array
+    rows: Array
+    places: Array
+
+
+class Codes(NamedTuple):
+    """Rows as 4-bit codes, in the layout of `_exact/codes.py`."""
+
+    packed: Array  # uint8 of shape (tiles, columns, blocks in a tile, 32)
+    padding: Array  # uint16 of shape (blocks, 64): HIGHEST_SCORE where there is no row, else 0
+    rows: Array  # shape (blocks, 64), with NO_ROW where there is none
+
+
+class Tables(NamedTuple):
+    """For each query, what each bin of each column adds to a row's score."""
+
+    entries: Array  # uint8 of shape (queries, columns, 16), in the order of `columns`
+    columns: Array  # int32 of shape (queries, columns)
+    take_largest: bool = False  # a score is then the largest entry, not their sum
+
+
+class Scanned(NamedTuple):
+    """The pairs that a table scan found before it returned."""
+
+    queries: Array
+    rows: Array
+    next_tile: int
+    n_look_ups: int
+
+
+class Bins(NamedTuple):
+    """Each of shape (columns, 16). An empty bin has a low above its high."""
+
+    lows: Array
+    highs: Array
+    shares: Array  # of the rows, in float32
+
+
+class Tree(NamedTuple):
+    """A complete k-d tree. Node 1 is the root, and node i has the children 2i and 2i + 1."""
+
+    boxes: Array  # shape (nodes, 2, columns): the lowest and the highest values under a node
+    first_rows: Array  # the lowest row number under each node
+    values: Array  # shape (leaves, columns, 32)
+    rows: Array  # shape (leaves, 32), filled up with NO_ROW
+
+
+class Kernels(Protocol):
+    """The loops that exist in both NumPy and numba. Distances are reduced ones (`Norm`)."""
+
+    def refine(
+        self,
+        stored: Array,
+        X: Array,
+        pairs: Candidates,
+        norm: Norm,
+        heaps: Heaps,
+        keep: bool,
+        rough: bool,
+    ) -> Array:
+        """Each pair's distance in float64. It may be NaN if it is above the top of the heap.
+
+        With `keep`, the pairs are pushed onto the heaps too. With `rough`, a distance may be off
+        by ROUGH_ERROR of itself, which is several times as fast.
+        """
+
+    def push(self, heaps: Heaps, queries: Array, rows: Array, distances: Array) -> None:
+        """Keep those pairs that beat the top of their heap. Ties go to the lower row."""
+
+    def sort_heaps(self, heaps: Heaps) -> None:
+        """Put each heap in order, nearest first."""
+
+    def direct_sums(self, X: Array, Y: Array, p: float, limits: Array) -> Array:
+        """sum(|x - y|^p) for all pairs of float32 rows, or the largest difference at p = inf.
+
+        The result may be lower: an approximate power will do, and a sum may stop once it has
+        passed its query's limit.
+        """
+
+    def block_scores(self, codes: Codes, tables: Tables, blocks: Array) -> Array:
+        """The uint16 score of every row in each query's `blocks`, block after block."""
+
+    def lowest_places(self, scores: Array, count: int) -> Array:
+        """Where each query's `count` lowest scores are, lowest first. Ties go to the earlier."""
+
+
+class CompiledKernels(Kernels, Protocol):
+    """Also the loops of the tree and of the table scan, which NumPy cannot run fast enough."""
+
+    has_fast_shuffle: bool
+
+    def encode(self, X: Array, edges: Array, bins: Bins) -> Array:
+        """Each float64 value's code: how many of its column's `edges` are below it.
+
+        The bins are widened to hold the values.
+        """
+
+    def fill_tables(
+        self, X: Array, bins: Bins, norm: Norm, thresholds: Array, levels: Array, tables: Tables
+    ) -> Array:
+        """Write entries such that a row within its query's threshold scores at most its level.
+
+        Where the largest entry is taken, only a row at least that far can score the level.
+        Returns what each column adds for a typical row, as a share of the threshold's score.
+        """
+
+    def table_scan(
+        self, codes: Codes, tables: Tables, limits: Array, last_rows: Array, first_tile: int
+    ) -> Scanned:
+        """The rows of some tiles that score under `limits`, or at them if before `last_rows`."""
+
+    def tree_nearest(self, tree: Tree, X: Array, norm: Norm, heaps: Heaps) -> int:
+        """Fill the heaps, and return the number of nodes that were visited."""
+
+    def tree_within(
+        self, tree: Tree, X: Array, norm: Norm, radii: Array
+    ) -> tuple[Array, Array, Array, int]:
+        """The queries, rows and distances within `radii`, and the number of nodes visited."""

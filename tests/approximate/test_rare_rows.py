@@ -1,0 +1,93 @@
+"""Kinds of row that an average hides. Each is judged on its own, exactly and with sketches."""
+
+import numpy as np
+import pytest
+from scipy.spatial.distance import cdist
+from sklearn.neighbors import LocalOutlierFactor
+
+from lpsketch import SketchKNeighborsClassifier, SketchLocalOutlierFactor, SketchNearestNeighbors
+from tests.helpers import curved, engine_of, near_subspace
+
+# An explicit size keeps the shortlists in use even where exact search would be as cheap.
+PATHS = {
+    "defaults": ({}, 1.0),
+    "learned": ({"projection": "learned"}, 0.95),
+    "sized": ({"projection": "learned", "n_components": 15}, 0.95),
+}
+each_search = pytest.mark.parametrize(("path", "floor"), PATHS.values(), ids=PATHS)
+
+
+def share_found(model, X, queries):
+    limits = np.partition(cdist(queries, X), 4)[:, :5]
+    return np.mean(model.kneighbors(queries, 5)[0] <= limits[:, -1:] * (1 + 1e-9))
+
+
+@each_search
+@pytest.mark.parametrize("seed", range(2))
+def test_a_rare_class_among_noisy_rows(path, floor, seed):
+    rng = np.random.default_rng(seed)
+    X, point, y = near_subspace(rng, 40000, 200), rng.normal(size=200), np.arange(40000) >= 39960
+    X[:1200] += 1.5 * rng.normal(size=(1200, 200))
+    X[y], queries = np.split(point + 0.1 * rng.normal(size=(80, 200)), 2)
+    model = SketchKNeighborsClassifier(p=2, **path).fit(X, y)
+    assert share_found(model, X, queries) >= floor
+    assert model.predict(queries).all()
+
+
+@pytest.fixture(scope="module")
+def with_sentinels():
+    rng = np.random.default_rng(0)
+    X = near_subspace(rng, 9000, 100)
+    X[rng.random(X.shape) < 1 / 1000] = -999
+    X, queries = np.split(X, [8000])
+    factors = LocalOutlierFactor().fit(X).negative_outlier_factor_
+    return X, queries[(queries == -999).any(axis=1)], factors.argsort()[:20]
+
+
+@each_search
+def test_rows_with_sentinels(with_sentinels, path, floor):
+    X, queries, worst = with_sentinels
+    model = SketchLocalOutlierFactor(p=2, **path).fit(X)
+    assert share_found(model, X, queries) >= floor
+    shared = np.isin(model.negative_outlier_factor_.argsort()[:20], worst).sum()
+    assert shared >= (18 if path else 20)
+
+
+@each_search
+@pytest.mark.parametrize("kind", ["another subspace", "ten times as large"])
+def test_a_new_kind_of_row_in_a_stream(path, floor, kind):
+    rng = np.random.default_rng(0)
+    X, others = near_subspace(rng, 45060, 100), near_subspace(rng, 860, 100)
+    if kind == "another subspace":
+        X[35000:45000].reshape(10, 1000, -1)[:, :80] = others[:800].reshape(10, 80, -1)
+        X[45000:] = others[800:]
+    else:
+        X[35000:] *= 10
+    (X, queries), model = np.split(X, [45000]), SketchNearestNeighbors(p=2, **path)
+    for batch in np.split(X, range(35000, 45000, 1000)):
+        model.partial_fit(batch)
+    assert share_found(model, X, queries) >= floor
+
+
+def test_only_the_unserved_rows_of_a_batch_are_searched_exactly():
+    X = curved(7000, 60)[0]
+    X[6000::50] = X[6000::50, ::-1]
+    model = SketchNearestNeighbors(n_components=8).fit(X[:6000]).partial_fit(X[6000:])
+    unsketched = engine_of(model).unsketched
+    assert np.isin(np.arange(6000, 7000, 50), unsketched).all()
+    assert len(unsketched) < 100
+
+
+def test_marked_rows_among_noisy_ones():
+    rng, (X, queries) = np.random.RandomState(0), np.split(curved(12060, 80, rank=8)[0], [12000])
+    X[:400] += rng.standard_normal((400, 80))
+    X[-30:, :4] = queries[:, :4] = 2
+    assert share_found(SketchNearestNeighbors(p=2, n_components=15).fit(X), X, queries) >= 0.95
+
+
+def test_verbose_gives_the_share_of_queries_that_went_to_exact_search(capsys):
+    X = curved(3000)[0]
+    model = SketchNearestNeighbors(n_components=5, verbose=1).fit(X)
+    assert "went to exact" not in capsys.readouterr().out
+    model.kneighbors(np.vstack([X[:3], X[:1] + 50]))
+    assert "1 of 4 queries (25.0%) went to exact search" in capsys.readouterr().out

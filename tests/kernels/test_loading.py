@@ -1,0 +1,154 @@
+import os
+import platform
+import shutil
+import subprocess
+import sys
+import threading
+from pathlib import Path
+
+import numpy as np
+import pytest
+from llvmlite import binding, ir
+
+import lpsketch
+from lpsketch import SketchNearestNeighbors, lp_distances
+from lpsketch._kernels import loading
+from tests.core.test_forks import in_a_fork
+from tests.helpers import assert_true_neighbours, curved
+
+SMALL_LOOP = """
+import warnings, numpy as np
+from lpsketch._kernels import fallback, loading
+scores = np.arange(64, dtype=np.uint16)[None, ::-1] + 900
+with warnings.catch_warnings(record=True) as caught:
+    warnings.simplefilter("always")
+    for _ in range(2):
+        found = loading.with_fallback(lambda: loading.kernels().lowest_places(scores, 2))
+print(found.tolist() == [[63, 62]], loading.kernels() is fallback, len(caught))
+"""
+TABLE_SCAN = """
+import numpy as np
+from tests.exact.test_search import compiled_kernels, exact
+from tests.helpers import assert_true_neighbours, curved
+X = curved(1520)[0].astype("f")
+assert_true_neighbours(exact(X[20:], "table", p=2.7).kneighbors(X[:20]), X[20:], X[:20], 2.7)
+print(compiled_kernels().has_fast_shuffle)
+"""
+
+
+def run(code=SMALL_LOOP, folder=Path(__file__).parents[2], **variables):
+    variables = os.environ | {"LPSKETCH_KERNELS": "numba"} | variables
+    command = [sys.executable, "-c", code]
+    return subprocess.check_output(command, env=variables, cwd=folder, text=True).split()
+
+
+def test_an_unknown_choice_of_kernels_is_refused(monkeypatch):
+    monkeypatch.setenv("LPSKETCH_KERNELS", "gpu")
+    with pytest.raises(ValueError, match="LPSKETCH_KERNELS"):
+        SketchNearestNeighbors().fit(curved(30)[0]).kneighbors()
+
+
+def test_only_a_large_job_loads_numba_however_many_small_ones_came_before(monkeypatch):
+    monkeypatch.delenv("LPSKETCH_KERNELS", raising=False)
+    monkeypatch.setattr("lpsketch._exact.costs.LARGE_JOB", 1e7)
+    X = curved(900)[0]
+    for _ in range(9):
+        SketchNearestNeighbors(p=1).fit(X).kneighbors(X[:100])
+    assert loading.compiled_kernels() is None
+    SketchNearestNeighbors(p=1).fit(X).kneighbors(X)
+    assert loading.compiled_kernels()
+
+
+@pytest.mark.parametrize("variables", [{"NUMBA_DISABLE_JIT": "1"}, {"NUMBA_OPT": "0"}])
+def test_an_unusable_numba_is_done_without_and_warned_of_once(variables):
+    assert run(**variables) == ["True", "True", "1"]
+
+
+@pytest.mark.parametrize("options", [{}, {"projection": "learned"}, None])
+def test_a_loop_that_fails_to_compile_gives_its_cause_and_a_right_answer(monkeypatch, options):
+    def full_disk(*arguments, **options):
+        raise OSError("no room for the cache")
+
+    monkeypatch.setenv("LPSKETCH_KERNELS", "numba")
+    monkeypatch.setattr(loading.compiled_kernels().refining._refine, "_compiled", {})
+    monkeypatch.setattr("numba.njit", full_disk)
+    X = curved(300)[0]
+    with pytest.warns(RuntimeWarning, match="no room for the cache") as caught:
+        if options is None:
+            assert not lp_distances(X, p=3).diagonal().any()
+        else:
+            model = SketchNearestNeighbors(**options).fit(X)
+            assert_true_neighbours(model.kneighbors(X, 1), X, X)
+    assert len(caught) == 1
+
+
+def test_a_cut_cache_is_mended_and_an_upgrade_leaves_no_stale_loop(tmp_path):
+    shutil.copytree(
+        Path(lpsketch.__file__).parent, tmp_path / "lpsketch", ignore=lambda *_: ["__pycache__"]
+    )
+    options = {"folder": tmp_path, "NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    assert run(**options) == ["True", "False", "0"]
+    files = list(tmp_path.rglob("*.nb?"))
+    assert files
+    for file in files:
+        file.write_bytes(file.read_bytes()[:40])
+    assert run(**options) == ["True", "False", "0"]
+    # The loop's own file stays as it is, and a file that it imports changes what it computes.
+    vectors = tmp_path / "lpsketch" / "_kernels" / "compiled" / "vectors.py"
+    vectors.write_text(vectors.read_text().replace("builder.cttz(", "builder.ctlz("))
+    assert run(**options) == ["False", "False", "0"]
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="no fork")
+@pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
+def test_a_fork_while_another_thread_compiles_does_not_hang(monkeypatch):
+    from numba.core import event
+
+    from lpsketch._kernels.compiled.jit import loop
+
+    class Signal(event.Listener):
+        def on_start(self, _):
+            compiling.set()
+
+        def on_end(self, _):
+            pass
+
+    compiling = threading.Event()
+    thread = threading.Thread(target=loop(lambda x: np.cumsum(x)[-1]), args=[np.ones(3)])
+    with event.install_listener("numba:compiler_lock", Signal()):
+        thread.start()
+        assert compiling.wait(60)
+        assert in_a_fork(lambda: loop(lambda x: x + 1)(1)) == 2
+        thread.join()
+
+
+def test_the_table_scan_is_right_on_a_processor_without_a_shuffle():
+    assert run(TABLE_SCAN, NUMBA_CPU_NAME="generic") == [
+        str(platform.machine().lower() in ("arm64", "aarch64"))
+    ]
+
+
+@pytest.mark.parametrize(
+    ("triple", "instruction_set", "instruction", "count"),
+    [
+        ("aarch64-unknown-linux-gnu", "neon", "tbl", 2),
+        ("x86_64-unknown-linux-gnu", "avx2", "vpshufb", 1),
+        ("x86_64-unknown-linux-gnu", "ssse3", "pshufb", 2),
+    ],
+)
+def test_a_look_up_lowers_to_the_shuffle(triple, instruction_set, instruction, count):
+    from lpsketch._kernels.compiled.shuffle import TABLE, emit_look_up
+
+    binding.initialize_all_targets()
+    binding.initialize_all_asmprinters()
+    try:
+        target = binding.Target.from_triple(triple)
+    except RuntimeError:
+        pytest.skip(f"this llvmlite cannot compile for {triple}")
+    module, codes = ir.Module(), ir.VectorType(ir.IntType(8), 32)
+    function = ir.Function(module, ir.FunctionType(codes, [TABLE, codes]), "f")
+    builder = ir.IRBuilder(function.append_basic_block())
+    builder.ret(emit_look_up(builder, *function.args, instruction_set))
+    machine = target.create_target_machine(features=f"+{instruction_set}")
+    assembly = machine.emit_assembly(binding.parse_assembly(str(module)))
+    assert assembly.count(instruction) == count

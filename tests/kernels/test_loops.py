@@ -1,0 +1,108 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from lpsketch import SketchNearestNeighbors
+from lpsketch._core.norms import Norm
+from lpsketch._core.rows import Rows
+from lpsketch._exact.codes import bin_edges, empty_codes, pack, unpack
+from lpsketch._exact.pairs import Nearest, Pairs, Within
+from lpsketch._exact.refine import Refiner
+from lpsketch._kernels import loading
+from lpsketch._kernels.interface import ROUGH_ERROR, Tables
+from tests.helpers import curved, true_distances
+
+
+@pytest.mark.parametrize("take_largest", [False, True])
+@pytest.mark.parametrize("highest", [3, 60, 256])
+def test_a_block_scores_the_saturating_sum_of_its_entries(kernels, take_largest, highest):
+    rng = np.random.RandomState(0)
+    values = rng.randint(16, size=(384, 24), dtype=np.uint8)
+    assert_array_equal(unpack(pack(values)), values)
+    codes = empty_codes(np.arange(380), 24, 3)
+    codes.packed[:] = pack(values).reshape(2, 3, 24, 32).swapaxes(1, 2)
+    entries = rng.randint(highest, size=(5, 24, 16), dtype=np.uint8)
+    columns = rng.rand(5, 24).argsort().astype(np.int32)
+    blocks = rng.rand(5, 6).argsort()[:, :4]
+    scores = loading.kernels().block_scores(codes, Tables(entries, columns, take_largest), blocks)
+    for table, order, own, found in zip(entries, columns, blocks, scores, strict=True):
+        terms = table[np.arange(24), values[:, order]].astype(int)
+        sums = np.minimum(terms.reshape(-1, 3, 8).sum(axis=2), 255).sum(axis=1)
+        expected = terms.max(axis=1) if take_largest else sums
+        expected[380:] = 65535
+        assert_array_equal(found, expected.reshape(6, 64)[own].ravel())
+
+
+@pytest.mark.parametrize("levels", [2, 300, 65536])
+@pytest.mark.parametrize(
+    ("length", "count"), [(64, 1), (64, 64), (1280, 7), (1280, 150), (640, 600)]
+)
+def test_the_lowest_places_are_a_stable_sort(kernels, levels, length, count):
+    scores = (65535 - np.random.RandomState(0).randint(levels, size=(9, length))).astype(np.uint16)
+    expected = [sorted(range(length), key=row.__getitem__)[:count] for row in scores]
+    assert_array_equal(loading.kernels().lowest_places(scores, count), expected)
+
+
+def test_few_values_common_values_and_sentinels_get_bins_of_their_own():
+    rng = np.random.RandomState(0)
+    levels, noise = rng.randint(16, size=1000), rng.rand(1000)
+    sample = np.column_stack([levels, noise * (levels > 8), np.where(levels, noise, -1e308)])
+    codes = (sample[:, :, None] > bin_edges(sample)).sum(axis=2)
+    assert_array_equal(codes[:, 0], levels)
+    assert sample[codes[:, 1] == 0, 1].max() < 0.01
+    assert_array_equal(codes[:, 2] == 0, levels == 0)
+    assert len(np.unique(codes[:, 2])) == 16
+
+
+@pytest.mark.parametrize("p", [0.3, 0.5, 0.95, 1, 1.5, 2, 2.7, 3, 4, 7, 15.5, np.inf])
+def test_a_direct_scan_is_a_close_lower_bound_and_stops_only_above_the_limit(kernels, p):
+    rng = np.random.RandomState(0)
+    X, Y = ((rng.rand(n, 300) * (rng.rand(n, 300) < 0.7)).astype("f") for n in (7, 37))
+    true = true_distances(X, Y, p) ** (1 if p == np.inf else p)
+    scan = loading.kernels().direct_sums
+    whole = scan(X, Y, p, np.full(7, np.inf, "f"))
+    exponent = 0 if p % 1 == 0 or p == np.inf else p + 1
+    assert (whole <= true * (1 + 1e-5) + 1e-9).all()
+    assert (whole >= true * 0.9999 * 0.94**exponent).all()
+    limits = (whole.min(axis=1) / 8).astype("f")
+    stopped = scan(X, Y, p, limits)
+    assert ((stopped > limits[:, None]) & (stopped <= whole)).all()
+
+
+@pytest.mark.parametrize("p", [0.3, 0.5, 1, 1.5, 2, 2.7, 3, 4, 6, 11, 70, 80.5, np.inf])
+@pytest.mark.parametrize("dtype", [np.uint8, np.float16, np.float64, bool])
+@pytest.mark.parametrize("weighted", [False, True])
+def test_refining_gives_the_distances_of_cdist_up_to_the_threshold(kernels, p, dtype, weighted):
+    rng = np.random.RandomState(0)
+    X, queries = rng.randint(0, 256, (50, 293)).astype(dtype), 255 * rng.rand(5, 293)
+    which, rows = np.sort(rng.randint(5, size=100)), rng.randint(50, size=100)
+    queries[0, :200] = X[rows[0], :200]
+    norm, stored = Norm(p, rng.randint(4, size=293) / 2 if weighted else None), Rows(X[:20], X[20:])
+    true = true_distances(queries, X, p, norm.weights)
+    refiner = Refiner(stored, norm, queries)
+    found = refiner.distances(which, rows)
+    assert_allclose(refiner.distances(which, rows, rough=True), found, rtol=ROUGH_ERROR)
+    assert_allclose(found, true[which, rows], rtol=1e-12)
+    thresholds = found[np.searchsorted(which, np.arange(5))]
+    capped = refiner.offer(which, rows, Within(thresholds))
+    assert ((capped == found) | (np.isnan(capped) & (found > thresholds[which]))).all()
+
+
+@pytest.mark.parametrize("count", [1, 7, 300])
+def test_merging_keeps_a_stable_sort(kernels, count):
+    rng = np.random.RandomState(0)
+    values, best = rng.randint(20, size=(9, 400)).astype(float), Nearest(9, count)
+    values[0] = np.inf
+    for rows in np.array_split(rng.permutation(400), 3):
+        best.add(Pairs.of_table(values[:, rows], np.tile(rows, (9, 1))))
+    assert_array_equal(best.result().rows, np.argsort(values, kind="stable")[:, :count])
+
+
+@pytest.mark.parametrize("p", [1, 4])
+def test_both_kinds_of_kernel_give_one_answer(monkeypatch, p):
+    model, answers = SketchNearestNeighbors(p=p, projection="learned", n_components=4), []
+    for choice in ("numpy", "numba"):
+        monkeypatch.setenv("LPSKETCH_KERNELS", choice)
+        answers.append(model.fit(curved(9000)[0]).kneighbors(curved(300, seed=1)[0]))
+    assert_array_equal(answers[0][1], answers[1][1])
+    assert_allclose(answers[0][0], answers[1][0], rtol=1e-12)
