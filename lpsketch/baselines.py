@@ -11,12 +11,12 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from sklearn.utils.random import sample_without_replacement
 
-from lpsketch._core import checks
+from lpsketch._core import checks, powers
 from lpsketch._core.columns import compact, select
-from lpsketch._core.rows import as_float, places_in_runs, reduce_rows, stack
-from lpsketch._core.types import Array, Matrix
+from lpsketch._core.rows import as_float, as_sparse, places_in_runs, reduce_rows, stack
+from lpsketch._core.types import Array, Matrix, MatrixLike, Sparse
 from lpsketch._neighbors.distances import lp_distances
-from lpsketch._sketch import limits, pairing, powers
+from lpsketch._sketch import limits, pairing
 
 __all__ = [
     "column_sampling",
@@ -27,8 +27,8 @@ __all__ = [
 
 
 def column_sampling(
-    X: ArrayLike,
-    Y: ArrayLike | None = None,
+    X: MatrixLike,
+    Y: MatrixLike | None = None,
     *,
     n_components: int = 256,
     p: int = 4,
@@ -57,8 +57,8 @@ def column_sampling(
 
 
 def conditional_random_sampling(
-    X: ArrayLike,
-    Y: ArrayLike | None = None,
+    X: MatrixLike,
+    Y: MatrixLike | None = None,
     *,
     n_components: int = 256,
     p: int = 4,
@@ -72,7 +72,7 @@ def conditional_random_sampling(
     """
     first, second, rng = _read(X, Y, n_components, p, random_state)
     checks.require(n_components > 1, "n_components", n_components, "at least 2 for this method")
-    both = stack([sparse.csr_array(as_float(rows)) for rows in (first, second)]).copy()
+    both = as_sparse(stack([as_sparse(as_float(rows)) for rows in (first, second)])).copy()
     both.eliminate_zeros()
     kept, positions, seen = _first_nonzeros(both, n_components, rng)
     others, their_seen = kept[first.shape[0] :], seen[first.shape[0] :]
@@ -122,7 +122,7 @@ def _variance(pair: Array, width: int, p: int, k: int, share: float = 1.0) -> fl
     return pairing.times_power(share * spread / k, unit, 2 * int(p), "The variance")
 
 
-def _first_nonzeros(X: Matrix, k: int, rng: np.random.RandomState) -> tuple[Matrix, Array, Array]:
+def _first_nonzeros(X: Sparse, k: int, rng: np.random.RandomState) -> tuple[Sparse, Array, Array]:
     """The kept entries, each column's position, and how many positions each row has seen whole."""
     width = X.shape[1]
     columns, X = compact(X)

@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from lpsketch._core import checks
 from lpsketch._core.rows import Rows
-from lpsketch._core.types import Array
+from lpsketch._core.types import Array, MatrixLike
 from lpsketch._exact.refine import pair_distances
 from lpsketch._neighbors.cv import SketchKNeighborsClassifierCV, SketchKNeighborsRegressorCV
 from lpsketch._neighbors.unsupervised import SketchNearestNeighbors, plain_search
@@ -43,7 +43,7 @@ class DistanceDisplay:
     def from_estimator(
         cls,
         transformer: LpSketchTransformer,
-        X: ArrayLike,
+        X: MatrixLike,
         *,
         estimator: str = "auto",
         n_pairs: int = 1000,
@@ -96,7 +96,7 @@ class RecallDisplay:
     def from_estimator(
         cls,
         estimator: Any,
-        X: ArrayLike,
+        X: MatrixLike,
         *,
         n_components: Sequence[int] = (8, 16, 32, 64, 128, 256),
         n_queries: int = 200,
@@ -173,7 +173,7 @@ class TuningDisplay:
     def from_estimator(
         cls,
         estimator: Any,
-        X: ArrayLike | None = None,
+        X: MatrixLike | None = None,
         y: ArrayLike | None = None,
         *,
         weights: Any = "best",

@@ -60,7 +60,7 @@ def estimated_distances(
     """The signed distance from `S[queries[i]]` to `stored[rows[i]]`, for each i."""
     sums = np.empty(len(rows))
     for span in estimates.pair_spans(len(rows), layout):
-        A, B = as_float(S[queries[span]]), as_float(stored.take(rows[span]))
+        A, B = as_float(S[queries[span]]), as_float(as_dense(stored.take(rows[span])))
         sums[span] = estimates.paired(A, B, layout, estimator)
     return signed_root(sums, layout.p)
 
@@ -146,8 +146,9 @@ class EstimatedSearch:
                 "sketching",
             )
         else:
-            sketches = X
-        check_comparable(sketches, self.stored[:1] if len(self.stored) else sketches[:1], layout)
+            sketches = as_dense(X)
+        reference = as_dense(self.stored[:1]) if len(self.stored) else sketches[:1]
+        check_comparable(sketches, reference, layout)
         stored = self.stored.append(sketches) if len(self.stored) else Rows(sketches)
         # Recall falls as rows are added, and cannot be measured again without the rows.
         changes = {"stored": stored, "layout": layout, "recall": None}
@@ -224,13 +225,14 @@ class EstimatedSearch:
 
     def _comparable(self, S: Array) -> Array:
         if len(self.stored):
-            check_comparable(S, self.stored[:1], self.layout)
+            check_comparable(S, as_dense(self.stored[:1]), self.layout)
         return S
 
     @cached_property
     def _sorted_keys(self) -> tuple[Array, Array]:
         tiles = spans(len(self.stored), EVERY_PAIR_TILE)
-        keys = np.concatenate([row_keys(as_float(self.stored[s]), self.layout)[0] for s in tiles])
+        parts = (as_float(as_dense(self.stored[span])) for span in tiles)
+        keys = np.concatenate([row_keys(S, self.layout)[0] for S in parts])
         order = np.argsort(keys, kind="stable")
         return keys[order], order
 
@@ -247,9 +249,8 @@ class EstimatedSearch:
         which, rows = matches(*self._sorted_keys, keys - reach, keys + reach, most)
         same = np.empty(len(rows), bool)
         for span in estimates.pair_spans(len(rows), self.layout):
-            same[span] = same_rows(
-                X[which[span]], as_float(self.stored.take(rows[span])), self.layout
-            )
+            matched = as_float(as_dense(self.stored.take(rows[span])))
+            same[span] = same_rows(X[which[span]], matched, self.layout)
         first = Pairs(which, rows, np.full(len(rows), SAME_ROW)).where(same)
         n_rows = len(self.stored)
         listed = np.isin(rest.queries * n_rows + rest.rows, first.queries * n_rows + first.rows)
@@ -270,7 +271,8 @@ class EstimatedSearch:
         if estimator not in self._scans:
             stored = self.stored
             if estimator not in (self.estimator, "difference"):
-                parts = (as_float(stored[span]) for span in spans(len(stored), EVERY_PAIR_TILE))
+                tiles = spans(len(stored), EVERY_PAIR_TILE)
+                parts = (as_float(as_dense(stored[span])) for span in tiles)
                 stored = Rows(np.vstack([prepare(S, self.layout, estimator) for S in parts]))
             self._scans[estimator] = _ProductScan(stored, self.layout, estimator)
         return self._scans[estimator]
@@ -280,7 +282,7 @@ class EstimatedSearch:
         if size >= len(self.stored):
             for span in spans(len(self.stored), EVERY_PAIR_TILE):
                 runner.check_interrupt()
-                tile = as_float(self.stored[span])
+                tile = as_float(as_dense(self.stored[span]))
                 sums = estimates.pairwise(as_float(X), tile, self.layout, self.estimator)
                 rows = np.broadcast_to(np.arange(span.start, span.stop), sums.shape)
                 yield Pairs.of_table(signed_root(sums, self.layout.p), rows)

@@ -5,7 +5,7 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
-from lpsketch._core.rows import Rows, as_float, largest_magnitudes
+from lpsketch._core.rows import Rows, as_dense, as_float, largest_magnitudes
 from lpsketch._core.scaling import power_of_two_below, scaling_sample, typical
 from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array, Matrix, State
@@ -35,11 +35,12 @@ class Sketcher:
         unit = _safe_unit(rows, transformer.p)
         if not transformer.center:
             return cls(transformer.fit(sparse.csr_array((1, rows.width))), unit)
-        shares = runner.map(
-            lambda span: (as_float(rows[span]) / (unit * len(rows))).sum(axis=0, keepdims=True),
-            len(rows),
-            max(1, 2**20 // rows.width),
-        )
+
+        def share_of_mean(span: slice) -> Array:
+            block = as_float(as_dense(rows[span]))
+            return (block / (unit * len(rows))).sum(axis=0, keepdims=True)
+
+        shares = runner.map(share_of_mean, len(rows), max(1, 2**20 // rows.width))
         return cls(transformer.fit(sum(shares)), unit)
 
     @classmethod

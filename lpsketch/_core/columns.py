@@ -8,26 +8,26 @@ from scipy import sparse
 from lpsketch._core.powers import magnitudes
 from lpsketch._core.rows import reduce_rows
 from lpsketch._core.threads import spans
-from lpsketch._core.types import Array, Matrix
+from lpsketch._core.types import Array, Sparse
 
 # A step's shared entries and its scores should each stay in cache.
 OVERLAPS_PER_STEP = 2**18
 QUERIES_PER_STEP = 64
 
 
-def _csr(values: Array, indices: Array, indptr: Array, width: int) -> Matrix:
+def _csr(values: Array, indices: Array, indptr: Array, width: int) -> Sparse:
     index = np.int32 if max(width, len(values)) < 2**31 else np.int64
     arrays = values, indices.astype(index, copy=False), indptr.astype(index, copy=False)
     return sparse.csr_array(arrays, shape=(len(indptr) - 1, width))
 
 
-def compact(X: Matrix) -> tuple[Array, Matrix]:
+def compact(X: Sparse) -> tuple[Array, Sparse]:
     """The columns that `X` uses, and `X` with only those."""
     columns, positions = np.unique(X.indices, return_inverse=True)
     return columns, _csr(X.data, positions, X.indptr, len(columns))
 
 
-def _find(X: Matrix, columns: Array) -> tuple[Array, Array, Array]:
+def _find(X: Sparse, columns: Array) -> tuple[Array, Array, Array]:
     """Which entries lie in the sorted `columns`, their places there, and their row pointers."""
     positions = np.searchsorted(columns, X.indices)
     found = positions < len(columns)
@@ -35,13 +35,13 @@ def _find(X: Matrix, columns: Array) -> tuple[Array, Array, Array]:
     return found, positions[found], np.concatenate([[0], np.cumsum(found)])[X.indptr]
 
 
-def select(X: Matrix, columns: Array) -> Matrix:
+def select(X: Sparse, columns: Array) -> Sparse:
     """`X[:, columns]`, for sorted columns."""
     found, positions, indptr = _find(X, columns)
     return _csr(X.data[found], positions, indptr, len(columns))
 
 
-def split(X: Matrix, columns: Array) -> tuple[Array, Matrix]:
+def split(X: Sparse, columns: Array) -> tuple[Array, Sparse]:
     """`X[:, columns]` as a dense array, and `X` with those columns emptied."""
     if not len(columns):
         return np.empty((X.shape[0], 0), X.dtype), X
@@ -50,13 +50,13 @@ def split(X: Matrix, columns: Array) -> tuple[Array, Matrix]:
     return head, _csr(X.data[~found], X.indices[~found], X.indptr - indptr, X.shape[1])
 
 
-def column_shares(X: Matrix) -> tuple[Array, Array]:
+def column_shares(X: Sparse) -> tuple[Array, Array]:
     """The columns that `X` uses, and the share of its rows that use each."""
     columns, counts = np.unique(X.indices, return_counts=True)
     return columns, counts / X.shape[0]
 
 
-def peaks(X: Matrix, count: int) -> Array:
+def peaks(X: Sparse, count: int) -> Array:
     """The columns of each row's `count` largest magnitudes. Short rows are filled with column 0."""
     lengths = np.diff(X.indptr)
     order = np.lexsort((-np.abs(X.data), np.repeat(np.arange(len(lengths)), lengths)))
@@ -66,13 +66,13 @@ def peaks(X: Matrix, count: int) -> Array:
     return np.append(X.indices[order], 0)[entries]
 
 
-def values_at(X: Matrix, columns: Array) -> Array:
+def values_at(X: Sparse, columns: Array) -> Array:
     """`X[:, columns]` as a dense array, for columns in any order."""
     distinct, places = np.unique(columns, return_inverse=True)
     return select(X, distinct).toarray()[:, places]
 
 
-def own_values(X: Matrix, columns: Array) -> Array:
+def own_values(X: Sparse, columns: Array) -> Array:
     """`X[i, columns[i]]` for each row i."""
     found = X.indices == np.repeat(columns, np.diff(X.indptr))
     return reduce_rows(np.add, X.data * found, X.indptr)
@@ -82,11 +82,11 @@ class InvertedRows(NamedTuple):
     """Some sparse rows, listed by column, so that a query meets only those that it overlaps."""
 
     columns: Array
-    by_column: Matrix
+    by_column: Sparse
     p: float
 
     @classmethod
-    def of(cls, X: Matrix, p: float) -> "InvertedRows":
+    def of(cls, X: Sparse, p: float) -> "InvertedRows":
         order = np.argsort(X.indices, kind="stable")
         rows = np.repeat(np.arange(X.shape[0], dtype=np.int32), np.diff(X.indptr))[order]
         values, columns = X.data[order], X.indices[order]
@@ -94,7 +94,7 @@ class InvertedRows(NamedTuple):
         indptr = np.flatnonzero(np.r_[True, columns[1:] != columns[:-1], True])
         return cls(columns[indptr[:-1]], _csr(values, rows, indptr, X.shape[0]), p)
 
-    def add_cross_terms(self, X: Matrix, out: Array) -> None:
+    def add_cross_terms(self, X: Sparse, out: Array) -> None:
         """Add the cross terms of each row with each of `X` to `out`, of shape (queries, rows).
 
         They are taken together, as |x - y|^p - |x|^p - |y|^p for each shared column. That is

@@ -7,9 +7,9 @@ from math import comb
 import numpy as np
 from scipy import sparse
 
-from lpsketch._core.rows import reduce_rows, with_values
+from lpsketch._core.rows import as_dense, reduce_rows, with_values
 from lpsketch._core.threads import spans
-from lpsketch._core.types import Array, Matrix
+from lpsketch._core.types import Array, Matrix, SameKind
 
 # Power features are made twice as fast in steps that stay in L2 cache.
 VALUES_PER_STEP = 2**16
@@ -27,12 +27,15 @@ def cross_coefficients(p: int) -> Array:
     return coefficients
 
 
-def powers(X: Matrix, highest: int) -> Iterator[Matrix]:
+def powers(X: SameKind, highest: int) -> Iterator[SameKind]:
     """X, X^2, ..., X^highest, entry by entry."""
     power = X
     yield power
     for _ in range(highest - 1):
-        power = with_values(X, power.data * X.data) if sparse.issparse(X) else power * X
+        if isinstance(X, np.ndarray):
+            power = as_dense(power) * X
+        else:
+            power = with_values(X, power.data * X.data)
         yield power
 
 
@@ -40,6 +43,7 @@ def row_dots(A: Matrix, B: Matrix) -> Array:
     """The inner product of each row of `A` with that of `B`. Sparse ones share a pattern."""
     if sparse.issparse(A):
         return reduce_rows(np.add, A.data * B.data, A.indptr)
+    B = as_dense(B)
     if A.shape[1] >= FEWEST_BLAS_VALUES and A.dtype == B.dtype == np.float32:
         with np.errstate(all="ignore"):  # as einsum is
             return (A[:, None] @ B[:, :, None]).ravel()
@@ -97,7 +101,9 @@ def margins(row_powers: list[Matrix]) -> Array:
     )
 
 
-def power_features(X: Matrix, p: int, *, partner: bool = False, extra_columns: int = 0) -> Matrix:
+def power_features(
+    X: SameKind, p: int, *, partner: bool = False, extra_columns: int = 0
+) -> SameKind:
     """[x | x^2 | ... | x^(p-1)] for each row.
 
     With `partner`, the row whose product with y's features is the sum of all cross terms:
@@ -105,7 +111,7 @@ def power_features(X: Matrix, p: int, *, partner: bool = False, extra_columns: i
     more, for the caller to fill.
     """
     coefficients = cross_coefficients(p).tolist()
-    if sparse.issparse(X):
+    if not isinstance(X, np.ndarray):
         blocks = list(powers(X, p - 1))
         if partner:
             blocks = [block * c for block, c in zip(blocks[::-1], coefficients, strict=True)]

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy import sparse
 
-from lpsketch._core.types import Array, Matrix, Sparse
+from lpsketch._core.types import Array, Matrix, SameKind, Sparse
 
 
 def canonical(X: Matrix) -> Matrix:
@@ -30,15 +30,15 @@ def canonical(X: Matrix) -> Matrix:
     return X
 
 
-def with_values(X: Matrix, values: Array) -> Matrix:
+def with_values(X: Sparse, values: Array) -> Sparse:
     """The CSR array that has the pattern of `X` and these values."""
     return sparse.csr_array((values, X.indices, X.indptr), shape=X.shape)
 
 
-def as_float(X: Matrix, dtype: DTypeLike = np.float64) -> Matrix:
-    if sparse.issparse(X):
-        return with_values(X, X.data.astype(dtype, copy=False))
-    return np.ascontiguousarray(X, dtype=dtype)
+def as_float(X: SameKind, dtype: DTypeLike = np.float64) -> SameKind:
+    if isinstance(X, np.ndarray):
+        return np.ascontiguousarray(X, dtype=dtype)
+    return with_values(X, X.data.astype(dtype, copy=False))
 
 
 def as_dense(X: Matrix) -> Array:
@@ -73,7 +73,7 @@ def largest_magnitudes(X: Matrix) -> Array:
     return np.abs(X, order="F" if X.shape[1] < 32 else "C").max(axis=1, initial=0)
 
 
-def divided_rows(X: Matrix, divisors: Array) -> Matrix:
+def divided_rows(X: SameKind, divisors: Array) -> SameKind:
     if isinstance(X, np.ndarray):
         return X / divisors[:, None]
     return with_values(X, X.data / np.repeat(divisors, np.diff(X.indptr)))
@@ -91,7 +91,7 @@ def values_per_row(X: Matrix) -> float:
 
 def mapping_of(X: Any) -> mmap.mmap | None:
     """The memory map that the values of `X` live in, if any."""
-    owner = X.data if sparse.issparse(X) else X
+    owner = getattr(X, "data", None) if sparse.issparse(X) else X
     while isinstance(owner, np.ndarray | memoryview):
         owner = owner.base if isinstance(owner, np.ndarray) else owner.obj
     return owner if isinstance(owner, mmap.mmap) else None
@@ -105,8 +105,8 @@ def stack(parts: Sequence[Matrix]) -> Matrix:
     if len(parts) == 1:
         return parts[0]
     if sparse.issparse(parts[0]):
-        return sparse.vstack(parts, format="csr")
-    return np.concatenate(parts)
+        return sparse.vstack([as_sparse(part) for part in parts], format="csr")
+    return np.concatenate([as_dense(part) for part in parts])
 
 
 def mirror_upper_triangle(square: Array) -> Array:
@@ -148,8 +148,9 @@ class Rows:
     @property
     def nbytes(self) -> int:
         if self.is_sparse:
-            return sum(part.data.nbytes + part.indices.nbytes for part in self.parts)
-        return sum(part.nbytes for part in self.parts)
+            parts = map(as_sparse, self.parts)
+            return sum(part.data.nbytes + part.indices.nbytes for part in parts)
+        return sum(part.nbytes for part in map(as_dense, self.parts))
 
     def __getitem__(self, span: slice) -> Matrix:
         return stack(self._pieces(span))

@@ -9,7 +9,7 @@ from scipy import sparse
 from lpsketch._core.powers import weighted
 from lpsketch._core.rows import Rows, as_float, largest_magnitudes, with_values
 from lpsketch._core.threads import BLOCK_BYTES
-from lpsketch._core.types import Array, Matrix
+from lpsketch._core.types import Array, Matrix, SameKind
 
 # Any scaling gives right answers, so a rough one from a few rows will do.
 SAMPLE_ROWS = 63
@@ -31,15 +31,13 @@ def scaling_sample(rows: Rows) -> Matrix:
     return as_float(rows.spread(count))
 
 
-def scaled(X: Matrix, scales: Array | None) -> Matrix:
+def scaled(X: SameKind, scales: Array | None) -> SameKind:
     """Each column of a float matrix times its scale."""
     if scales is None:
         return X
-    return (
-        with_values(X, weighted(X.data, X, scales))
-        if sparse.issparse(X)
-        else weighted(X, X, scales)
-    )
+    if isinstance(X, np.ndarray):
+        return weighted(X, X, scales)
+    return with_values(X, weighted(X.data, X, scales))
 
 
 class Scaling(NamedTuple):
@@ -53,7 +51,7 @@ class Scaling(NamedTuple):
     def of(cls, rows: Rows, scales: Array | None = None) -> "Scaling":
         """Medians, so that a few extreme rows do not spoil the scaling for the rest."""
         sample, origin = scaling_sample(rows), None
-        if not rows.is_sparse:
+        if isinstance(sample, np.ndarray):
             origin = np.sort(sample, axis=0)[len(sample) // 2].copy()
             with np.errstate(over="ignore"):
                 sample = sample - origin
@@ -73,7 +71,7 @@ class Scaling(NamedTuple):
             return with_values(X, (values / self.unit).astype(dtype))
         assert self.origin is not None
         wide = np.result_type(X.dtype, self.origin.dtype, dtype) != np.float32
-        shifted = X.astype(np.float64 if wide else np.float32, order="C")
+        shifted: Array = X.astype(np.float64 if wide else np.float32, order="C")
         shifted -= self.origin
         shifted = scaled(shifted, self.scales)
         shifted *= 1 / self.unit

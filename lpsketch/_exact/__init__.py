@@ -1,6 +1,6 @@
 """Exact search: score a lower bound, and refine every row that it cannot exclude.
 
-    search.py            `ExactSearch` chooses one of these methods, and runs it on blocks of queries
+    search.py            `ExactSearch` chooses one of these methods and runs it on blocks of queries
       table_scan.py      many dense rows, by 4-bit codes (codes.py) in clusters (clustering.py)
       tree.py            few columns, by a k-d tree
       bounded_scan.py    the rest, sparse rows included, by products or the direct scan (bounds.py)

@@ -84,7 +84,7 @@ class SumBound(Bound):
         return scores
 
     def _own_sums(self, X: Matrix, n_values: Array | int) -> Terms:
-        """Each row's sum of powers as its bias, without features. Rows that overflow are cleared."""
+        """Each row's sum of powers as its bias, without features. Overflowing rows are cleared."""
         with np.errstate(all="ignore"):
             sums = power_sums(X, self.p).astype(np.float64)
         overflows = ~(sums < min(OVERFLOWING[X.dtype], LARGEST_VALUE**self.p) / 2.0**self.p)

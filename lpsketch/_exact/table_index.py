@@ -1,4 +1,4 @@
-"""What the table scan keeps for the rows: their codes, in an order that keeps near rows together."""
+"""What the table scan keeps for the rows: their codes, in an order that puts near rows together."""
 
 from dataclasses import dataclass
 from typing import Self

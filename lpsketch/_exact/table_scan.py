@@ -59,7 +59,7 @@ class TableScan:
         allowed = len(rows) * (BYTES_PER_VALUE * rows.width + BYTES_PER_ROW)
         if TableIndex.bytes_needed(rows) > allowed:
             return False
-        building = len(rows) * (BUILDING_VALUE * rows.width + BUILDING_ROW)
+        building: float = len(rows) * (BUILDING_VALUE * rows.width + BUILDING_ROW)
         building += BUILDING_COLUMN * rows.width
         hoped = costs.usual_table_scan(rows, norm.p)
         return n_queries * (cost_to_beat - hoped) > building

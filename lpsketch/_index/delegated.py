@@ -13,7 +13,7 @@ from sklearn.neighbors import VALID_METRICS, VALID_METRICS_SPARSE, NearestNeighb
 from lpsketch._approximate.options import Report
 from lpsketch._core.caching import cached_property
 from lpsketch._core.columns import compact
-from lpsketch._core.rows import Rows, as_float, stack
+from lpsketch._core.rows import Rows, as_float, as_sparse, stack
 from lpsketch._core.threads import MEGABYTE, Runner
 from lpsketch._core.types import Array, Matrix, State
 from lpsketch._core.values import plain
@@ -48,7 +48,7 @@ class DelegatedSearch:
         if self.stored.is_sparse and self.arguments["metric"] == "haversine":
             raise _needs_dense("haversine")
         if self._is_wide():
-            self._fit(compact(self.stored.spread(2))[1])
+            self._fit(compact(as_sparse(self.stored.spread(2)))[1])
         else:
             self._model = self._fit(self.stored[:])
         return self
@@ -100,7 +100,7 @@ class DelegatedSearch:
         X = self.stored[:] if X is None else self.stored.conform(X)
         if not self._is_wide():
             return self._model, _readable(X), self.stored
-        both = compact(stack([self.stored[:], X]))[1]
+        both = compact(as_sparse(stack([self.stored[:], X])))[1]
         stored, X = both[: len(self.stored)], both[len(self.stored) :]
         return self._refit(stored), _readable(X), Rows(stored)
 

@@ -152,7 +152,9 @@ class Cosine(MetricMap):
         return sparse.csr_array((values, indices, indptr), shape=(X.shape[0], X.shape[1] + 1))
 
     def is_void(self, X: Matrix) -> Array:
-        return ~X.any(axis=1) if isinstance(X, np.ndarray) else largest_magnitudes(as_float(X)) == 0
+        if isinstance(X, np.ndarray):
+            return ~np.any(X, axis=1)
+        return largest_magnitudes(as_float(X)) == 0
 
     def distances(self, mapped: Array) -> Array:
         halves = np.square(mapped) / 2

@@ -1,4 +1,4 @@
-"""Stored searches of formats 1 and 2, in the terms of format 3. docs/formats.md says what changes."""
+"""Stored searches of formats 1 and 2, in the terms of format 3. docs/formats.md has the changes."""
 
 from itertools import pairwise
 from math import ceil

@@ -14,7 +14,7 @@ from lpsketch._core.rows import Rows, as_dense
 from lpsketch._core.snapshots import writer
 from lpsketch._core.storage import Stored
 from lpsketch._core.threads import Runner
-from lpsketch._core.types import Array, Matrix, State
+from lpsketch._core.types import Matrix, State
 from lpsketch._core.values import numeric, within_float64
 from lpsketch._index.index import Index
 from lpsketch._index.settings import Settings
@@ -139,7 +139,7 @@ class NeighborsBase(Stored, BaseEstimator):
             self._watch = Watch(self._index.search.stored)
 
 
-def _warn_if_sketches(rows: Array, settings: Settings) -> None:
+def _warn_if_sketches(rows: Matrix, settings: Settings) -> None:
     metric = settings.delegate.get("metric")
     if settings.route == "sketches" or sparse.issparse(rows) or callable(metric):
         return

@@ -11,10 +11,11 @@ from sklearn.neighbors import KNeighborsClassifier
 from sklearn.utils import Tags
 from sklearn.utils.multiclass import check_classification_targets
 
+from lpsketch._core.rows import as_dense
 from lpsketch._core.snapshots import reader
 from lpsketch._core.storage import public
 from lpsketch._core.threads import Runner
-from lpsketch._core.types import Array
+from lpsketch._core.types import Array, MatrixLike
 from lpsketch._neighbors.docs import with_shared_docs
 from lpsketch._neighbors.supervised import Neighbourhoods, Supervised, SupervisedBase
 from lpsketch._neighbors.weights import neighbour_weights, queries_of
@@ -23,11 +24,11 @@ from lpsketch._neighbors.weights import neighbour_weights, queries_of
 class Classifier(ClassifierMixin, Supervised):
     classes_: Any
 
-    def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
+    def fit(self, X: MatrixLike, y: ArrayLike) -> Self:
         """Keep the rows of `X`, dense or sparse, with their labels, and set up the search."""
         return self._fit(X, y, partial=False)
 
-    def partial_fit(self, X: ArrayLike, y: ArrayLike, classes: Any = None) -> Self:
+    def partial_fit(self, X: MatrixLike, y: ArrayLike, classes: Any = None) -> Self:
         """Add rows and labels. If it fails, the model stays as it was.
 
         The first call needs `classes`: all labels, or a list of them for each output.
@@ -93,7 +94,7 @@ class SketchKNeighborsClassifier(Classifier, SupervisedBase):
     """
 
     @reader
-    def predict(self, X: ArrayLike | None) -> Array:
+    def predict(self, X: MatrixLike | None) -> Array:
         """The label that most neighbours have. ``X=None`` leaves each training row out."""
         found, columns = self._neighbourhoods(X), []
         for output, known in enumerate(each_output(self.classes_)):
@@ -101,7 +102,7 @@ class SketchKNeighborsClassifier(Classifier, SupervisedBase):
         return np.column_stack(columns) if self.outputs_2d_ else columns[0]
 
     @reader
-    def predict_proba(self, X: ArrayLike | None) -> Any:
+    def predict_proba(self, X: MatrixLike | None) -> Any:
         """Each class's share of the votes, or a list of such arrays for several outputs."""
         result = shares(self._neighbourhoods(X), self.classes_)
         return result if self.outputs_2d_ else result[0]
@@ -110,7 +111,8 @@ class SketchKNeighborsClassifier(Classifier, SupervisedBase):
         distances, indices = self._kneighbors(self._queries(X), None)
         weights = neighbour_weights(distances, self.weights)
         counts = np.full(len(indices), indices.shape[1])
-        return Neighbourhoods(self._targets.take(indices.ravel()), weights.ravel(), counts)
+        targets = as_dense(self._targets.take(indices.ravel()))
+        return Neighbourhoods(targets, weights.ravel(), counts)
 
 
 def each_output(classes: Any) -> list[Array]:

@@ -5,7 +5,6 @@ from numbers import Real
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin, clone
 from sklearn.metrics import check_scoring
 from sklearn.utils import Tags, get_tags
@@ -16,7 +15,7 @@ from lpsketch._core.rows import as_dense
 from lpsketch._core.snapshots import snapshot, writer
 from lpsketch._core.storage import Stored, public
 from lpsketch._core.threads import Runner
-from lpsketch._core.types import Array, Matrix
+from lpsketch._core.types import Array, Graph, Matrix, MatrixLike
 from lpsketch._exact.pairs import Neighbours
 from lpsketch._neighbors.classifier import SketchKNeighborsClassifier
 from lpsketch._neighbors.grid import Setting, grid_of, ranks_of, results_of
@@ -66,7 +65,7 @@ class _NeighborsCV(Stored, BaseEstimator):
         self.__dict__.update({name: value for name, value in locals().items() if name != "self"})
 
     @writer
-    def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
+    def fit(self, X: MatrixLike, y: Any) -> Self:
         """Search the rows of `X` once for each p, score every setting, and keep the best model."""
         grid = grid_of({name: getattr(self, name) for name in TUNED})
         scorer = self._scorer()
@@ -100,13 +99,13 @@ class _NeighborsCV(Stored, BaseEstimator):
         self.best_estimator_ = best_model.set_params(**grid[best])
         return self
 
-    def predict(self, X: ArrayLike | None) -> Array:
+    def predict(self, X: MatrixLike | None) -> Array:
         """As the best model's. ``X=None`` leaves each training row out."""
         return self._best.predict(X)
 
     def kneighbors(
         self,
-        X: ArrayLike | None = None,
+        X: MatrixLike | None = None,
         n_neighbors: int | None = None,
         return_distance: bool = True,
     ) -> Any:
@@ -114,8 +113,11 @@ class _NeighborsCV(Stored, BaseEstimator):
         return self._best.kneighbors(X, n_neighbors, return_distance)
 
     def kneighbors_graph(
-        self, X: ArrayLike | None = None, n_neighbors: int | None = None, mode: str = "connectivity"
-    ) -> Matrix:
+        self,
+        X: MatrixLike | None = None,
+        n_neighbors: int | None = None,
+        mode: str = "connectivity",
+    ) -> Graph:
         """As the best model's."""
         return self._best.kneighbors_graph(X, n_neighbors, mode)
 
@@ -218,7 +220,7 @@ class SketchKNeighborsClassifierCV(ClassifierMixin, _NeighborsCV):
     _kind = SketchKNeighborsClassifier
     classes_ = _of_best_estimator("classes_")
 
-    def predict_proba(self, X: ArrayLike | None) -> Any:
+    def predict_proba(self, X: MatrixLike | None) -> Any:
         """As the best model's."""
         return self._best.predict_proba(X)
 

@@ -1,19 +1,17 @@
 """lp_distances."""
 
-from numpy.typing import ArrayLike
-
 from lpsketch._core.checks import check_order, check_rows, check_same_width
 from lpsketch._core.norms import Norm
 from lpsketch._core.rows import Rows, mirror_upper_triangle
 from lpsketch._core.storage import public
 from lpsketch._core.threads import Runner
-from lpsketch._core.types import Array
+from lpsketch._core.types import Array, MatrixLike
 from lpsketch._exact.all_pairs import all_distances
 from lpsketch._kernels.loading import with_fallback
 
 
 @public
-def lp_distances(X: ArrayLike, Y: ArrayLike | None = None, *, p: float = 4) -> Array:
+def lp_distances(X: MatrixLike, Y: MatrixLike | None = None, *, p: float = 4) -> Array:
     """Exact Minkowski distances between all pairs of rows.
 
     Parameters

@@ -4,12 +4,12 @@ import numpy as np
 from scipy import sparse
 from sklearn import get_config
 
-from lpsketch._core.types import Array, Matrix
+from lpsketch._core.types import Array, Graph
 
 MODES = ("connectivity", "distance")
 
 
-def graph(distances: Array, indices: Array, counts: Array, n_columns: int, mode: str) -> Matrix:
+def graph(distances: Array, indices: Array, counts: Array, n_columns: int, mode: str) -> Graph:
     """Rows stay sorted by distance, and zero distances stay as explicit entries."""
     values = distances.ravel() if mode == "distance" else np.ones(indices.size)
     # SciPy's graph routines take only 32-bit indices.

@@ -6,7 +6,6 @@ from numbers import Real
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import ArrayLike
 from sklearn.base import OutlierMixin
 from sklearn.neighbors import LocalOutlierFactor
 from sklearn.utils.metaestimators import available_if
@@ -16,7 +15,7 @@ from lpsketch._approximate.estimated import SAME_ROW, clipped
 from lpsketch._core import checks
 from lpsketch._core.snapshots import reader, writer
 from lpsketch._core.storage import public
-from lpsketch._core.types import Array, Matrix
+from lpsketch._core.types import Array, Matrix, MatrixLike
 from lpsketch._exact.pairs import Neighbours
 from lpsketch._index.settings import Settings
 from lpsketch._neighbors.docs import with_shared_docs
@@ -105,31 +104,31 @@ class SketchLocalOutlierFactor(OutlierMixin, NearestQueries):
     ) -> None:
         self._set_arguments(locals())
 
-    def fit(self, X: ArrayLike, y: object = None) -> Self:
+    def fit(self, X: MatrixLike, y: object = None) -> Self:
         """Keep the rows of `X`, dense or sparse, and score each of them. `y` is ignored."""
         return self._fit(X, None, partial=False)
 
     @available_if(_needs_novelty("fit_predict", False))
     @writer
-    def fit_predict(self, X: ArrayLike, y: object = None) -> Array:
+    def fit_predict(self, X: MatrixLike, y: object = None) -> Array:
         """Fit, and return 1 for each inlier of `X` and -1 for each outlier. Not for `novelty`."""
         return self._fit(X, None, partial=False)._predict()
 
     @available_if(_needs_novelty("predict", True))
     @reader
-    def predict(self, X: ArrayLike | None = None) -> Array:
+    def predict(self, X: MatrixLike | None = None) -> Array:
         """1 for each inlier and -1 for each outlier. None is the training rows. Needs `novelty`."""
         return self._predict(X)
 
     @available_if(_needs_novelty("decision_function", True))
     @reader
-    def decision_function(self, X: ArrayLike) -> Array:
+    def decision_function(self, X: MatrixLike) -> Array:
         """`score_samples` less `offset_`, so negative for outliers. Needs `novelty`."""
         return self._scores(X) - self.offset_
 
     @available_if(_needs_novelty("score_samples", True))
     @reader
-    def score_samples(self, X: ArrayLike) -> Array:
+    def score_samples(self, X: MatrixLike) -> Array:
         """Minus the local outlier factor of each new row. Needs `novelty`."""
         return self._scores(X)
 
@@ -173,9 +172,9 @@ class SketchLocalOutlierFactor(OutlierMixin, NearestQueries):
 
     def _scores(self, X: Any) -> Array:
         check_is_fitted(self)
-        if X is None:
-            return self.negative_outlier_factor_.copy()
         rows = self._queries(X)
+        if rows is None:
+            return self.negative_outlier_factor_.copy()
         return self._negative_factors(self._kneighbors(rows, self.n_neighbors_), rows)
 
     def _mean_reach(self, found: Neighbours) -> Array:

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from lpsketch._approximate.estimated import clipped
 from lpsketch._core import checks
 from lpsketch._core.snapshots import reader
-from lpsketch._core.types import Array, Matrix
+from lpsketch._core.types import Array, Graph, Matrix, MatrixLike
 from lpsketch._exact.pairs import Neighbours, Pairs
 from lpsketch._index.settings import Settings
 from lpsketch._neighbors.base import NeighborsBase
@@ -20,7 +20,7 @@ class NearestQueries(NeighborsBase):
     @reader
     def kneighbors(
         self,
-        X: ArrayLike | None = None,
+        X: MatrixLike | None = None,
         n_neighbors: int | None = None,
         return_distance: bool = True,
     ) -> Any:
@@ -34,8 +34,11 @@ class NearestQueries(NeighborsBase):
 
     @reader
     def kneighbors_graph(
-        self, X: ArrayLike | None = None, n_neighbors: int | None = None, mode: str = "connectivity"
-    ) -> Matrix:
+        self,
+        X: MatrixLike | None = None,
+        n_neighbors: int | None = None,
+        mode: str = "connectivity",
+    ) -> Graph:
         """`kneighbors` as a CSR graph of ones or, with ``mode="distance"``, of distances."""
         checks.check_option("mode", mode, MODES)
         distances, indices = self.kneighbors(X, n_neighbors)
@@ -64,7 +67,7 @@ class RadiusQueries(NeighborsBase):
     @reader
     def radius_neighbors(
         self,
-        X: ArrayLike | None = None,
+        X: MatrixLike | None = None,
         radius: ArrayLike | None = None,
         return_distance: bool = True,
         sort_results: bool = False,
@@ -83,11 +86,11 @@ class RadiusQueries(NeighborsBase):
     @reader
     def radius_neighbors_graph(
         self,
-        X: ArrayLike | None = None,
+        X: MatrixLike | None = None,
         radius: ArrayLike | None = None,
         mode: str = "connectivity",
         sort_results: bool = False,
-    ) -> Matrix:
+    ) -> Graph:
         """`radius_neighbors` as a CSR graph of ones or, with ``mode="distance"``, of distances."""
         checks.check_option("mode", mode, MODES)
         pairs, counts = self._within(X, radius)

@@ -4,7 +4,6 @@ import warnings
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 from sklearn.neighbors import (
     RadiusNeighborsClassifier,
     RadiusNeighborsRegressor,
@@ -12,9 +11,10 @@ from sklearn.neighbors import (
 )
 
 from lpsketch._core import checks
+from lpsketch._core.rows import as_dense
 from lpsketch._core.snapshots import reader
 from lpsketch._core.storage import public
-from lpsketch._core.types import Array, Matrix
+from lpsketch._core.types import Array, Graph, MatrixLike
 from lpsketch._neighbors.arguments import is_named
 from lpsketch._neighbors.classifier import Classifier, each_output, shares, winners
 from lpsketch._neighbors.docs import with_shared_docs
@@ -80,7 +80,7 @@ class SketchRadiusNeighborsClassifier(Classifier, RadiusSupervised):
         self._set_arguments(locals())
 
     @reader
-    def predict(self, X: ArrayLike | None) -> Array:
+    def predict(self, X: MatrixLike | None) -> Array:
         """The label that most neighbours have. ``X=None`` leaves each training row out."""
         found, columns = self._checked_neighbourhoods(X), []
         has_no_votes = found.sums(found.weights != 0) == 0
@@ -93,7 +93,7 @@ class SketchRadiusNeighborsClassifier(Classifier, RadiusSupervised):
         return np.column_stack(columns) if self.outputs_2d_ else columns[0]
 
     @reader
-    def predict_proba(self, X: ArrayLike | None) -> Any:
+    def predict_proba(self, X: MatrixLike | None) -> Any:
         """Each class's share of the votes, or a list of such arrays for several outputs.
 
         A query with no neighbours gives all to its outlier label, or zeros if that is no class.
@@ -128,7 +128,7 @@ class SketchRadiusNeighborsClassifier(Classifier, RadiusSupervised):
         super()._take_targets(y, n_rows, first=first, classes=classes)
         known = each_output(self.classes_)
         if is_named(self.outlier_label, "most_frequent"):
-            outputs = zip(known, self._targets[:].T, strict=True)
+            outputs = zip(known, as_dense(self._targets[:]).T, strict=True)
             labels: Any = [one[np.bincount(column).argmax()] for one, column in outputs]
         else:
             labels = outlier_labels(self.outlier_label, known)
@@ -177,7 +177,7 @@ class SketchRadiusNeighborsRegressor(Regressor, RadiusSupervised):
         self._set_arguments(locals())
 
     @reader
-    def predict(self, X: ArrayLike | None) -> Array:
+    def predict(self, X: MatrixLike | None) -> Array:
         """The weighted mean of the neighbours' targets, or NaN, with a warning, if there are none.
 
         ``X=None`` leaves each training row out.
@@ -241,7 +241,7 @@ class SketchRadiusNeighborsTransformer(GraphTransformer, RadiusOnly):
     ) -> None:
         self._set_arguments(locals())
 
-    def transform(self, X: ArrayLike) -> Matrix:
+    def transform(self, X: MatrixLike) -> Graph:
         """The CSR graph, of shape (n_queries, n_samples_fit_)."""
         return self.radius_neighbors_graph(X, mode=self.mode)
 

@@ -8,20 +8,21 @@ from sklearn.base import RegressorMixin
 from sklearn.neighbors import KNeighborsRegressor
 
 from lpsketch._core.checks import check_dense
+from lpsketch._core.rows import as_dense
 from lpsketch._core.snapshots import reader
 from lpsketch._core.storage import public
-from lpsketch._core.types import Array
+from lpsketch._core.types import Array, MatrixLike
 from lpsketch._neighbors.docs import with_shared_docs
 from lpsketch._neighbors.supervised import Supervised, SupervisedBase
 from lpsketch._neighbors.weights import is_uniform, neighbour_weights
 
 
 class Regressor(RegressorMixin, Supervised):
-    def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
+    def fit(self, X: MatrixLike, y: ArrayLike) -> Self:
         """Keep the rows of `X`, dense or sparse, with their targets, and set up the search."""
         return self._fit(X, y, partial=False)
 
-    def partial_fit(self, X: ArrayLike, y: ArrayLike) -> Self:
+    def partial_fit(self, X: MatrixLike, y: ArrayLike) -> Self:
         """Add rows and targets. If it fails, the model stays as it was."""
         return self._fit(X, y, partial=True)
 
@@ -55,10 +56,10 @@ class SketchKNeighborsRegressor(Regressor, SupervisedBase):
     """
 
     @reader
-    def predict(self, X: ArrayLike | None) -> Array:
+    def predict(self, X: MatrixLike | None) -> Array:
         """The weighted mean of the neighbours' targets. ``X=None`` leaves each training row out."""
         distances, indices = self._kneighbors(self._queries(X), None)
-        targets = self._targets.take(indices.ravel())
+        targets = as_dense(self._targets.take(indices.ravel()))
         targets = targets.reshape(*indices.shape, *targets.shape[1:])
         weights = neighbour_weights(distances, self.weights)
         if is_uniform(self.weights):

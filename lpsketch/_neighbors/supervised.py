@@ -97,7 +97,7 @@ class RadiusSupervised(Supervised, RadiusOnly):
     def _neighbourhoods(self, X: Any) -> Neighbourhoods:
         pairs, counts = self._within(X, None)
         weights = radius_weights(pairs.distances, counts, self.weights)
-        return Neighbourhoods(self._targets.take(pairs.rows), weights, counts)
+        return Neighbourhoods(as_dense(self._targets.take(pairs.rows)), weights, counts)
 
 
 def check_given(model: Any, y: Any) -> None:

@@ -3,7 +3,6 @@
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import ArrayLike
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin, clone
 from sklearn.neighbors import KNeighborsTransformer, NearestNeighbors
 from sklearn.utils.validation import check_is_fitted
@@ -11,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 from lpsketch._core import checks
 from lpsketch._core.snapshots import writer
 from lpsketch._core.storage import public
-from lpsketch._core.types import Matrix
+from lpsketch._core.types import Graph, MatrixLike
 from lpsketch._core.values import plain
 from lpsketch._index.settings import Settings
 from lpsketch._neighbors.arguments import read_settings
@@ -22,11 +21,11 @@ from lpsketch._neighbors.queries import NearestQueries, RadiusQueries
 
 
 class Unsupervised(NeighborsBase):
-    def fit(self, X: ArrayLike, y: object = None) -> Self:
+    def fit(self, X: MatrixLike, y: object = None) -> Self:
         """Keep the rows of `X`, dense or sparse, and set up the search. `y` is ignored."""
         return self._fit(X, None, partial=False)
 
-    def partial_fit(self, X: ArrayLike, y: object = None) -> Self:
+    def partial_fit(self, X: MatrixLike, y: object = None) -> Self:
         """Add the rows of `X`. If it fails, the model stays as it was."""
         return self._fit(X, None, partial=True)
 
@@ -35,9 +34,9 @@ class GraphTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Unsupe
     mode: str
 
     @writer
-    def fit_transform(self, X: ArrayLike, y: object = None) -> Matrix:
+    def fit_transform(self, X: MatrixLike, y: object = None) -> Graph:
         """`fit`, then the graph of the training rows."""
-        return self._fit(X, None, partial=False).transform(X)  # type: ignore[attr-defined]
+        return self._fit(X, None, partial=False).transform(X)
 
     @property
     def _n_features_out(self) -> int:
@@ -141,7 +140,7 @@ class SketchKNeighborsTransformer(GraphTransformer, NearestQueries):
     ) -> None:
         self._set_arguments(locals())
 
-    def transform(self, X: ArrayLike) -> Matrix:
+    def transform(self, X: MatrixLike) -> Graph:
         """The CSR graph, of shape (n_queries, n_samples_fit_)."""
         check_is_fitted(self)
         count = plain(self.n_neighbors)

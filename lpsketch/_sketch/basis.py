@@ -12,7 +12,7 @@ from scipy import sparse
 
 from lpsketch._core.columns import column_shares, select
 from lpsketch._core.powers import power_features, power_sums, powers
-from lpsketch._core.rows import Rows
+from lpsketch._core.rows import Rows, as_sparse
 from lpsketch._core.scaling import Scaling, typical
 from lpsketch._core.threads import FEWEST_ROWS_PER_PRODUCT, Runner, spans
 from lpsketch._core.types import Array, Matrix, State
@@ -67,6 +67,7 @@ class LearnedBasis:
             sums = power_sums(X, p)
         X = X[np.flatnonzero(sums <= min(OUTLIER_RATIO * typical(sums), 1e20))]
         if rows.is_sparse:
+            X = as_sparse(X)
             columns, shares = column_shares(X)
             columns = np.sort(columns[np.argsort(-shares, kind="stable")[:MOST_SPARSE_COLUMNS]])
             X = select(X, columns)
@@ -104,7 +105,7 @@ class LearnedBasis:
 
     def coordinates(self, X: Matrix, dtype: type = np.float32) -> Array:
         """q(phi(x) - mu), then psi(x). A narrower basis's are the first columns of these."""
-        coordinates = np.empty((X.shape[0], self.width), dtype)
+        coordinates: Array = np.empty((X.shape[0], self.width), dtype)
         blocks: list[Array] = np.split(self.basis.astype(dtype, copy=False), self.p - 1)
         step = (
             X.shape[0]
@@ -114,7 +115,7 @@ class LearnedBasis:
         with np.errstate(all="ignore"):
             for span in spans(X.shape[0], step):
                 scaled, out = self.scaling.apply(X[span], dtype), coordinates[span]
-                kept = scaled if self.columns is None else select(scaled, self.columns)
+                kept = scaled if self.columns is None else select(as_sparse(scaled), self.columns)
                 out[:] = -self.offsets
                 for power, block in zip(powers(kept, self.p - 1), blocks, strict=True):
                     out += power @ block

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lpsketch._core.checks import check_option
-from lpsketch._core.types import Array
+from lpsketch._core.types import Array, Matrix
 from lpsketch._sketch import limits
 
 MATRICES = ("shared", "independent")
@@ -112,7 +112,7 @@ class Layout(NamedTuple):
         # A learned basis is in float32, whatever its sketches are.
         return SAME_ROW_TOLERANCE_32 if self.single or self.learned else SAME_ROW_TOLERANCE
 
-    def holding(self, *sketches: Array) -> "Layout":
+    def holding(self, *sketches: Matrix) -> "Layout":
         """This layout, at the precision of the coarsest of `sketches`."""
         return self._replace(single=self.single or any(S.dtype == np.float32 for S in sketches))
 

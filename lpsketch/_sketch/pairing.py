@@ -8,7 +8,7 @@ from scipy import sparse
 
 from lpsketch._core.checks import check_rows, check_same_width
 from lpsketch._core.columns import compact
-from lpsketch._core.rows import as_float, stack
+from lpsketch._core.rows import as_dense, as_float, as_sparse, stack
 from lpsketch._core.types import Array, Matrix
 from lpsketch._core.values import numeric
 
@@ -48,9 +48,10 @@ def supports(*matrices: Matrix) -> Iterator[Array]:
     for place in range(matrices[0].shape[0]):
         rows = [as_float(X[place : place + 1]) for X in matrices]
         if any(map(sparse.issparse, rows)):
-            together = compact(stack([sparse.csr_array(row) for row in rows]))[1].toarray()
+            stacked = as_sparse(stack([sparse.csr_array(row) for row in rows]))
+            together = compact(stacked)[1].toarray()
         else:
-            together = np.vstack(rows)
+            together = np.vstack([as_dense(row) for row in rows])
         yield together[:, together.any(axis=0)]
 
 

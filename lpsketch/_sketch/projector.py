@@ -102,7 +102,7 @@ class Projector:
         """The matrices, transposed, and `X`, both cut to the same columns."""
         k, numbers = self.layout.k, range(self.layout.n_matrices)
         if isinstance(self.components, np.ndarray):
-            stacked = self.components.T[first_column : first_column + X.shape[1]]
+            stacked: Matrix = self.components.T[first_column : first_column + X.shape[1]]
         else:
             columns, X = compact(X) if sparse.issparse(X) else (np.arange(X.shape[1]), X)
             columns = columns.astype(np.int64) + first_column

@@ -13,7 +13,7 @@ from lpsketch._core import checks
 from lpsketch._core.snapshots import reader, writer
 from lpsketch._core.storage import Stored, public
 from lpsketch._core.threads import Runner
-from lpsketch._core.types import Array, Matrix, State
+from lpsketch._core.types import Array, Matrix, MatrixLike, State
 from lpsketch._sketch.layout import Layout, check_suits_learned
 from lpsketch._sketch.learned_projector import LearnedProjector, learn_basis
 from lpsketch._sketch.projections import check_projection, draw_matrices, resolve_density
@@ -103,7 +103,7 @@ class LpSketchTransformer(Stored, TransformerMixin, BaseEstimator):
         self.n_jobs = n_jobs
 
     @writer
-    def fit(self, X: ArrayLike, y: object = None) -> Self:
+    def fit(self, X: MatrixLike, y: object = None) -> Self:
         """Draw the matrix for the width of `X`, or learn it, and the means if `center` is set."""
         layout = self._checked_layout()
         rows = checks.validate_rows(self, X, reset=True)
@@ -130,7 +130,7 @@ class LpSketchTransformer(Stored, TransformerMixin, BaseEstimator):
         return self
 
     @reader
-    def transform(self, X: ArrayLike) -> Array:
+    def transform(self, X: MatrixLike) -> Array:
         """Sketch `X`, dense or sparse. Returns rows of `dtype`, 3k + 5 wide at p = 4."""
         check_is_fitted(self)
         return self._sketch(checks.validate_rows(self, X, reset=False))

@@ -112,4 +112,4 @@ def _side_by_side(*pieces: Matrix) -> Matrix:
     """Older Dask can join SciPy's sparse matrices, but not its sparse arrays."""
     if any(map(sparse.issparse, pieces)):
         return sparse.hstack([sparse.csr_array(canonical(each)) for each in pieces], format="csr")
-    return np.hstack(pieces)
+    return np.hstack([as_dense(each) for each in pieces])

@@ -14,7 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 from lpsketch._core import checks
 from lpsketch._core.snapshots import reader, snapshot, writer
 from lpsketch._core.storage import Stored
-from lpsketch._core.types import Array, Matrix, State
+from lpsketch._core.types import Array, Graph, Matrix, State
 from lpsketch._core.values import numeric
 from lpsketch._neighbors.borrowing import kept_from_batch
 from lpsketch._neighbors.classifier import warn_of_column_vector
@@ -98,7 +98,7 @@ class ShardedNeighbors(Stored, BaseEstimator):
     @_if_wrapped_has("kneighbors_graph")
     def kneighbors_graph(
         self, X: Any = None, n_neighbors: int | None = None, mode: str = "connectivity"
-    ) -> Matrix:
+    ) -> Graph:
         """As the estimator's."""
         return self._view().kneighbors_graph(X, n_neighbors, mode)
 
@@ -120,7 +120,7 @@ class ShardedNeighbors(Stored, BaseEstimator):
         radius: Any = None,
         mode: str = "connectivity",
         sort_results: bool = False,
-    ) -> Matrix:
+    ) -> Graph:
         """As the estimator's."""
         return self._view().radius_neighbors_graph(X, radius, mode, sort_results)
 
