@@ -1,31 +1,25 @@
-"""The defaults and the FAISS recipe at its best setting, taking turns so that noise hits both."""
+"""Learned sketches and the FAISS recipe at its best setting, by turns."""
 
 import sys
-import time
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from benchmarks import measuring, recipe
-from benchmarks.measuring import N_NEIGHBORS, apart, print_head, print_row, timed
+from benchmarks.measuring import N_NEIGHBORS, apart, by_turns, print_head, print_row, timed
 from examples.real_data import load
 from lpsketch import SketchNearestNeighbors
 
-TARGET, JUDGED_QUERIES, FINALISTS, ROUNDS = 0.99, 2000, 4, 7
-
-
-def by_turns(jobs: list[Callable[[], Any]], rounds: int) -> np.ndarray:
-    """The median time of each job. The pause lets the last job's threads stop spinning."""
-    times = [[(time.sleep(0.1), timed(job)[0])[1] for job in jobs] for _ in range(rounds)]
-    return np.median(times, axis=0)
+TARGET, JUDGED_QUERIES, FINALISTS, ROUNDS = 0.99, 1000, 3, 5
 
 
 def run(name: str) -> list[Any]:
     X, _, queries, _, _ = load(name)
     few = queries[np.random.RandomState(0).permutation(len(queries))[:JUDGED_QUERIES]]
-    limits, model = measuring.true_limits(X, few), SketchNearestNeighbors(n_neighbors=N_NEIGHBORS)
-    measuring.warm_up(X)
+    exact = SketchNearestNeighbors(n_neighbors=N_NEIGHBORS).fit(X)
+    model = SketchNearestNeighbors(n_neighbors=N_NEIGHBORS, projection="learned")
+    limits = exact.kneighbors(few)[0][:, -1]
+    measuring.warm_up(X, projection="learned")
     ours, tried = measuring.recall(X, few, model.fit(X).kneighbors(few)[1], limits), []
     for setting, _, search in recipe.settings(X):
         seconds, indices = timed(search, few)
@@ -37,12 +31,25 @@ def run(name: str) -> list[Any]:
     own, *theirs = by_turns([lambda search=search: search(queries) for search in searches], ROUNDS)
     *_, recall, setting, _ = finalists[np.argmin(theirs)]
     builds = [lambda: model.fit(X), lambda: recipe.build(X, setting.split(", ")[0])]
-    fit, build = by_turns(builds, 3 if len(X) < 10**5 else 2)
-    return [fit, own, f"{ours:.4f}", build, min(theirs), f"{recall:.4f}", setting]
+    fit, build = by_turns(builds, 3 if len(X) < 10**5 else 1)
+    own_few, exact_few = by_turns([lambda: model.kneighbors(few), lambda: exact.kneighbors(few)], 3)
+    return [
+        fit,
+        own,
+        f"{ours:.4f}",
+        own_few / exact_few,
+        build,
+        min(theirs),
+        f"{recall:.4f}",
+        setting,
+    ]
 
 
 if __name__ == "__main__":
-    ours, theirs = ["fit s", "queries s", "recall"], ["recipe's build s", "queries s", "recall"]
+    ours, theirs = (
+        ["fit s", "queries s", "recall", "share of exact"],
+        ["recipe's build s", "queries s", "recall"],
+    )
     print_head("p = 4", ["data", *ours, *theirs, "setting"])
-    for name in sys.argv[1:] or ["mnist", "mnist_x10", "grey_photos", "patches", "tokens"]:
+    for name in sys.argv[1:] or ["mnist", "mnist_x10", "grey_photos", "patches"]:
         print_row(name, *apart(run, name, kernels="numba"))

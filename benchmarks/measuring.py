@@ -4,9 +4,9 @@ import os
 import resource
 import sys
 import time
+import warnings
 from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
-from importlib.util import find_spec
 from math import comb
 from multiprocessing import get_context
 from pathlib import Path
@@ -22,8 +22,6 @@ from lpsketch import SketchNearestNeighbors
 
 N_NEIGHBORS = 10
 BASELINE_QUERIES = 2000
-KERNELS = {"NumPy": "numpy"} | ({"`fast`": "auto"} if find_spec("numba") else {})
-FAST = "numba" if find_spec("numba") else "numpy"  # for times that leave out loading it
 
 
 def timed(function: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
@@ -38,6 +36,17 @@ def median_time(function: Callable[..., Any], *arguments: Any) -> tuple[float, A
     if seconds < 10:
         seconds = np.median([seconds, *(timed(function, *arguments)[0] for _ in range(2))])
     return float(seconds), result
+
+
+def by_turns(jobs: list[Callable[[], Any]], rounds: int) -> list[float]:
+    """The median time of each job. They take turns, so that noise hits them alike."""
+    times = np.empty((rounds, len(jobs)))
+    for turn in range(rounds):
+        for place, job in enumerate(jobs):
+            # After a long job, a pause lets its threads stop spinning.
+            time.sleep(0.1 if turn == 0 or times[0].max() > 0.02 else 0)
+            times[turn, place] = timed(job)[0]
+    return np.median(times, axis=0).tolist()
 
 
 def peak_megabytes() -> float:
@@ -62,29 +71,34 @@ def apart(function: Callable[..., Any], *arguments: Any, kernels: str = "auto") 
 
 def true_limits(X: Any, queries: Any, p: float = 4) -> np.ndarray:
     """Each query's distance to its last true neighbour."""
-    exact = SketchNearestNeighbors(n_neighbors=N_NEIGHBORS, p=p, target_recall=1.0)
+    exact = SketchNearestNeighbors(n_neighbors=N_NEIGHBORS, p=p)
     return exact.fit(X).kneighbors(queries)[0][:, -1]
 
 
+def distances(X: Any, queries: Any, indices: np.ndarray, p: float) -> np.ndarray:
+    """From each of the first queries to its `indices`, by NumPy's or SciPy's norm."""
+    norm, result = sparse_norm if sparse.issparse(X) else np.linalg.norm, []
+    for place, rows in enumerate(indices):
+        differences = X[rows].astype(float) - queries[np.full(len(rows), place)].astype(float)
+        result.append(norm(differences, p, axis=1))
+    return np.array(result)
+
+
 def recall(X: Any, queries: Any, indices: np.ndarray, limits: np.ndarray, p: float = 4) -> float:
-    """The share of `indices` that are within `limits`, over the queries that have both."""
-    hits = []
-    for place, (row, limit) in enumerate(zip(indices, limits, strict=False)):
-        row = np.unique(row[row >= 0])
-        gaps = X[row].astype(float) - queries[np.full(len(row), place)].astype(float)
-        distances = (sparse_norm if sparse.issparse(gaps) else np.linalg.norm)(gaps, p, axis=1)
-        hits.append(np.sum(distances <= limit * (1 + 1e-9)))
-    return float(np.mean(hits)) / indices.shape[1]
+    """The share of `indices` that are distinct rows within `limits`, for queries that have both."""
+    indices = np.sort(indices[: len(limits)])
+    is_near = distances(X, queries, indices, p) <= limits[: len(indices), None] * (1 + 1e-9)
+    return float(np.mean(is_near & (np.diff(indices, prepend=-1) > 0)))
 
 
-def warm_up(X: Any, p: float = 4) -> None:
+def warm_up(X: Any, p: float = 4, **options: Any) -> None:
     """Compile the kernels for such rows, or load them, as any first use does."""
-    for options in ({"target_recall": 1.0}, {"projection": "learned", "n_candidates": 20}):
-        SketchNearestNeighbors(p=p, **options).fit(X[:500]).kneighbors(X[:100])
+    model = SketchNearestNeighbors(n_neighbors=N_NEIGHBORS, p=p, **options)
+    model.fit(X[:10000]).kneighbors(X[:2000])
 
 
 def exact_products_seconds(X: Any, queries: Any, p: int = 4) -> float:
-    """The baseline: warm float32 products of rows lifted beforehand, the margins and an argmin."""
+    """The baseline: warm float32 products of power features made beforehand, and an argmin."""
     join = sparse.hstack if sparse.issparse(X) else np.hstack
     X, queries = (A.astype(np.float32) for A in (X, queries))
     if sparse.issparse(X):
@@ -108,14 +122,16 @@ def exact_products_seconds(X: Any, queries: Any, p: int = 4) -> float:
 
 def scikit_learn(X: Any, queries: Any, p: float) -> tuple[float, float, np.ndarray]:
     """Fit time, query time scaled up from a few seconds' worth of queries, and their answers."""
-    options: dict[str, Any] = {"p": p}
+    options: dict[str, Any] = {"p": p, "n_jobs": -1}
     if sparse.issparse(X):
         options = {"metric": DistanceMetric.get_metric("minkowski", p=p)}
         X, queries = (sparse.csr_matrix(A, dtype=float) for A in (X, queries))
     else:
         X, queries = X.astype(float), queries.astype(float)
     model = NearestNeighbors(n_neighbors=N_NEIGHBORS, algorithm="brute", **options)
-    fit = timed(model.fit, X)[0]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Mind that for 0 < p < 1")
+        fit = timed(model.fit, X)[0]
     return fit, *scaled_time(lambda few: model.kneighbors(few)[1], queries)
 
 
@@ -124,9 +140,9 @@ def scaled_time(search: Callable[[Any], np.ndarray], queries: Any) -> tuple[floa
     count, total = 16, queries.shape[0]
     while True:
         seconds, indices = timed(search, queries[:count])
-        if seconds > 2 or count >= total:
+        if seconds > 1 or count >= total:
             return seconds * total / len(indices), indices
-        count = int(count * min(32, max(2, 3 / seconds)))
+        count = int(count * min(32, max(2, 1.5 / seconds)))
 
 
 def print_row(*cells: Any) -> None:

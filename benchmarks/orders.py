@@ -1,4 +1,4 @@
-"""Every p, exact and with `projection="learned"`, as multiples of the speed of exact products."""
+"""Exact queries at every p, as multiples of the speed of exact float32 products."""
 
 import argparse
 from typing import Any
@@ -6,46 +6,47 @@ from typing import Any
 import numpy as np
 
 from benchmarks import measuring
-from benchmarks.measuring import FAST, N_NEIGHBORS, apart, print_head, print_row, timed
+from benchmarks.measuring import N_NEIGHBORS, apart, print_head, print_row, timed
 from examples.real_data import load
 from lpsketch import SketchNearestNeighbors
 
-ORDERS = [0.5, 1, 1.5, 2, 2.7, 3, 4, np.inf]
+ORDERS = [0.5, 1, 2, 2.7, 4, np.inf]
+SETS = [
+    *("mnist", "glosses", "campaign", "cover", "patches", "grey_photos", "tokens", "cifar10_5k"),
+    *("usps", "letter", "gisette_valid", "isolet1", "scmixology", "basehock", "news20:tfidf"),
+]
+N_QUERIES = 2000
 
 
-def run(name: str, p: float, n_queries: int) -> tuple[list[float], float, float]:
-    """The query times of exact and of learned search, then the learned one's fit and recall."""
+def faiss_flat_seconds(X: Any, queries: Any, p: float) -> float:
+    import faiss
+
+    index = faiss.IndexFlat(X.shape[1], faiss.METRIC_L1 if p == 1 else faiss.METRIC_L2)
+    index.add(X.astype("f"))
+    return measuring.scaled_time(
+        lambda few: index.search(few.astype("f"), N_NEIGHBORS)[1], queries
+    )[0]
+
+
+def run(name: str, with_faiss: bool) -> list[float]:
+    """The first call builds any index, and the faster of the next two counts."""
     X, _, queries, _, _ = load(name)
-    queries, seconds, found = queries[:n_queries], [], []
-    measuring.warm_up(X, p)
-    for options in ({"target_recall": 1.0}, {"projection": "learned"}):
-        model = SketchNearestNeighbors(n_neighbors=N_NEIGHBORS, p=p, **options)
-        fit = timed(model.fit, X)[0]
-        query, answer = measuring.median_time(model.kneighbors, queries)
-        seconds, found = [*seconds, query], [*found, answer]
-    return seconds, fit, measuring.recall(X, queries, found[1][1], found[0][0][:, -1], p)
-
-
-def report(name: str, options: Any) -> None:
-    X, _, queries, _, _ = load(name)
-    queries = queries[: options.queries]
-    baseline = apart(measuring.exact_products_seconds, X, queries)
-    title = f"{name}, {queries.shape[0]} queries: exact float32 products take {baseline:.3g} s"
-    columns = ["p", "exact", "learned", "its fit s", "its recall"]
-    print_head(title, [*columns, "exact s", "learned s", "scikit-learn s, scaled"])
-    for p in options.p:
-        seconds, fit, recall = apart(run, name, p, options.queries, kernels=options.kernels)
-        theirs = apart(measuring.scikit_learn, X, queries, p)[1]
-        speed_ups = (baseline / each for each in seconds)
-        print_row(f"{p:g}", *speed_ups, fit, f"{recall:.4f}", *seconds, theirs)
+    queries, seconds = queries[:N_QUERIES], []
+    baseline = measuring.exact_products_seconds(X, queries)
+    for p in ORDERS:
+        model = SketchNearestNeighbors(n_neighbors=N_NEIGHBORS, p=p).fit(X)
+        model.kneighbors(queries)
+        seconds.append(min(timed(model.kneighbors, queries)[0] for _ in range(2)))
+    seconds += [faiss_flat_seconds(X, queries, p) for p in (1, 2) if with_faiss]
+    return [baseline, *(baseline / each for each in seconds)]
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("sets", nargs="*", default=["mnist", "tokens"])
-    parser.add_argument("--p", type=float, nargs="+", default=ORDERS)
-    parser.add_argument("--queries", type=int, default=10000)
-    parser.add_argument("--kernels", choices=["numba", "numpy"], default=FAST)
+    parser.add_argument("sets", nargs="*", default=SETS)
+    parser.add_argument("--faiss", action="store_true", help="time FAISS Flat at p = 1 and 2 too")
     arguments = parser.parse_args()
+    peers = ["FAISS Flat, 1", "FAISS Flat, 2"] if arguments.faiss else []
+    print_head(f"Up to {N_QUERIES} queries", ["data", "products s", *map(str, ORDERS), *peers])
     for name in arguments.sets:
-        report(name, arguments)
+        print_row(name, *apart(run, name, arguments.faiss, kernels="numba"))

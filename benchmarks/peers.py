@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from benchmarks import measuring
-from benchmarks.measuring import KERNELS, N_NEIGHBORS, apart, print_head, print_row, timed
+from benchmarks.measuring import N_NEIGHBORS, apart, print_head, print_row, timed
 from examples.real_data import load
 from lpsketch import SketchNearestNeighbors
 
@@ -42,14 +42,13 @@ def floats(X: Any) -> Any:
 
 
 def lpsketch(X: Any, p: float) -> Sweep:
-    measuring.warm_up(X, p)
+    measuring.warm_up(X, p, projection="learned")
     for target in (TARGET, 0.9, 0.97, 0.999, 1.0):
-        options = {"projection": "learned"} if p % 2 else {}
         model = SketchNearestNeighbors(
-            n_neighbors=N_NEIGHBORS, p=p, target_recall=target, **options
+            n_neighbors=N_NEIGHBORS, p=p, target_recall=target, projection="learned"
         )
         build = timed(model.fit, X)[0]
-        setting = f"target_recall={target}" + " (exact)" * (model.search_ == "exact")
+        setting = f"target_recall={target}" + (" (exact)" if model.search_ == "exact" else "")
         yield setting, build, lambda queries, model=model: model.kneighbors(queries)[1]
 
 
@@ -193,19 +192,17 @@ def report(name: str, p: float, peers: list[str], folder: Path | None) -> None:
     limits, n = measuring.true_limits(X, queries, p), queries.shape[0]
     title, curves = f"{name}, p = {p:g}", {}
     print_head(title, ["method", "setting", "build s", "queries s", "recall"])
-    kinds = list(KERNELS.items())[0 if folder else -1 :]  # NumPy alone is only drawn
-    jobs = {f"lpsketch, {key}": (lpsketch, kernels) for key, kernels in kinds}
+    jobs = {"lpsketch": (lpsketch, "numba")}
     # The recipe ranks dense rows by l4 distance.
     peers = [key for key in peers if key != "recipe" or (p == 4 and not sparse.issparse(X))]
     jobs |= {method: (sweep, "auto") for method, sweep in map(PEERS.get, peers)}
     for method, (sweep, kernels) in jobs.items():
-        kernels = "numba" if sweep is lpsketch and kernels == "auto" else kernels
         points = curves[method] = apart(
             measure, sweep, name, p, limits, bool(folder), kernels=kernels
         )
         shown = [best_of(points)] if sweep is not lpsketch else [points[0], *points[1:][-1:]]
         for one in shown:
-            setting = one.setting + f", scaled from {one.n_timed}" * (one.n_timed < n)
+            setting = one.setting + (f", scaled from {one.n_timed}" if one.n_timed < n else "")
             print_row(method, setting, one.build, one.query, f"{one.recall:.4f}")
     if folder:
         baseline = apart(measuring.exact_products_seconds, X, queries)

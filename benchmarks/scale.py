@@ -1,4 +1,4 @@
-"""Very wide rows, a memory-mapped file, ten times the rows, a stream of batches, and equal rows."""
+"""Very wide rows, a memory-mapped file, millions of rows, a stream of batches, and equal rows."""
 
 import argparse
 import pickle
@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from benchmarks import measuring
-from benchmarks.measuring import FAST, N_NEIGHBORS, apart, median_time, print_head, print_row, timed
+from benchmarks.measuring import N_NEIGHBORS, apart, median_time, print_head, print_row, timed
 from examples.real_data import load, shifted
 from lpsketch import LpSketchTransformer, SketchKNeighborsClassifier, SketchNearestNeighbors
 
@@ -86,28 +86,38 @@ def mapped() -> None:
         print_row("defaults", *apart(mapped_run, file, {}))
 
 
-def grown_run(name: str) -> list[Any]:
-    X, _, queries, _, _ = load(name)
-    measuring.warm_up(X)
-    model = SketchNearestNeighbors(n_neighbors=N_NEIGHBORS)
-    fit, (query, found) = timed(model.fit, X)[0], median_time(model.kneighbors, queries)
-    peak, index = measuring.peak_megabytes(), (len(pickle.dumps(model)) - X.nbytes) / len(X)
-    return [fit, query, peak, index, true_recall(X, queries, found[1])]
+def large_run(n_rows: int, options: dict[str, Any]) -> list[Any]:
+    """Shifted copies of MNIST, each with its own contrast."""
+    images, _, queries, _, _ = load("mnist")
+    X, queries = np.empty((n_rows, images.shape[1]), np.uint8), queries[:JUDGED_QUERIES]
+    for number, part in enumerate(np.split(X, n_rows // len(images))):
+        fainter, shift = divmod(number, 25)
+        moved = shifted(images, ((shift // 5 + 2) % 5 - 2, (shift % 5 + 2) % 5 - 2))
+        part[:] = moved - moved // 8 * fainter
+    measuring.warm_up(X, **options)
+    model = SketchNearestNeighbors(n_neighbors=N_NEIGHBORS, **options)
+    first = timed(lambda: model.fit(X).kneighbors(queries))[0]
+    query, (distances, _) = timed(model.kneighbors, queries)
+    return [first, query, measuring.peak_megabytes() - X.nbytes / 1e6, distances]
 
 
-def grown() -> None:
-    columns = ["rows", "fit s", "queries s", "peak MB", "index bytes a row", "recall"]
-    print_head("mnist and shifted copies", columns)
-    small, large = (apart(grown_run, name, kernels=FAST) for name in ("mnist", "mnist_x10"))
-    print_row(60000, *small)
-    print_row(600000, *large)
-    print_row("ratio", *(b / a for a, b in zip(small[:3], large[:3], strict=True)), None, None)
+def large() -> None:
+    columns = ["rows", "search", "fit and queries s", "queries again s", "other MB", "recall"]
+    print_head(f"Shifted copies of mnist; {JUDGED_QUERIES} queries", columns)
+    for n_rows in (600_000, 6_000_000):
+        *exact, true = apart(large_run, n_rows, {}, kernels="numba")
+        print_row(n_rows, "exact", *exact, 1)
+        *learned, found = apart(large_run, n_rows, {"projection": "learned"}, kernels="numba")
+        print_row(n_rows, "learned", *learned, f"{np.mean(found <= true[:, -1:] * (1 + 1e-9)):.4f}")
 
 
 def stream_run(n_batches: int) -> list[Any]:
     X, y, queries, _, _ = load("mnist")
     measuring.warm_up(X)
-    order, model = np.argsort(y, kind="stable"), SketchKNeighborsClassifier(N_NEIGHBORS)
+    order, model = (
+        np.argsort(y, kind="stable"),
+        SketchKNeighborsClassifier(N_NEIGHBORS, projection="learned"),
+    )
     X, y = X[order], y[order]
     batches = zip(np.array_split(X, n_batches), np.array_split(y, n_batches), strict=True)
     fit = sum(timed(model.partial_fit, *batch, np.unique(y))[0] for batch in batches)
@@ -116,8 +126,10 @@ def stream_run(n_batches: int) -> list[Any]:
 
 
 def stream() -> None:
-    print_head("mnist sorted by label", ["batches", "fit s", "queries s", "recall"])
-    whole, streamed = (apart(stream_run, count, kernels=FAST) for count in (1, 20))
+    print_head(
+        "mnist sorted by label, with learned sketches", ["batches", "fit s", "queries s", "recall"]
+    )
+    whole, streamed = (apart(stream_run, count, kernels="numba") for count in (1, 20))
     print_row(1, *whole)
     print_row(20, *streamed)
     print_row("ratio", streamed[0] / whole[0], streamed[1] / whole[1], None)
@@ -141,12 +153,12 @@ def equal_run(options: dict[str, Any]) -> list[Any]:
 def equal() -> None:
     title = "mnist with 70% of the rows and queries equal, over the time for plain rows"
     print_head(title, ["arguments", "fit", "queries", "recall"])
-    for options in ({}, {"target_recall": 1.0}):
-        print_row(options or "defaults", *apart(equal_run, options, kernels=FAST))
+    for options in ({}, {"projection": "learned"}):
+        print_row(options or "defaults", *apart(equal_run, options, kernels="numba"))
 
 
 PARTS: dict[str, Callable[[], None]] = {
-    job.__name__: job for job in (wide, mapped, grown, stream, equal)
+    job.__name__: job for job in (wide, mapped, large, stream, equal)
 }
 
 if __name__ == "__main__":

@@ -1,50 +1,113 @@
-"""Where scikit-learn is at its best: our time for fit and queries together, over its time."""
+"""Small and awkward inputs: our time for fit and queries together, over scikit-learn's."""
 
-from typing import Any
+import warnings
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
-from sklearn.neighbors import NearestNeighbors
+from sklearn import datasets
+from sklearn.model_selection import train_test_split
+from sklearn.naive_bayes import GaussianNB
+from sklearn.neighbors import KNeighborsClassifier, NearestNeighbors
 
-from benchmarks import measuring
-from benchmarks.measuring import KERNELS, N_NEIGHBORS, apart, print_head, print_row, timed
-from examples.real_data import load
-from lpsketch import SketchNearestNeighbors
+from benchmarks.measuring import apart, by_turns, print_head, print_row, timed
+from lpsketch import SketchKNeighborsClassifier, SketchNearestNeighbors
 
-ORDERS = 1, 2, 4, np.inf
-CASES = [
-    *((width, {"p": p}) for width in (2, 3, 8) for p in ORDERS),
-    *(("letter", {"p": p}) for p in ORDERS),
-    ("usps", {"metric": "euclidean"}),
-    *(("usps", {"p": p, "metric_params": "weights"}) for p in (1, 2)),
-]
+N_ROWS, N_QUERIES, SWEPT_CASES = 40000, 2000, 40
 
 
-def ratio(data: int | str, options: dict[str, Any]) -> tuple[float, float]:
-    """scikit-learn's time, and ours over that. They take turns, and each time is a median."""
+class Case(NamedTuple):
+    name: str
+    X: np.ndarray
+    queries: np.ndarray
+    p: float = 2
+    y: np.ndarray | None = None
+    radius: float | None = None
+
+
+def small_cases() -> Iterator[Case]:
+    for name in ("iris", "breast_cancer", "digits"):
+        data = getattr(datasets, f"load_{name}")(return_X_y=True)
+        X, queries, y, _ = train_test_split(*data, random_state=0)
+        yield from (Case(name, X, queries, p, y) for p in (1, 2, 4))
+
+
+def awkward_cases() -> Iterator[Case]:
     rng = np.random.RandomState(0)
-    if isinstance(data, int):
-        X, queries = rng.rand(100000, data), rng.rand(10000, data)
-    else:
-        X, _, queries, _, _ = load(data)
-    if "metric_params" in options:
-        options = options | {"metric_params": {"w": rng.rand(X.shape[1])}}
+    blobs, labels = datasets.make_blobs(N_ROWS + N_QUERIES, 5, centers=4, random_state=0)
+    yield Case(
+        "probabilities", *np.split(GaussianNB().fit(blobs, labels).predict_proba(blobs), [N_ROWS])
+    )
+    X, queries = rng.standard_normal((N_ROWS, 3)), rng.standard_normal((N_QUERIES, 3))
+    marked = [np.where(rng.rand(*A.shape) < 0.3, 1e30, A) for A in (X, queries)]
+    yield Case("1e30 in 30% of the cells", *marked)
+    yield Case("1e30 in the queries", X, marked[1])
+    yield Case("queries above a plane", X * [1, 1, 0], queries * [1, 1, 0] + [0, 0, 1], np.inf)
+    levels = rng.randint(5, size=N_ROWS + N_QUERIES) * 10.0
+    yield Case(
+        "between coarse levels",
+        np.c_[X[:, :2], levels[:N_ROWS]],
+        np.c_[queries[:, :2], levels[N_ROWS:] + 5],
+    )
+    yield Case("low p", X, queries[:200], 0.2)
+    points = rng.rand(3000, 2)
+    yield Case("radius 0.4", points, points, radius=0.4)
+    for width in (2, 8):
+        yield Case(f"{width} uniform columns", rng.rand(100000, width), rng.rand(10000, width))
 
-    def job(kind: Any) -> np.ndarray:
-        return kind(n_neighbors=N_NEIGHBORS, n_jobs=2, **options).fit(X).kneighbors(queries)[0]
 
-    rounds: list[list[tuple[float, np.ndarray]]] = []
-    while not rounds or (len(rounds) < 5 and rounds[0][0][0] < 2):
-        rounds.append([timed(job, kind) for kind in (NearestNeighbors, SketchNearestNeighbors)])
-    np.testing.assert_allclose(rounds[0][1][1], rounds[0][0][1], rtol=1e-4, atol=1e-4)
-    theirs, ours = np.median([[seconds for seconds, _ in each] for each in rounds], axis=0)
-    return float(theirs), float(ours / theirs)
+def swept_cases() -> Iterator[Case]:
+    rng = np.random.RandomState(1)
+    shapes = {
+        "heavy tails": lambda A: A / rng.standard_normal(A.shape),
+        "repeats": lambda A: A[rng.randint(len(A) // 50, size=len(A))],
+        "scales": lambda A: A * 10 ** rng.uniform(-4, 4, A.shape[1]),
+        "few levels": lambda A: A.round(),
+        "far queries": lambda A: np.vstack([A[:-500], A[-500:] + 30]),
+    }
+    for number in range(SWEPT_CASES):
+        name, reshape = list(shapes.items())[number % len(shapes)]
+        n_rows, width = rng.choice([2000, 20000]), rng.choice([2, 5, 12, 30, 100])
+        X, queries = np.split(reshape(rng.standard_normal((n_rows + 500, width))), [n_rows])
+        yield Case(f"{name}, {n_rows} x {width}", X, queries, rng.choice([1, 2, 2, np.inf]))
+
+
+def ratio(case: Case) -> tuple[float, float]:
+    """scikit-learn's time, and ours over that, once both have run before."""
+
+    def job(classifier: Any, search: Any) -> Any:
+        if case.y is not None:
+            return classifier(p=case.p).fit(case.X, case.y).predict(case.queries)
+        model = search(p=case.p, n_jobs=2).fit(case.X)
+        if case.radius:
+            return model.radius_neighbors(case.queries, case.radius, sort_results=True)
+        return model.kneighbors(case.queries)
+
+    jobs = [
+        lambda: job(KNeighborsClassifier, NearestNeighbors),
+        lambda: job(SketchKNeighborsClassifier, SketchNearestNeighbors),
+    ]
+    first = timed(jobs[0])[0]
+    for _ in range(2):  # the first may load numba, and the second compile for it
+        jobs[1]()
+    theirs, ours = by_turns(jobs, 31 if case.y is not None else 3 if first < 0.3 else 1)
+    return theirs, ours / theirs
+
+
+def report() -> None:
+    warnings.filterwarnings("ignore", "Mind that for 0 < p < 1")
+    print_head("In a warm process", ["data", "p", "scikit-learn ms", "our share of it"])
+    swept = []
+    for case in (*small_cases(), *awkward_cases()):
+        theirs, share = ratio(case)
+        print_row(case.name, f"{case.p:g}", 1000 * theirs, share)
+    for case in swept_cases():
+        theirs, share = ratio(case)
+        swept.append((share, case.name, f"{case.p:g}", 1000 * theirs))
+    for share, name, p, milliseconds in sorted(swept)[-5:]:
+        print_row(f"sweep: {name}", p, milliseconds, share)
+    print_row(f"sweep: the median of {len(swept)}", None, None, sorted(swept)[len(swept) // 2][0])
 
 
 if __name__ == "__main__":
-    if len(KERNELS) > 1:
-        apart(measuring.warm_up, load("letter").X, kernels="numba")
-    print_head("With n_jobs=2", ["data", "arguments", "scikit-learn s", *KERNELS])
-    for data, options in CASES:
-        runs = [apart(ratio, data, options, kernels=kernels) for kernels in KERNELS.values()]
-        name = data if isinstance(data, str) else f"100000 x {data}, uniform"
-        print_row(name, options, runs[0][0], *(share for _, share in runs))
+    apart(report)

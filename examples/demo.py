@@ -1,25 +1,21 @@
-"""Classify enlarged, distorted digits in four ways, and compare time and accuracy. Offline."""
+"""Classify enlarged, distorted digits at three p, beside scikit-learn. It downloads nothing."""
 
-import pickle
 from time import perf_counter
 
 import numpy as np
 from real_data import distorted_digits
 from sklearn.neighbors import KNeighborsClassifier
-from sklearn.pipeline import make_pipeline
 
-from lpsketch import LpSketchTransformer, SketchedLpMetric, SketchKNeighborsClassifier
+from lpsketch import SketchKNeighborsClassifier
 
-NEIGHBOURS, FEW = 5, 8
+# scikit-learn answers this many of the queries at each p, and its time is scaled up from them.
+SCIKIT_LEARN_QUERIES = {1: 100, 2: 1000, 4: 8}
 
 X, y, X_test, y_test, _ = distorted_digits(n_rows=30000, n_queries=5000)
 print(f"{len(X)} training images of {X.shape[1]} pixels; {len(X_test)} queries from other images.")
-print("Finding the true neighbours. On a first run, numba compiles too...", flush=True)
-truth = {}
-for p in (1, 4):
-    exact = SketchKNeighborsClassifier(NEIGHBOURS, p=p, target_recall=1.0)
-    truth[p] = exact.fit(X, y).kneighbors(X_test, return_distance=False)
-SketchKNeighborsClassifier(projection="learned").fit(X[:1000], y[:1000]).predict(X_test[:100])
+print("On a first run, numba compiles the table scan for each p...", flush=True)
+for p in SCIKIT_LEARN_QUERIES:
+    SketchKNeighborsClassifier(p=p).fit(X[:10000], y[:10000]).predict(X_test[:2000])
 
 
 def timed(model, rows, queries):
@@ -31,33 +27,17 @@ def timed(model, rows, queries):
     return fitted - start + (perf_counter() - fitted) * len(X_test) / len(queries), labels
 
 
-def show(name, p, seconds, labels, found, mark=" "):
-    recall = (found[:, :, None] == truth[p][:, None]).any(axis=2).mean()
-    figures = f"{seconds:8.1f}{mark}{slow / seconds:9.0f}{np.mean(labels == y_test):10.3f}{mark}"
-    print(f"{f'{name}, p = {p}':24}{figures}{recall:7.3f}", flush=True)
+print("\n    p  scikit-learn s  lpsketch s  speed-up  accuracy  same labels")
+for p, count in SCIKIT_LEARN_QUERIES.items():
+    # scikit-learn is fastest on floats.
+    slow, its_labels = timed(KNeighborsClassifier(p=p, n_jobs=-1), X / 1.0, X_test[:count] / 1.0)
+    fast, labels = timed(SketchKNeighborsClassifier(p=p), X, X_test)
+    accuracy, same = np.mean(labels == y_test), np.mean(labels[:count] == its_labels)
+    print(
+        f"p = {p}{slow:16.1f}{fast:12.2f}{slow / fast:10.0f}{accuracy:10.3f}{same:13.0%}",
+        flush=True,
+    )
 
-
-# scikit-learn is fastest on floats.
-slow, its_labels = timed(KNeighborsClassifier(NEIGHBOURS, p=4), X / 1.0, X_test[:FEW] / 1.0)
-exact_labels = np.eye(10)[y[truth[4]]].sum(axis=1).argmax(axis=1)
-print(f"\n{'':24}{'seconds':>8}{'speed-up':>10}{'accuracy':>10}{'recall':>8}")
-show("scikit-learn", 4, slow, exact_labels, truth[4], "*")
-
-for p in (4, 1):
-    model = SketchKNeighborsClassifier(NEIGHBOURS, p=p)
-    show("lpsketch", p, *timed(model, X, X_test), model.kneighbors(X_test)[1])
-
-sketch = LpSketchTransformer(32, projection="learned", dtype=np.float32, random_state=0)
-model = SketchKNeighborsClassifier(NEIGHBOURS, metric=SketchedLpMetric())
-pipeline = make_pipeline(sketch, model)
-show(
-    "sketch pipeline", 4, *timed(pipeline, X, X_test), model.kneighbors(sketch.transform(X_test))[1]
-)
-
-size, agreed = len(pickle.dumps(pipeline)) / len(X), np.sum(its_labels == exact_labels[:FEW])
-print(f"""
-The pipeline keeps no pixels, and takes {size:.0f} bytes a row. An image has {X[0].nbytes}.
-Seconds cover fit and all queries, and each speed-up is over the first row.
-Recall is the share of the true {NEIGHBOURS} neighbours found.
-* Time scaled up from {FEW} queries. The accuracy is that of exact search, which gives the same
-  label for {agreed} of them.""")
+print("""
+Seconds cover fit and all queries; ours include building the table scan's index.
+scikit-learn's are scaled up from some of the queries, and the labels are compared on those.""")

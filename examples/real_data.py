@@ -13,6 +13,7 @@ from scipy import sparse
 from sklearn.datasets import fetch_20newsgroups, fetch_openml, load_digits, load_sample_images
 from sklearn.feature_extraction.image import extract_patches_2d
 from sklearn.feature_extraction.text import CountVectorizer, TfidfTransformer
+from sklearn.preprocessing import StandardScaler
 
 # OpenML's name and version, and the rows taken for training and for testing.
 OPENML = {
@@ -50,7 +51,7 @@ def load(name: str) -> Data:
         )
     folder = os.environ.get("LPSKETCH_DATA")
     if folder and (file := Path(folder, f"{name}.npz")).exists():
-        return _read(file)
+        return _prepared(name, _read(file))
     remedy = f"Set LPSKETCH_DATA to a folder that has {name}.npz (see docs/benchmarks.md)."
     if name not in OPENML | NEWSGROUPS:
         raise SystemExit(f"scikit-learn cannot download {name}. {remedy}")
@@ -147,11 +148,22 @@ def token_embeddings() -> Data:
 
 
 MADE = {
+    "digits": lambda: distorted_digits(60000, 10000),
     "patches": photo_patches,
     "mnist_x10": shifted_mnist,
     "grey_photos": grey_photos,
     "tokens": token_embeddings,
 }
+
+
+def _prepared(name: str, data: Data) -> Data:
+    """Embeddings in float32, and the tables with standardised columns."""
+    if name in ("campaign", "cover"):
+        scale = StandardScaler().fit(data.X).transform
+        return data._replace(X=scale(data.X), X_test=scale(data.X_test))
+    if name == "glosses":
+        return data._replace(X=data.X.astype(np.float32), X_test=data.X_test.astype(np.float32))
+    return data
 
 
 def _read(file: Path) -> Data:

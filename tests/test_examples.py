@@ -50,13 +50,10 @@ def test_the_demo(run, monkeypatch):
     small = real_data.distorted_digits(2000, 200)
     monkeypatch.setattr(import_module("real_data"), "distorted_digits", lambda **sizes: small)
     printed = run("demo")
-    rows = [line.replace("*", "").split()[-2:] for line in printed.splitlines() if ", p = " in line]
-    accuracy, recall = np.array(rows, float).T
-    assert len(rows) == 4
-    assert accuracy.min() > 0.85
-    assert recall[:3].min() > 0.98
-    assert "label for 8 of them" in printed
-    assert "bytes a row" in printed
+    rows = [line.split()[-2:] for line in printed.splitlines() if line.startswith("p = ")]
+    assert len(rows) == 3
+    assert min(float(accuracy) for accuracy, _ in rows) > 0.85
+    assert {same for _, same in rows} == {"100%"}
 
 
 def test_higher_orders_find_stuck_pixels_better(run):

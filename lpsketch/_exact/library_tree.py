@@ -18,6 +18,8 @@ from lpsketch._kernels.loading import compiled_kernels
 MOST_COLUMNS = 15
 # The tree's distances may be off by this share, and its sums of powers underflow below this.
 ROUNDING, SMALLEST_SUM = 1e-9, 1e-290
+# A block of a large job refines this many pairs. A tied query refines one row in so many.
+PAIRS_OF_LARGE_JOB, TIED_ONE_IN = 2**17, 32
 
 
 class LibraryTree:
@@ -53,6 +55,7 @@ class LibraryTree:
             radii = np.maximum(found.thresholds * (1 + ROUNDING), self.smallest)
             lists = self.tree.query_radius(X, radii)
             queries = np.arange(len(X)).repeat([len(rows) for rows in lists])
+            self._expect_refining(len(queries))
             refiner.offer(queries, np.concatenate(lists), found)
         return self.usual_cost(self.stored, 1)
 
@@ -66,10 +69,13 @@ class LibraryTree:
         refiner.offer(settled.repeat(found.count), rows[settled, : found.count].ravel(), found)
         if not len(rest):
             return
-        size_of_rest = len(rest) * costs.scan(self.stored, self.norm.p, compiled=False)
-        compiled_kernels(is_large_job=size_of_rest > costs.LARGE_JOB / 16)
+        self._expect_refining(len(rest) * len(self.stored) // TIED_ONE_IN)
         for span in spans(len(rest), self.scan.block_size(Rows(X), found.count, runner)):
             scanned = Nearest(len(rest[span]), found.count)
             self.scan.search(X[rest[span]], scanned, runner)
             pairs = Pairs.of_table(*scanned.heaps)
             found.add(pairs._replace(queries=rest[span][pairs.queries]))
+
+    def _expect_refining(self, n_pairs: int) -> None:
+        """A block that refines this many pairs shows that the job is large after all."""
+        compiled_kernels(is_large_job=n_pairs > PAIRS_OF_LARGE_JOB)

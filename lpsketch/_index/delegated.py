@@ -2,6 +2,7 @@
 
 import warnings
 from contextlib import AbstractContextManager
+from copy import copy
 from typing import Any, Self
 
 import numpy as np
@@ -17,6 +18,7 @@ from lpsketch._core.rows import Rows, as_float, as_sparse, stack
 from lpsketch._core.threads import MEGABYTE, Runner
 from lpsketch._core.types import Array, Matrix, State
 from lpsketch._core.values import plain
+from lpsketch._exact.method import nearest_in_blocks
 from lpsketch._exact.pairs import Neighbours, Pairs
 
 # These ignore a column of zeros, so sparse rows too wide for scikit-learn can be narrowed.
@@ -25,6 +27,8 @@ WIDTH_FREE_METRICS = (
     *("cosine", "canberra"),
 )
 WIDEST_UNNARROWED = 2**24
+# Each call may convert all the rows, which this many queries repay.
+FEWEST_QUERIES = 128
 # By name, scikit-learn refuses these for sparse rows. As objects it takes them, and answers as
 # for dense rows. Its objects for some others, such as "mahalanobis", answer wrongly.
 SPARSE_AS_OBJECTS = (
@@ -55,8 +59,21 @@ class DelegatedSearch:
 
     def kneighbors(self, X: Matrix | None, count: int, runner: Runner) -> Neighbours:
         model, X, _ = self._model_for(X)
-        with _within_memory(runner):
-            return Neighbours(*model.kneighbors(X, count))
+        if self._precomputed or not isinstance(model.metric, str):
+            with _within_memory(runner):
+                return Neighbours(*model.kneighbors(X, count))
+
+        def search(span: slice) -> Neighbours:
+            with _within_memory(runner):
+                return Neighbours(*serial.kneighbors(X[span], count))
+
+        # Our threads, each on its own queries, as scikit-learn's share only a part of the work.
+        serial = copy(model).set_params(n_jobs=1)
+        size = runner.rows_within(16 * len(self.stored), 16 * BLOCK_BYTES)
+        cost = len(self.stored) * self.stored.values_per_row
+        return nearest_in_blocks(
+            search, (X.shape[0], count), max(size, FEWEST_QUERIES), runner, cost
+        )
 
     def radius_neighbors(self, X: Matrix | None, radii: Array, runner: Runner) -> Pairs:
         model, X, stored = self._model_for(X)

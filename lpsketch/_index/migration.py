@@ -22,7 +22,7 @@ from lpsketch._index.metrics import MAPS, mapped_norm, minkowski_norm
 from lpsketch._index.settings import Settings
 
 # Codes of 4 bits rank less well than the floats that they replace, and clusters are drawn anew.
-LONGER = 1.5
+LONGER = 2
 
 
 class OldShortlists(NamedTuple):
@@ -33,7 +33,7 @@ class OldShortlists(NamedTuple):
     hashes: Array
     n_components: int
     length: int
-    scanned_share: float
+    scanned_share: float | None  # None if there were no cells
     recall: float
     rescorer: str | None
     whole: Rows | None
@@ -101,7 +101,7 @@ def _of_format_1(old: State, settings: State) -> OldShortlists:
         hashes=coded["prints"][:],
         n_components=n_components,
         length=sizes[settings["n_neighbors"]] if settings["n_candidates"] else max(sizes.values()),
-        scanned_share=old["cells"]["reach"] / len(vectors) if old["cells"] else 1,
+        scanned_share=old["cells"]["reach"] / len(vectors) if old["cells"] else None,
         recall=old["measured_recall"],
         rescorer=coded["rescorer"],
         whole=coded["sketches"],
@@ -122,7 +122,7 @@ def _of_format_2(plan: State, sketches: State) -> OldShortlists:
         hashes=sketches["prints"],
         n_components=plan["n_components"],
         length=schedule["size"],
-        scanned_share=1 if centroids is None else schedule["n_visits"] / len(centroids),
+        scanned_share=None if centroids is None else schedule["n_visits"] / len(centroids),
         recall=schedule["recall"],
         rescorer=plan["rescorer"],
         whole=sketches["whole"],
@@ -134,7 +134,7 @@ def _shortlists(old: OldShortlists, rows: Rows, settings: Settings) -> State:
     encoder, options = encoder_from_state(old.encoder), settings.sketching
     sketches: FlatSketches | QuantizedSketches
     sketches, length = FlatSketches(encoder, old.vectors, old.rescorer, old.whole), old.length
-    if isinstance(encoder, LearnedEncoder) and len(encoder.signs) and not options.n_candidates:
+    if isinstance(encoder, LearnedEncoder) and old.scanned_share:
         sketches = QuantizedSketches.of(old.vectors, encoder, options.seed, Runner())
         length = ceil(LONGER * length)
     # One basis of the two would fill a fixed list worse, so its queries go to exact search.
@@ -144,7 +144,7 @@ def _shortlists(old: OldShortlists, rows: Rows, settings: Settings) -> State:
     if not options.n_candidates:
         sizes = sizes._replace(
             n_neighbors=n_judged(options, len(rows)),
-            n_probes=ceil(LONGER * old.scanned_share * sketches.n_blocks) + 1,
+            n_probes=ceil(LONGER * (old.scanned_share or 0) * sketches.n_blocks) + 1,
             safety=safety_for(options.target_recall),
         )
         sizes = with_most_growth(search, sizes, costs.usual_query(rows, settings.norm.p))

@@ -1,0 +1,78 @@
+"""Cosine and its kin, beside scikit-learn with n_jobs=2, and beside FAISS (extra `bench`)."""
+
+import sys
+from typing import Any
+
+import numpy as np
+from sklearn.neighbors import NearestNeighbors
+from sklearn.preprocessing import normalize
+
+from benchmarks import measuring
+from benchmarks.measuring import N_NEIGHBORS, apart, by_turns, print_head, print_row, timed
+from examples.real_data import load
+from lpsketch import SketchNearestNeighbors
+
+# The data, the metric, the number of queries, and how many of them scikit-learn is timed on.
+JOBS = [
+    ("glosses", "cosine", 5000, 5000),
+    ("mnist", "cosine", 10000, 2500),
+    ("news20:tfidf", "cosine", 7532, 7532),
+    ("glosses", "correlation", 1000, 200),
+    ("campaign", "mahalanobis", 2000, 40),
+    ("campaign", "seuclidean", 2000, 1000),
+    ("campaign", "hamming", 1000, 1000),
+]
+
+
+def beside_scikit_learn(name: str, metric: str, n_queries: int, n_timed: int) -> list[float]:
+    X, _, queries, _, _ = load(name)
+    if name == "mnist":
+        X, queries = X.astype("f"), queries.astype("f")
+    options: dict[str, Any] = {"n_neighbors": N_NEIGHBORS, "metric": metric}
+    if metric == "mahalanobis":
+        options["metric_params"] = {"VI": np.linalg.pinv(np.cov(X.T), 1e-10)}
+    if metric == "seuclidean":
+        options["metric_params"] = {"V": X.var(axis=0)}
+    ours, theirs = SketchNearestNeighbors(**options), NearestNeighbors(n_jobs=2, **options)
+    ours.fit(X).kneighbors(queries[:1000])
+    own, found = timed(lambda: ours.fit(X).kneighbors(queries[:n_queries])[0])
+    fit = timed(theirs.fit, X)[0]
+    query, (expected, _) = timed(theirs.kneighbors, queries[:n_timed])
+    np.testing.assert_allclose(found[:n_timed], expected, rtol=1e-4, atol=1e-5)
+    scaled = fit + query * n_queries / n_timed
+    return [own, scaled, scaled / own]
+
+
+def beside_faiss() -> None:
+    import faiss
+
+    X, _, queries, _, _ = load("glosses")
+    units, unit_queries = normalize(X), normalize(queries)
+    searches, builds = {}, []
+    for label, options in {"exact": {}, "learned": {"projection": "learned"}}.items():
+        model = SketchNearestNeighbors(n_neighbors=N_NEIGHBORS, metric="cosine", **options)
+        model.fit(X[:10000]).kneighbors(queries[:2000])
+        builds.append(timed(lambda model=model: model.fit(X).kneighbors(queries[:500]))[0])
+        searches[f"lpsketch, {label}"] = lambda model=model: model.kneighbors(queries)[1]
+    for label in ("Flat", "IVF512,PQ96x4fs,RFlat"):
+        index = faiss.index_factory(X.shape[1], label, faiss.METRIC_INNER_PRODUCT)
+        builds.append(timed(index.train, units[:20480])[0] + timed(index.add, units)[0])
+        if label != "Flat":
+            faiss.extract_index_ivf(index).nprobe, index.k_factor = 128, 10
+        searches[f"FAISS {label}"] = lambda index=index: index.search(unit_queries, N_NEIGHBORS)[1]
+    limits = measuring.true_limits(units, unit_queries[:2000], 2) * (1 + 1e-6)
+    recalls = [measuring.recall(units, unit_queries, job(), limits, 2) for job in searches.values()]
+    print_head("glosses, cosine, 5000 queries", ["method", "build s", "queries s", "recall"])
+    seconds = by_turns(list(searches.values()), 3)
+    for label, build, query, recall in zip(searches, builds, seconds, recalls, strict=True):
+        print_row(label, build, query, f"{recall:.4f}")
+
+
+if __name__ == "__main__":
+    if sys.argv[1:] == ["faiss"]:
+        apart(beside_faiss, kernels="numba")
+    else:
+        columns = ["data", "metric", "queries", "lpsketch s", "scikit-learn s", "speed-up"]
+        print_head("Fit and queries together", columns)
+        for job in JOBS:
+            print_row(*job[:3], *apart(beside_scikit_learn, *job, kernels="numba"))
