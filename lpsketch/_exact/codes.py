@@ -17,12 +17,13 @@ from lpsketch._kernels.interface import (
 N_QUANTILES = 192
 
 
-def bin_edges(sample: Array) -> Array:
+def bin_edges(sample: Array, evenness: float = 0.0) -> Array:
     """Shape (columns, 16). A value's code is the number of its column's edges that are below it.
 
     A bound loses about a bin's width for each value in it. So each cut goes where it most
     reduces the sum of count times width. A common value, a sentinel, and each value of a column
-    that has at most 16 then get a bin of their own.
+    that has at most 16 then get a bin of their own. `evenness` adds that many times a bin's share
+    of the rows to its share of the range, which makes the bins more nearly equal in count.
     """
     chosen = np.linspace(0, len(sample) - 1, min(N_QUANTILES, len(sample))).round().astype(int)
     values = np.sort(np.ascontiguousarray(sample.T, np.float64))[:, chosen]
@@ -31,19 +32,19 @@ def bin_edges(sample: Array) -> Array:
     if len(chosen) < 2:
         return edges
     # A cut at place i falls between `left[i]` and `right[i]`. These describe the bin that it cuts.
-    halved = values / (2 * len(chosen))  # so that no gain overflows
-    left, right, places = halved[:, :-1], halved[:, 1:], np.arange(len(chosen) - 1.0)
+    scale = values / (8 * len(chosen))  # so that no gain overflows
+    scale += (scale[:, -1:] - scale[:, :1]) * np.linspace(0, evenness, len(chosen))
+    left, right, places = scale[:, :-1], scale[:, 1:], np.arange(len(chosen) - 1.0)
     n_left, n_right = np.tile(places + 1, (len(left), 1)), np.tile(places[::-1] + 1, (len(left), 1))
-    above, below = halved[:, -1:] - left, right - halved[:, :1]
-    is_open, columns = left < right, np.arange(len(values))
+    above, below = scale[:, -1:] - left, right - scale[:, :1]
+    is_open, columns = values[:, :-1] < values[:, 1:], np.arange(len(values))
     for edge in range(N_BINS - 1):
         gains = np.where(is_open, n_left * above + n_right * below, -1.0)
         cut = gains.argmax(axis=1)
         is_cut = is_open[columns, cut]
         lower, upper = values[columns, cut], values[columns, cut + 1]
-        edges[is_cut, edge] = np.clip(lower / 2 + upper / 2, lower, np.nextafter(upper, lower))[
-            is_cut
-        ]
+        middles = np.clip(lower / 2 + upper / 2, lower, np.nextafter(upper, lower))
+        edges[is_cut, edge] = middles[is_cut]
         is_open[columns, cut] = False
         offsets = places - cut[:, None]
         is_before = (offsets < 0) & (n_right > -offsets)

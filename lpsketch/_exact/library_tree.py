@@ -19,7 +19,7 @@ MOST_COLUMNS = 15
 # The tree's distances may be off by this share, and its sums of powers underflow below this.
 ROUNDING, SMALLEST_SUM = 1e-9, 1e-290
 # A block of a large job refines this many pairs. A tied query refines one row in so many.
-PAIRS_OF_LARGE_JOB, TIED_ONE_IN = 2**17, 32
+PAIRS_OF_LARGE_JOB, TIED_ONE_IN = 2**17, 8
 
 
 class LibraryTree:

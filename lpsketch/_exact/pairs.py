@@ -8,7 +8,7 @@ import numpy as np
 from lpsketch._core.rows import places_in_runs
 from lpsketch._core.types import Array
 from lpsketch._kernels.interface import NO_ROW, Heaps
-from lpsketch._kernels.loading import kernels
+from lpsketch._kernels.loading import compiled_kernels, kernels
 
 
 class Neighbours(NamedTuple):
@@ -117,7 +117,13 @@ class Within:
         self._lists.append(pairs.where(pairs.distances <= self.thresholds[pairs.queries]))
 
     def result(self) -> Pairs:
-        return Pairs.joined(self._lists or [Pairs.none()]).in_order()
+        pairs, compiled = Pairs.joined(self._lists or [Pairs.none()]), compiled_kernels()
+        # Estimated distances may be negative, and the buckets of the compiled sort start at zero.
+        if compiled and len(pairs.rows) and pairs.distances.min() >= 0:
+            order = compiled.pair_order(*pairs, self.thresholds)
+            if order is not None:
+                return pairs.where(order)
+        return pairs.in_order()
 
 
 Collector: TypeAlias = Nearest | Within

@@ -87,7 +87,12 @@ class ExactSearch:
             if len(queries) < 8 * PILOT_QUERIES:
                 return index, min(cost, costs.usual_table_scan(rows, norm.p))
             some = np.arange(PILOT_QUERIES, dtype=np.int64) * len(queries) // PILOT_QUERIES
-            own_cost = index.search(rows.conform(queries.take(some)), collector_for(some), runner)
+            found = collector_for(some)
+            own_cost = index.search(rows.conform(queries.take(some)), found, runner)
+            if isinstance(best, RowScan):  # it has to refine the answers too
+                n_answers = found.result().rows.size / PILOT_QUERIES
+                if own_cost < cost + n_answers * costs.refining(rows, norm.p):
+                    return index, own_cost
             return (index, own_cost) if own_cost < cost else (best, cost)
 
         if suits_tree:

@@ -76,7 +76,7 @@ class TableIndex:
         n_blocks = int(first_blocks[-1])
         n_tiles = -(-n_blocks // TILE_BLOCKS)
         codes = empty_codes(order, stored.width, -(-n_blocks // n_tiles))
-        bins = _encode(stored, codes, sample, kernels, runner)
+        bins = _encode(stored, codes, sample, norm.p, kernels, runner)
         return cls(bins, codes, projection, centroids, np.unique(first_blocks))
 
     @staticmethod
@@ -106,12 +106,13 @@ def _clusters(stored: Rows, projection: Projection, runner: Runner) -> tuple[Arr
 
 
 def _encode(
-    stored: Rows, codes: Codes, sample: Array, kernels: CompiledKernels, runner: Runner
+    stored: Rows, codes: Codes, sample: Array, p: float, kernels: CompiledKernels, runner: Runner
 ) -> Bins:
     """Fill in `codes`, and return each bin's lowest and highest value among all the rows."""
     width = stored.width
-    column_spans = spans(width, COLUMNS_PER_STEP)
-    edges = np.vstack(runner.each(lambda span: bin_edges(sample[:, span]), column_spans))
+    # The lower p is, the more the small differences between common values count.
+    evenness, column_spans = min(1 / p, 2), spans(width, COLUMNS_PER_STEP)
+    edges = np.vstack(runner.each(lambda span: bin_edges(sample[:, span], evenness), column_spans))
     step = runner.rows_within(10 * width * BLOCK_ROWS, 2**21)
 
     def no_bins() -> Bins:

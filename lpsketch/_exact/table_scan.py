@@ -44,6 +44,8 @@ TYPICAL_ENTRY, LEADING_SHARE = 24, 1 / 8
 # Before those are known, the threshold's score is this much for each column.
 FIRST_LEVEL_PER_COLUMN = 2
 LOWEST_LEVEL = 200
+# Refining this many rows for each column costs a few times what filling a table does.
+REFINED_PER_REFILL = 1.5
 
 
 class TableScan:
@@ -78,12 +80,16 @@ class TableScan:
             typical = self._first_tables(queries, found.thresholds)[1]
         # The second table has the columns in falling order of what they add, for an early exit.
         tables = self._empty_tables(ranked(-typical))
-        thresholds, levels = found.thresholds.copy(), self._levels(typical, tables.columns)
-        self.kernels.fill_tables(queries, index.bins, self.norm, thresholds, levels, tables)
+        levels = self._levels(typical, tables.columns)
 
-        tile = n_look_ups = n_refined = 0
+        tile = n_look_ups = n_refined = refill_at = 0
         while tile < len(index.codes.packed):
             runner.check_interrupt()
+            # At p = inf, a table tells ties only at the threshold that it was filled for.
+            if not tile or (tables.take_largest and n_refined > refill_at):
+                thresholds = found.thresholds.copy()
+                self.kernels.fill_tables(queries, index.bins, self.norm, thresholds, levels, tables)
+                refill_at = n_refined + REFINED_PER_REFILL * queries.size
             # Score and select. At p = inf, a row that can at best tie must also be an earlier one.
             limits = self._limits(levels, thresholds, found.thresholds)
             can_tell_ties = (found.thresholds == thresholds) & tables.take_largest

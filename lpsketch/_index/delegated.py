@@ -15,7 +15,7 @@ from lpsketch._approximate.options import Report
 from lpsketch._core.caching import cached_property
 from lpsketch._core.columns import compact
 from lpsketch._core.rows import Rows, as_float, as_sparse, stack
-from lpsketch._core.threads import MEGABYTE, Runner
+from lpsketch._core.threads import BLOCK_BYTES, MEGABYTE, Runner
 from lpsketch._core.types import Array, Matrix, State
 from lpsketch._core.values import plain
 from lpsketch._exact.method import nearest_in_blocks

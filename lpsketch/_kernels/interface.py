@@ -153,6 +153,11 @@ class CompiledKernels(Kernels, Protocol):
     ) -> Scanned:
         """The rows of some tiles that score under `limits`, or at them if before `last_rows`."""
 
+    def pair_order(
+        self, queries: Array, rows: Array, distances: Array, thresholds: Array
+    ) -> Array | None:
+        """The order of pairs within `thresholds`, or None if their distances crowd together."""
+
     def tree_nearest(self, tree: Tree, X: Array, norm: Norm, heaps: Heaps) -> int:
         """Fill the heaps, and return the number of nodes that were visited."""
 

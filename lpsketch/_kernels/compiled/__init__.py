@@ -7,7 +7,7 @@ the others    one family of loops each
 """
 
 from lpsketch._kernels.compiled.direct import direct_sums
-from lpsketch._kernels.compiled.heaps import push, sort_heaps
+from lpsketch._kernels.compiled.heaps import pair_order, push, sort_heaps
 from lpsketch._kernels.compiled.refining import refine
 from lpsketch._kernels.compiled.scoring import block_scores, lowest_places, table_scan
 from lpsketch._kernels.compiled.shuffle import has_fast_shuffle
@@ -21,6 +21,7 @@ __all__ = [
     "fill_tables",
     "has_fast_shuffle",
     "lowest_places",
+    "pair_order",
     "push",
     "refine",
     "sort_heaps",

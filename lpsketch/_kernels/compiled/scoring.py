@@ -44,12 +44,9 @@ def table_scan(
     tile_blocks = codes.packed.shape[2]
     found = np.empty((2, len(limits) * (tile_blocks * BLOCK_ROWS + FOUND_PER_QUERY)), np.int64)
     scores = aligned_zeros((tile_blocks, BLOCK_ROWS), np.uint16)
-    alive = np.empty(tile_blocks, np.int64)
     inputs = read_only(*codes, tables.entries, tables.columns, limits, last_rows)
-    next_tile, count, n_look_ups = _table_scan(
-        *inputs, _combining(tables), first_tile, scores, alive, found
-    )
-    return Scanned(found[0, :count], found[1, :count], next_tile, n_look_ups)
+    tile, count, n_look_ups = _table_scan(*inputs, _combining(tables), first_tile, scores, found)
+    return Scanned(found[0, :count], found[1, :count], tile, n_look_ups)
 
 
 def lowest_places(scores: Array, count: int) -> Array:
@@ -127,38 +124,37 @@ def _table_scan(
     power: Power,
     tile: int,
     scores: Array,
-    alive: Array,
     found: Array,
 ) -> tuple[int, int, int]:
     """A tile stays in cache for all queries. Its blocks drop out as their scores pass the limit."""
     n_tiles, width, tile_blocks, _ = packed.shape
-    stride, live, count, n_look_ups = tile_blocks * BYTE_LANES, v.pointer(alive, 0), 0, 0
+    stride, count, n_look_ups = tile_blocks * BYTE_LANES, 0, 0
     most_found, most_look_ups = FOUND_PER_QUERY * len(limits), MOST_LOOK_UPS * len(limits)
     while tile < n_tiles and count < most_found and n_look_ups < most_look_ups:
         first_position = tile * tile_blocks * BLOCK_ROWS
         for query in range(len(limits)):
-            limit, n_alive = limits[query], tile_blocks
-            for block in range(tile_blocks):
-                live[block] = block
+            limit, alive = limits[query], (1 << tile_blocks) - 1  # a bit for each block
             # Score.
             for first in range(0, width, COLUMNS_PER_GROUP):
                 offsets = _offsets(v.pointer(columns, query * width), first, stride)
                 table = v.pointer(entries, (query * width + first) * N_BINS)
                 start = v.pointer(scores, 0) if first else v.pointer(padding, first_position)
-                n_look_ups += n_alive * BLOCK_ROWS * COLUMNS_PER_GROUP
-                n_scored, n_alive = n_alive, 0
-                for turn in range(n_scored):
-                    block = live[n_alive] = live[turn]
+                n_look_ups += v.count_lanes(alive) * BLOCK_ROWS * COLUMNS_PER_GROUP
+                waiting, alive = alive, 0
+                while waiting:
+                    block = v.first_lane(waiting)
+                    waiting &= waiting - 1
                     codes = v.pointer(packed, tile * width * stride + block * BYTE_LANES)
                     before = v.advanced(start, block * BLOCK_ROWS)
                     after = v.pointer(scores, block * BLOCK_ROWS)
                     lowest = _add_group(before, after, codes, offsets, table, power)
-                    n_alive += v.at_most(lowest, limit) != 0
-                if not n_alive:
+                    alive |= np.int64(v.at_most(lowest, limit) != 0) << block
+                if not alive:
                     break
             # Select.
-            for turn in range(n_alive):
-                place = live[turn] * BLOCK_ROWS
+            while alive:
+                place = v.first_lane(alive) * BLOCK_ROWS
+                alive &= alive - 1
                 own, own_rows = v.pointer(scores, place), v.pointer(rows, first_position + place)
                 passed = _passing(own, limit)
                 while passed:
