@@ -217,7 +217,7 @@ class EstimatedSearch:
             pairs = found.result()
         else:
             batches = self._scored(X, len(self.stored), runner)
-            pairs = Pairs.joined([b.where(b.distances <= radii[b.queries]) for b in batches])
+            pairs = Pairs.joined([batch.within(radii) for batch in batches])
         if self.layout.learned:
             pairs = self._with_same_rows(X, pairs, len(self.stored))
         pairs = pairs.in_order()

@@ -13,8 +13,17 @@ from lpsketch._core.rows import Rows, places_in_runs
 from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array, Matrix, State
 from lpsketch._exact import clustering, costs
-from lpsketch._exact.codes import empty_codes, pack, rows_at, unpack
-from lpsketch._kernels.interface import BLOCK_ROWS, HIGHEST_SCORE, NO_ROW, Codes, Tables
+from lpsketch._exact.codes import empty_codes, pack, unpack
+from lpsketch._kernels.interface import (
+    BLOCK_ROWS,
+    HIGHEST_POSITION,
+    HIGHEST_PROBE,
+    NO_ROW,
+    PROBE_SHIFT,
+    Codes,
+    Probes,
+    Tables,
+)
 from lpsketch._kernels.loading import kernels
 from lpsketch._sketch.basis import RESIDUAL_WEIGHT
 
@@ -25,6 +34,8 @@ CLUSTERS_PER_ROOT, FEWEST_ROWS_PER_CLUSTER = 2, 100
 SPREAD_WEIGHT = 0.4
 # A new row is not served if its codes leave out this many times as much as for most of the first.
 UNSERVED_ERROR, MOST = 2, 0.9
+# Probing sets aside this many times the rows asked for, so that no block is scored twice.
+RESERVE = 3
 VALUES_PER_STEP = 2**17
 
 
@@ -80,7 +91,7 @@ class QuantizedSketches:
         return scoring_cost(self.encoder.width, len(self.centroids), n_probes * BLOCK_ROWS)
 
     def score_bytes(self, n_probes: int) -> int:
-        return 5 * BLOCK_ROWS * n_probes + 12 * len(self.centroids) + 100 * self.encoder.width
+        return 3 * BLOCK_ROWS * n_probes + 12 * len(self.centroids) + 100 * self.encoder.width
 
     def state(self) -> State:
         return {
@@ -130,23 +141,24 @@ class QuantizedRanking:
         near_squares = row_dots(offsets, offsets) + sketches.spreads[nearest]
         residuals = np.where(self.is_served, coordinates[:, 0] - sketches.encoder.explained(psi), 0)
         self.tables = sketches.quantizer.tables(psi, RESIDUAL_WEIGHT * residuals, near_squares)
-        self.scores = np.empty((len(psi), 0), np.uint16)
+        self.reserve, self.n_probed = np.empty((len(psi), 0), np.int64), 0
 
     def next_best(self, length: int, n_probes: int) -> Listed:
-        codes, n_scored = self.sketches.codes, self.scores.shape[1] // BLOCK_ROWS
-        blocks = clustering.probed_blocks(self.clusters, self.sketches.first_blocks, n_probes)
-        new = kernels().block_scores(codes, self.tables, blocks[:, n_scored:])
-        self.scores = np.hstack([self.scores, new]) if n_scored else new
-        places = kernels().lowest_places(self.scores, min(length, self.scores.shape[1]))
-        flat = places + np.arange(len(places), dtype=np.int64)[:, None] * self.scores.shape[1]
-        scores = self.scores.take(flat)
-        self.scores.put(flat, HIGHEST_SCORE)
-        rows = np.where(scores < HIGHEST_SCORE, rows_at(codes, blocks, places), NO_ROW)
-        return Listed(rows, scores, places // BLOCK_ROWS)
+        codes, keys = self.sketches.codes, self.reserve
+        if n_probes > self.n_probed:
+            probes = Probes(self.clusters, self.sketches.first_blocks, self.n_probed, n_probes)
+            count = min(RESERVE * length, (n_probes - self.n_probed) * BLOCK_ROWS)
+            new = kernels().lowest_keys(codes, self.tables, probes, count)
+            keys, self.n_probed = np.hstack([keys, new]), n_probes
+        if length < keys.shape[1]:
+            keys.partition(length)
+        best, self.reserve = np.sort(keys[:, :length]), keys[:, length:]
+        rows = codes.rows.take(best & HIGHEST_POSITION)
+        return Listed(rows, best, (best >> PROBE_SHIFT) & HIGHEST_PROBE)
 
     def keep(self, queries: Array) -> None:
-        if len(queries) < len(self.scores):
-            self.scores, self.clusters = self.scores[queries], self.clusters[queries]
+        if len(queries) < len(self.reserve):
+            self.reserve, self.clusters = self.reserve[queries], self.clusters[queries]
             self.tables = Tables(self.tables.entries[queries], self.tables.columns[queries])
 
 

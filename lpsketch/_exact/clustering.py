@@ -3,7 +3,6 @@
 import numpy as np
 from scipy import sparse
 
-from lpsketch._core.rows import places_in_runs
 from lpsketch._core.threads import Runner, spans
 from lpsketch._core.types import Array
 
@@ -54,15 +53,3 @@ def ranked(scores: Array) -> Array:
     keys.sort(axis=1)
     keys &= mask
     return keys
-
-
-def probed_blocks(clusters: Array, first_blocks: Array, count: int) -> Array:
-    """Each query's first `count` blocks, cluster after cluster. No cluster may be empty.
-
-    Cluster c holds the blocks from `first_blocks[c]` up to `first_blocks[c + 1]`.
-    """
-    clusters = clusters[:, :count]
-    sizes = np.diff(first_blocks)[clusters]
-    taken = np.clip(count - (sizes.cumsum(axis=1) - sizes), 0, sizes).ravel()
-    blocks = first_blocks[clusters.ravel()].repeat(taken) + places_in_runs(taken)
-    return blocks.reshape(len(clusters), count)

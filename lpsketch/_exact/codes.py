@@ -72,12 +72,6 @@ def empty_codes(rows: Array, width: int, tile_blocks: int) -> Codes:
     return Codes(aligned_zeros(shape, np.uint8), padding, rows)
 
 
-def rows_at(codes: Codes, blocks: Array, places: Array) -> Array:
-    """The rows at each query's `places` among the scores of its `blocks`."""
-    own_blocks = np.take_along_axis(blocks, places // BLOCK_ROWS, axis=1)
-    return codes.rows.take(own_blocks * BLOCK_ROWS + (places & (BLOCK_ROWS - 1)))
-
-
 def pack(codes: Array) -> Array:
     """From a code for each value of whole blocks to the shape (blocks, columns, 32).
 

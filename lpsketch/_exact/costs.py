@@ -62,7 +62,7 @@ def tree_nodes(rows: Rows, p: float, n_nodes: float) -> float:
 
 def candidate(rows: Rows, p: float) -> float:
     """Selecting one row of a shortlist, and refining it."""
-    return 50 + refining(rows, p)
+    return 110 + refining(rows, p)
 
 
 def usual_table_scan(rows: Rows, p: float) -> float:

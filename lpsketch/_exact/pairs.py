@@ -7,8 +7,8 @@ import numpy as np
 
 from lpsketch._core.rows import places_in_runs
 from lpsketch._core.types import Array
-from lpsketch._kernels.interface import NO_ROW, Heaps
-from lpsketch._kernels.loading import compiled_kernels, kernels
+from lpsketch._kernels.interface import NO_ROW, Found, Heaps
+from lpsketch._kernels.loading import kernels
 
 
 class Neighbours(NamedTuple):
@@ -32,11 +32,7 @@ class Neighbours(NamedTuple):
         return Neighbours(distances[first], rows[first])
 
 
-class Pairs(NamedTuple):
-    queries: Array
-    rows: Array
-    distances: Array
-
+class Pairs(Found):
     @classmethod
     def none(cls) -> "Pairs":
         return cls(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0))
@@ -51,16 +47,16 @@ class Pairs(NamedTuple):
         return lists[0] if len(lists) == 1 else cls(*map(np.concatenate, zip(*lists, strict=True)))
 
     def where(self, which: Array) -> "Pairs":
-        if which.dtype == bool and which.all():
-            return self
         return Pairs(self.queries[which], self.rows[which], self.distances[which])
+
+    def within(self, radii: Array) -> "Pairs":
+        if self.distances.max(initial=-np.inf) <= radii.min():
+            return self
+        return self.where(self.distances <= radii[self.queries])
 
     def in_order(self) -> "Pairs":
         """By query, then by distance, with ties going to the lower row."""
-        # Far faster than one lexsort: NumPy sorts floats in vectors, and narrow integers by radix.
-        narrow = self.queries.astype(np.min_scalar_type(self.queries.max(initial=0)))
-        order = self.distances.argsort()
-        pairs = self.where(order[narrow[order].argsort(kind="stable")])
+        pairs = self.where(_order(self.queries, self.distances))
         is_tie = pairs.distances[1:] == pairs.distances[:-1]
         is_tie &= pairs.queries[1:] == pairs.queries[:-1]
         if is_tie.any():
@@ -78,6 +74,31 @@ class Pairs(NamedTuple):
     def table(self, count: int) -> Neighbours:
         """For pairs in order that have `count` of each query."""
         return Neighbours(self.distances.reshape(-1, count), self.rows.reshape(-1, count))
+
+
+def _order(queries: Array, distances: Array) -> Array:
+    """By query and then by distance, several times as fast as a lexsort.
+
+    One integer holds the query, the distance's leading bits, and the pair's place.
+    """
+    n_query_bits, n_place_bits = int(queries.max(initial=1)).bit_length(), len(queries).bit_length()
+    # The bits of a positive float sort as it does. Negative ones are left to the last step.
+    keys = np.where(distances <= 0, 0.0, distances).view(np.int64)
+    keys >>= n_query_bits + n_place_bits
+    keys |= queries.astype(np.int64, copy=False) << (63 - n_query_bits - n_place_bits)
+    keys <<= n_place_bits
+    keys |= np.arange(len(keys), dtype=np.int64)
+    keys.sort()
+    order = keys & (2**n_place_bits - 1)
+    # Put right the runs of distances that those bits could not tell apart.
+    keys >>= n_place_bits
+    ordered = distances[order]
+    unsorted = np.unique(keys[1:][(keys[1:] == keys[:-1]) & (ordered[1:] < ordered[:-1])])
+    starts = keys.searchsorted(unsorted)
+    lengths = keys.searchsorted(unsorted, "right") - starts
+    places = starts.repeat(lengths) + places_in_runs(lengths)
+    order[places] = order[places[np.lexsort((ordered[places], keys[places]))]]
+    return order
 
 
 class Nearest:
@@ -114,16 +135,10 @@ class Within:
         self._lists: list[Pairs] = []
 
     def add(self, pairs: Pairs) -> None:
-        self._lists.append(pairs.where(pairs.distances <= self.thresholds[pairs.queries]))
+        self._lists.append(pairs.within(self.thresholds))
 
     def result(self) -> Pairs:
-        pairs, compiled = Pairs.joined(self._lists or [Pairs.none()]), compiled_kernels()
-        # Estimated distances may be negative, and the buckets of the compiled sort start at zero.
-        if compiled and len(pairs.rows) and pairs.distances.min() >= 0:
-            order = compiled.pair_order(*pairs, self.thresholds)
-            if order is not None:
-                return pairs.where(order)
-        return pairs.in_order()
+        return Pairs.joined(self._lists or [Pairs.none()]).in_order()
 
 
 Collector: TypeAlias = Nearest | Within

@@ -86,9 +86,9 @@ class TableIndex:
         per_row = 1.04 * (padded_width(stored.width) / 2 + 10)
         return len(stored) * per_row + stored.width * per_column + n_clusters * 4 * N_COMPONENTS
 
-    def nearest_blocks(self, X: Matrix, count: int) -> Array:
+    def nearest_clusters(self, X: Matrix) -> Array:
         scores = np.square(self.centroids).sum(axis=1) - 2 * self.projection(X) @ self.centroids.T
-        return clustering.probed_blocks(clustering.ranked(scores), self.first_blocks, count)
+        return clustering.ranked(scores)
 
 
 def _bin_dtype(stored: Rows) -> np.dtype[np.floating]:

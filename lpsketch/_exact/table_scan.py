@@ -14,7 +14,6 @@ from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array, Matrix
 from lpsketch._exact import costs
 from lpsketch._exact.clustering import ranked
-from lpsketch._exact.codes import rows_at
 from lpsketch._exact.pairs import Collector, Nearest
 from lpsketch._exact.refine import Refiner
 from lpsketch._exact.table_index import TILE_BLOCKS, TableIndex
@@ -22,11 +21,13 @@ from lpsketch._kernels.interface import (
     BLOCK_ROWS,
     COLUMNS_PER_GROUP,
     HIGHEST_ENTRY,
+    HIGHEST_POSITION,
     HIGHEST_SCORE,
     N_BINS,
     NO_ROW,
     ROUGH_ERROR,
     CompiledKernels,
+    Probes,
     Tables,
 )
 
@@ -89,7 +90,7 @@ class TableScan:
             if not tile or (tables.take_largest and n_refined > refill_at):
                 thresholds = found.thresholds.copy()
                 self.kernels.fill_tables(queries, index.bins, self.norm, thresholds, levels, tables)
-                refill_at = n_refined + REFINED_PER_REFILL * queries.size
+                refill_at = n_refined + int(REFINED_PER_REFILL * queries.size)
             # Score and select. At p = inf, a row that can at best tie must also be an earlier one.
             limits = self._limits(levels, thresholds, found.thresholds)
             can_tell_ties = (found.thresholds == thresholds) & tables.take_largest
@@ -108,19 +109,20 @@ class TableScan:
         index, n_queries = self.index, len(queries)
         n_blocks = int(index.first_blocks[-1])
         wanted = SEED_BLOCKS_PER_ROOT * (n_blocks * max(found.count / 10, 1)) ** 0.5
-        blocks = index.nearest_blocks(refiner.X, min(ceil(wanted + found.count / 16), n_blocks))
+        n_probes = min(ceil(wanted + found.count / 16), n_blocks)
+        probes = Probes(index.nearest_clusters(refiner.X), index.first_blocks, 0, n_probes)
         # The distance to any row nearby will do as this table's unit.
-        nearby = np.minimum(index.codes.rows[blocks[:, 0], ::21], len(self.stored) - 1)
+        nearest_blocks = index.first_blocks[probes.clusters[:, 0]]
+        nearby = np.minimum(index.codes.rows[nearest_blocks, ::21], len(self.stored) - 1)
         distances = refiner.distances(
             np.arange(n_queries).repeat(nearby.shape[1]), nearby.ravel(), rough=True
         )
         units = np.sort(distances.reshape(nearby.shape))[:, 1]
         tables, typical = self._first_tables(queries, units)
 
-        scores = self.kernels.block_scores(index.codes, tables, blocks)
-        n_seeds = min(SEEDS_PER_NEIGHBOUR * found.count, scores.shape[1])
-        places = self.kernels.lowest_places(scores, n_seeds)
-        seeds = rows_at(index.codes, blocks, places)
+        n_seeds = min(SEEDS_PER_NEIGHBOUR * found.count, n_probes * BLOCK_ROWS)
+        keys = np.sort(self.kernels.lowest_keys(index.codes, tables, probes, n_seeds))
+        seeds = index.codes.rows.take(keys & HIGHEST_POSITION)
         is_row = seeds != NO_ROW
         refiner.offer(np.nonzero(is_row)[0], seeds[is_row], found, rough=not tables.take_largest)
         found.restart(found.thresholds * (1 if tables.take_largest else 1 + ROUGH_ERROR))

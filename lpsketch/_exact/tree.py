@@ -41,7 +41,7 @@ class TreeSearch:
         if isinstance(found, Nearest):
             n_nodes = self.kernels.tree_nearest(self.tree, X, self.norm, found.heaps)
         else:
-            *pairs, n_nodes = self.kernels.tree_within(self.tree, X, self.norm, found.thresholds)
+            pairs, n_nodes = self.kernels.tree_within(self.tree, X, self.norm, found.thresholds)
             found.add(Pairs(*pairs))
         return costs.tree_nodes(self.stored, self.norm.p, n_nodes / len(X))
 

@@ -85,7 +85,7 @@ class DelegatedSearch:
         pairs = Pairs(queries, np.concatenate(indices), np.concatenate(distances))
         # scikit-learn compares powers, so its distances can round to just over its radius.
         limits = np.where(radii < radii.max(), radii, np.inf)
-        return pairs.where(pairs.distances <= limits[queries]).in_order()
+        return pairs.within(limits).in_order()
 
     def extended(self, X: Matrix, runner: Runner) -> Self:
         if self._precomputed:

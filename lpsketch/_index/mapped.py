@@ -67,7 +67,7 @@ class MappedSearch:
                 Pairs(chosen[found.queries], found.rows, self.metric.distances(found.distances))
             )
         pairs = Pairs.joined(lists)
-        return pairs.where(pairs.distances <= radii[pairs.queries]).in_order()
+        return pairs.within(radii).in_order()
 
     def extended(self, X: Matrix, runner: Runner) -> Self:
         stored, mapped = self.stored.append(X), self.inner.stored

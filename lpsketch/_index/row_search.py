@@ -72,7 +72,7 @@ class RowSearch:
             pairs = Pairs.joined([pairs, newest._replace(rows=newest.rows + self.n_indexed)])
         pairs = pairs.in_order() if self.duplicates or self._newest else pairs
         pairs = pairs._replace(distances=self.settings.norm.distances(pairs.distances))
-        return pairs.where(pairs.distances <= radii[pairs.queries])
+        return pairs.within(radii)
 
     def extended(self, X: Matrix, runner: Runner) -> Self:
         return self.grown_to(self.stored.append(X), runner)

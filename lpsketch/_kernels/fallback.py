@@ -12,12 +12,16 @@ from lpsketch._kernels.interface import (
     BLOCK_ROWS,
     COLUMNS_PER_GROUP,
     HIGHEST_ENTRY,
+    HIGHEST_PROBE,
     HIGHEST_SCORE,
     N_BINS,
     NO_ROW,
+    PROBE_SHIFT,
+    SCORE_SHIFT,
     Candidates,
     Codes,
     Heaps,
+    Probes,
     Tables,
 )
 
@@ -85,25 +89,30 @@ def _low_powers(differences: Array, p: float) -> Array:
     return np.exp(exponents, out=exponents)
 
 
-def block_scores(codes: Codes, tables: Tables, blocks: Array) -> Array:
-    scores = np.empty((*blocks.shape, BLOCK_ROWS), np.uint16)
-    table_starts = N_BINS * np.arange(tables.columns.shape[1], dtype=np.int32)[:, None]
-    n_groups = tables.columns.shape[1] // COLUMNS_PER_GROUP
-    for query, probed in enumerate(blocks):
-        tiles, places = np.divmod(probed[:, None], codes.packed.shape[2])
-        packed = codes.packed[tiles, tables.columns[query], places]
-        even, odd = packed[..., ::2], packed[..., 1::2]
-        bins = np.concatenate([even & 15, odd & 15, even >> 4, odd >> 4], axis=2)
-        entries = tables.entries[query].take(bins + table_starts)
-        if tables.take_largest:
-            totals = entries.max(axis=1).astype(np.int64)
-        else:
-            groups = entries.reshape(len(probed), n_groups, COLUMNS_PER_GROUP, BLOCK_ROWS)
-            sums = groups.sum(axis=2, dtype=np.uint16)
-            totals = np.minimum(sums, HIGHEST_ENTRY).sum(axis=1, dtype=np.int64)
-        scores[query] = np.minimum(totals + codes.padding[probed], HIGHEST_SCORE)
-    return scores.reshape(len(blocks), blocks.shape[1] * BLOCK_ROWS)
+def lowest_keys(codes: Codes, tables: Tables, probes: Probes, count: int) -> Array:
+    keys = np.empty((len(probes.clusters), count), np.int64)
+    numbers = np.minimum(np.arange(probes.start, probes.stop, dtype=np.int64), HIGHEST_PROBE)
+    for query, clusters in enumerate(probes.clusters[:, : probes.stop]):
+        firsts = probes.first_blocks[clusters]
+        sizes = probes.first_blocks[clusters + 1] - firsts
+        blocks = (firsts.repeat(sizes) + places_in_runs(sizes))[probes.start : probes.stop]
+        own = _block_scores(codes, tables, query, blocks) << SCORE_SHIFT
+        own += ((numbers << PROBE_SHIFT) + blocks * BLOCK_ROWS)[:, None] + np.arange(BLOCK_ROWS)
+        keys[query] = np.partition(own.ravel(), count - 1)[:count]
+    return keys
 
 
-def lowest_places(scores: Array, count: int) -> Array:
-    return np.argsort(scores, axis=1, kind="stable")[:, :count]
+def _block_scores(codes: Codes, tables: Tables, query: int, blocks: Array) -> Array:
+    tiles, places = np.divmod(blocks[:, None], codes.packed.shape[2])
+    packed = codes.packed[tiles, tables.columns[query], places]
+    even, odd = packed[..., ::2], packed[..., 1::2]
+    bins = np.concatenate([even & 15, odd & 15, even >> 4, odd >> 4], axis=2)
+    table_starts = N_BINS * np.arange(bins.shape[1], dtype=np.int32)[:, None]
+    entries = tables.entries[query].take(bins + table_starts)
+    if tables.take_largest:
+        totals = entries.max(axis=1).astype(np.int64)
+    else:
+        groups = entries.reshape(len(blocks), -1, COLUMNS_PER_GROUP, BLOCK_ROWS)
+        sums = groups.sum(axis=2, dtype=np.uint16)
+        totals = np.minimum(sums, HIGHEST_ENTRY).sum(axis=1, dtype=np.int64)
+    return np.minimum(totals + codes.padding[blocks], HIGHEST_SCORE)

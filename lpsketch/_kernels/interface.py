@@ -18,6 +18,9 @@ BLOCK_ROWS = 64
 # Table entries are added in 8 bits over this many columns, and such sums in 16. Both saturate.
 COLUMNS_PER_GROUP = 8
 HIGHEST_ENTRY, HIGHEST_SCORE = 2**8 - 1, 2**16 - 1
+# A key holds a row's score, the number of the probe that found it, and its position in the codes.
+SCORE_SHIFT, PROBE_SHIFT = 47, 32
+HIGHEST_PROBE, HIGHEST_POSITION = 2**15 - 1, 2**32 - 1
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: type) -> Array:
@@ -47,6 +50,12 @@ class Candidates(NamedTuple):
     places: Array
 
 
+class Found(NamedTuple):
+    queries: Array
+    rows: Array
+    distances: Array
+
+
 class Codes(NamedTuple):
     """Rows as 4-bit codes, in the layout of `_exact/codes.py`."""
 
@@ -61,6 +70,15 @@ class Tables(NamedTuple):
     entries: Array  # uint8 of shape (queries, columns, 16), in the order of `columns`
     columns: Array  # int32 of shape (queries, columns)
     take_largest: bool = False  # a score is then the largest entry, not their sum
+
+
+class Probes(NamedTuple):
+    """The blocks from `start` to `stop`, counted through each query's clusters in turn."""
+
+    clusters: Array  # shape (queries, clusters), nearest first
+    first_blocks: Array  # of each cluster, and then the number of blocks. No cluster is empty.
+    start: int
+    stop: int
 
 
 class Scanned(NamedTuple):
@@ -121,11 +139,8 @@ class Kernels(Protocol):
         passed its query's limit.
         """
 
-    def block_scores(self, codes: Codes, tables: Tables, blocks: Array) -> Array:
-        """The uint16 score of every row in each query's `blocks`, block after block."""
-
-    def lowest_places(self, scores: Array, count: int) -> Array:
-        """Where each query's `count` lowest scores are, lowest first. Ties go to the earlier."""
+    def lowest_keys(self, codes: Codes, tables: Tables, probes: Probes, count: int) -> Array:
+        """The keys of each query's `count` best rows among its probes, in any order."""
 
 
 class CompiledKernels(Kernels, Protocol):
@@ -153,15 +168,8 @@ class CompiledKernels(Kernels, Protocol):
     ) -> Scanned:
         """The rows of some tiles that score under `limits`, or at them if before `last_rows`."""
 
-    def pair_order(
-        self, queries: Array, rows: Array, distances: Array, thresholds: Array
-    ) -> Array | None:
-        """The order of pairs within `thresholds`, or None if their distances crowd together."""
-
     def tree_nearest(self, tree: Tree, X: Array, norm: Norm, heaps: Heaps) -> int:
         """Fill the heaps, and return the number of nodes that were visited."""
 
-    def tree_within(
-        self, tree: Tree, X: Array, norm: Norm, radii: Array
-    ) -> tuple[Array, Array, Array, int]:
-        """The queries, rows and distances within `radii`, and the number of nodes visited."""
+    def tree_within(self, tree: Tree, X: Array, norm: Norm, radii: Array) -> tuple[Found, int]:
+        """The pairs within `radii`, and the number of nodes that were visited."""

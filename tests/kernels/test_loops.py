@@ -9,38 +9,56 @@ from lpsketch._exact.codes import bin_edges, empty_codes, pack, unpack
 from lpsketch._exact.pairs import Nearest, Pairs, Within
 from lpsketch._exact.refine import Refiner
 from lpsketch._kernels import loading
-from lpsketch._kernels.interface import ROUGH_ERROR, Tables
+from lpsketch._kernels.interface import (
+    HIGHEST_POSITION,
+    HIGHEST_PROBE,
+    PROBE_SHIFT,
+    ROUGH_ERROR,
+    SCORE_SHIFT,
+    Probes,
+    Tables,
+)
 from tests.helpers import curved, true_distances
 
 
 @pytest.mark.parametrize("take_largest", [False, True])
-@pytest.mark.parametrize("highest", [3, 60, 256])
-def test_a_block_scores_the_saturating_sum_of_its_entries(kernels, take_largest, highest):
-    rng = np.random.RandomState(0)
-    values = rng.randint(16, size=(384, 24), dtype=np.uint8)
-    assert_array_equal(unpack(pack(values)), values)
-    codes = empty_codes(np.arange(380), 24, 3)
-    codes.packed[:] = pack(values).reshape(2, 3, 24, 32).swapaxes(1, 2)
-    entries = rng.randint(highest, size=(5, 24, 16), dtype=np.uint8)
-    columns = rng.rand(5, 24).argsort().astype(np.int32)
-    blocks = rng.rand(5, 6).argsort()[:, :4]
-    scores = loading.kernels().block_scores(codes, Tables(entries, columns, take_largest), blocks)
-    for table, order, own, found in zip(entries, columns, blocks, scores, strict=True):
-        terms = table[np.arange(24), values[:, order]].astype(int)
-        sums = np.minimum(terms.reshape(-1, 3, 8).sum(axis=2), 255).sum(axis=1)
-        expected = terms.max(axis=1) if take_largest else sums
-        expected[380:] = 65535
-        assert_array_equal(found, expected.reshape(6, 64)[own].ravel())
-
-
-@pytest.mark.parametrize("levels", [2, 300, 65536])
+@pytest.mark.parametrize("highest", [2, 60, 256])
 @pytest.mark.parametrize(
-    ("length", "count"), [(64, 1), (64, 64), (1280, 7), (1280, 150), (640, 600)]
+    ("start", "stop", "count"), [(0, 1, 1), (0, 9, 7), (2, 8, 150), (3, 9, 384)]
 )
-def test_the_lowest_places_are_a_stable_sort(kernels, levels, length, count):
-    scores = (65535 - np.random.RandomState(0).randint(levels, size=(9, length))).astype(np.uint16)
-    expected = [sorted(range(length), key=row.__getitem__)[:count] for row in scores]
-    assert_array_equal(loading.kernels().lowest_places(scores, count), expected)
+def test_keys_are_the_lowest_saturating_sums(kernels, take_largest, highest, start, stop, count):
+    rng, first_blocks = np.random.RandomState(0), np.array([0, 1, 5, 7, 9])
+    values = rng.randint(16, size=(576, 24), dtype=np.uint8)
+    assert_array_equal(unpack(pack(values)), values)
+    codes = empty_codes(np.arange(570), 24, 3)
+    codes.packed[:] = pack(values).reshape(3, 3, 24, 32).swapaxes(1, 2)
+    entries = rng.randint(highest, size=(5, 24, 16), dtype=np.uint8)
+    tables = Tables(entries, rng.rand(5, 24).argsort().astype(np.int32), take_largest)
+    probes = Probes(rng.rand(5, 4).argsort().astype(np.int32), first_blocks, start, stop)
+    for query, keys in enumerate(
+        np.sort(loading.kernels().lowest_keys(codes, tables, probes, count))
+    ):
+        terms = entries[query][np.arange(24), values[:, tables.columns[query]]].astype(int)
+        sums = np.minimum(terms.reshape(-1, 3, 8).sum(axis=2), 255).sum(axis=1)
+        scores = terms.max(axis=1) if take_largest else sums
+        scores[570:] = 65535
+        runs = [np.arange(*64 * first_blocks[c : c + 2]) for c in probes.clusters[query]]
+        probed = np.concatenate(runs)[64 * start : 64 * stop]
+        best = scores[probed].argsort(kind="stable")[:count]
+        assert_array_equal(keys & HIGHEST_POSITION, probed[best])
+        assert_array_equal(keys >> SCORE_SHIFT, scores[probed[best]])
+        assert_array_equal(keys >> PROBE_SHIFT & HIGHEST_PROBE, start + best // 64)
+
+
+@pytest.mark.parametrize("levels", [2, 40, 10**6])
+def test_pairs_come_in_order_however_close_their_distances(levels):
+    rng, sizes = np.random.RandomState(0), np.array([0, 5e-324, 1e-300, 1e-13, 1, 1e308])
+    distances = rng.randint(-levels, levels, size=(6, 300)) / levels * sizes[:, None]
+    distances[3] += 1
+    distances[-1, :2] = np.inf, -np.inf
+    pairs = Pairs.of_table(distances, np.tile(np.arange(300), (6, 1)))
+    expected = Pairs.of_table(np.sort(distances), distances.argsort(kind="stable"))
+    assert_array_equal(pairs.where(rng.permutation(1800)).in_order(), expected)
 
 
 def test_few_values_common_values_and_sentinels_get_bins_of_their_own():

@@ -7,21 +7,19 @@ the others    one family of loops each
 """
 
 from lpsketch._kernels.compiled.direct import direct_sums
-from lpsketch._kernels.compiled.heaps import pair_order, push, sort_heaps
+from lpsketch._kernels.compiled.heaps import push, sort_heaps
 from lpsketch._kernels.compiled.refining import refine
-from lpsketch._kernels.compiled.scoring import block_scores, lowest_places, table_scan
+from lpsketch._kernels.compiled.scoring import lowest_keys, table_scan
 from lpsketch._kernels.compiled.shuffle import has_fast_shuffle
 from lpsketch._kernels.compiled.tables import encode, fill_tables
 from lpsketch._kernels.compiled.tree import tree_nearest, tree_within
 
 __all__ = [
-    "block_scores",
     "direct_sums",
     "encode",
     "fill_tables",
     "has_fast_shuffle",
-    "lowest_places",
-    "pair_order",
+    "lowest_keys",
     "push",
     "refine",
     "sort_heaps",

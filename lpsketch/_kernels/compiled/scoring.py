@@ -13,9 +13,13 @@ from lpsketch._kernels.compiled.vectors import LANES
 from lpsketch._kernels.interface import (
     BLOCK_ROWS,
     COLUMNS_PER_GROUP,
+    HIGHEST_PROBE,
     HIGHEST_SCORE,
     N_BINS,
+    PROBE_SHIFT,
+    SCORE_SHIFT,
     Codes,
+    Probes,
     Scanned,
     Tables,
     aligned_zeros,
@@ -29,15 +33,6 @@ MOST_LOOK_UPS = 2**23
 GROUPS_PER_KEY = 4
 
 
-def block_scores(codes: Codes, tables: Tables, blocks: Array) -> Array:
-    scores = np.empty((len(blocks), blocks.shape[1] * BLOCK_ROWS), np.uint16)
-    # Block by block, so that each is fetched once for all the queries that probe it.
-    visits = blocks.astype(np.min_scalar_type(len(codes.padding))).argsort(None, kind="stable")
-    inputs = read_only(codes.packed, codes.padding, tables.entries, tables.columns, blocks, visits)
-    _block_scores(*inputs, _combining(tables), scores)
-    return scores
-
-
 def table_scan(
     codes: Codes, tables: Tables, limits: Array, last_rows: Array, first_tile: int
 ) -> Scanned:
@@ -49,12 +44,21 @@ def table_scan(
     return Scanned(found[0, :count], found[1, :count], tile, n_look_ups)
 
 
-def lowest_places(scores: Array, count: int) -> Array:
-    keys = np.empty((len(scores), count), np.int64)
-    kept, places = np.empty(scores.shape[1] + LANES, np.uint16), np.empty(scores.shape[1], np.int64)
-    _lowest_keys(*read_only(scores), kept, places, keys)
-    keys.sort(axis=1)
-    return keys & (2**32 - 1)
+def lowest_keys(codes: Codes, tables: Tables, probes: Probes, count: int) -> Array:
+    blocks = np.empty((len(probes.clusters), probes.stop - probes.start), np.int64)
+    scores = np.empty((len(blocks), blocks.shape[1] * BLOCK_ROWS), np.uint16)
+    last_visits, visits = (
+        np.full(len(probes.first_blocks), -1),
+        np.empty((blocks.size, 3), np.int64),
+    )
+    order = read_only(probes.clusters, probes.first_blocks)
+    _plan_visits(*order, probes.start, blocks, last_visits, visits)
+    inputs = read_only(codes.packed, codes.padding, tables.entries, tables.columns)
+    _score_visits(*inputs, blocks, last_visits, visits, _combining(tables), scores)
+    few, places = np.empty(scores.shape[1] + LANES, np.uint16), np.empty(scores.shape[1], np.int64)
+    keys = np.empty((len(blocks), count), np.int64)
+    _lowest_keys(scores, blocks, probes.start, few, places, keys)
+    return keys
 
 
 def _combining(tables: Tables) -> Power:
@@ -168,32 +172,60 @@ def _table_scan(
 
 
 @loop
-def _block_scores(
+def _plan_visits(
+    clusters: Array, first_blocks: Array, start: int, blocks: Array, lasts: Array, visits: Array
+) -> None:
+    """List each query's blocks, and link up the visits that the queries pay to each cluster.
+
+    A visit is its first place in `blocks`, its number of blocks, and the cluster's visit before.
+    """
+    n_blocks, n_visits = blocks.shape[1], 0
+    for query in range(len(blocks)):
+        rank, turn = 0, -start
+        while turn < n_blocks:
+            cluster = clusters[query, rank]
+            size = first_blocks[cluster + 1] - first_blocks[cluster]
+            first, stop = max(turn, 0), min(turn + size, n_blocks)
+            for place in range(first, stop):
+                blocks[query, place] = first_blocks[cluster] + place - turn
+            if first < stop:
+                visits[n_visits, 0], visits[n_visits, 1] = query * n_blocks + first, stop - first
+                visits[n_visits, 2], lasts[cluster] = lasts[cluster], n_visits
+                n_visits += 1
+            rank, turn = rank + 1, turn + size
+
+
+@loop
+def _score_visits(
     packed: Array,
     padding: Array,
     entries: Array,
     columns: Array,
     blocks: Array,
+    lasts: Array,
     visits: Array,
     power: Power,
     scores: Array,
 ) -> None:
+    """Cluster by cluster, so that each is fetched once for all the queries that probe it."""
     _, width, tile_blocks, _ = packed.shape
     stride = tile_blocks * BYTE_LANES
-    for turn in range(len(visits)):
-        visit = visits[turn]
-        query, block = visit // blocks.shape[1], v.pointer(blocks, visit)[0]
-        tile, block_in_tile = divmod(block, tile_blocks)
-        codes = v.pointer(packed, tile * width * stride + block_in_tile * BYTE_LANES)
-        before, after = (
-            v.pointer(padding, block * BLOCK_ROWS),
-            v.pointer(scores, visit * BLOCK_ROWS),
-        )
-        for first in range(0, width, COLUMNS_PER_GROUP):
-            offsets = _offsets(v.pointer(columns, query * width), first, stride)
-            table = v.pointer(entries, (query * width + first) * N_BINS)
-            _add_group(before, after, codes, offsets, table, power)
-            before = after
+    for cluster in range(len(lasts)):
+        visit = lasts[cluster]
+        while visit >= 0:
+            start, size, visit = visits[visit, 0], visits[visit, 1], visits[visit, 2]
+            query = start // blocks.shape[1]
+            for place in range(start, start + size):
+                block = v.pointer(blocks, place)[0]
+                tile, block_in_tile = divmod(block, tile_blocks)
+                codes = v.pointer(packed, tile * width * stride + block_in_tile * BYTE_LANES)
+                before = v.pointer(padding, block * BLOCK_ROWS)
+                after = v.pointer(scores, place * BLOCK_ROWS)
+                for first in range(0, width, COLUMNS_PER_GROUP):
+                    offsets = _offsets(v.pointer(columns, query * width), first, stride)
+                    table = v.pointer(entries, (query * width + first) * N_BINS)
+                    _add_group(before, after, codes, offsets, table, power)
+                    before = after
 
 
 @outlined
@@ -211,34 +243,45 @@ def _nth_lowest(scores: Any, length: int, count: int, highest: int) -> tuple[int
     return low, n_below
 
 
-@loop
-def _lowest_keys(scores: Array, kept: Array, places: Array, keys: Array) -> None:
-    """A key is a score with its place in the low bits.
+@inlined
+def _select(scores: Any, length: int, count: int, few: Any, places: Any) -> None:
+    """Put the places of the `count` lowest scores first in `places`. Ties go to the earlier.
 
     The minima of interleaved groups give a first cut, which few scores pass.
     """
-    length, count = scores.shape[1], keys.shape[1]
     n_groups = min(-(-GROUPS_PER_KEY * count // LANES) * LANES, length)
-    few, few_places = v.pointer(kept, 0), v.pointer(places, 0)
-    for query in range(len(scores)):
-        own, out = v.pointer(scores, query * length), v.pointer(keys, query * count)
-        for group in range(0, n_groups, LANES):
-            v.store(few, group, v.load(own, group))
-        for start in range(n_groups, length, n_groups):
-            for group in range(0, min(n_groups, length - start), LANES):
-                v.store(few, group, v.minimum(v.load(few, group), v.load(own, start + group)))
-        cut, n_few = _nth_lowest(few, n_groups, count, HIGHEST_SCORE)[0], 0
-        for start in range(0, length, BLOCK_ROWS):
-            passed = _passing(v.advanced(own, start), cut)
-            while passed:
-                place = start + v.first_lane(passed)
-                few[n_few], few_places[n_few] = own[place], place
-                passed, n_few = passed & (passed - 1), n_few + 1
-        v.store(few, n_few, v.filled(np.uint16(HIGHEST_SCORE)))
-        cut, n_below = _nth_lowest(few, n_few, count, cut)
-        n_keys, n_ties = 0, count - n_below
-        for turn in range(n_few):
-            if few[turn] < cut or (few[turn] == cut and n_ties):
-                n_ties -= few[turn] == cut
-                out[n_keys] = (np.int64(few[turn]) << 32) + few_places[turn]
-                n_keys += 1
+    for group in range(0, n_groups, LANES):
+        lowest = v.load(scores, group)
+        for start in range(group + n_groups, length, n_groups):
+            lowest = v.minimum(lowest, v.load(scores, start))
+        v.store(few, group, lowest)
+    cut, n_few = _nth_lowest(few, n_groups, count, HIGHEST_SCORE)[0], 0
+    for start in range(0, length, BLOCK_ROWS):
+        passed = _passing(v.advanced(scores, start), cut)
+        while passed:
+            place = start + v.first_lane(passed)
+            few[n_few], places[n_few] = scores[place], place
+            passed, n_few = passed & (passed - 1), n_few + 1
+    v.store(few, n_few, v.filled(np.uint16(HIGHEST_SCORE)))
+    cut, n_below = _nth_lowest(few, n_few, count, cut)
+    n_kept, n_ties = 0, count - n_below
+    for turn in range(n_few):
+        is_kept_tie = (few[turn] == cut) & (n_ties > 0)
+        places[n_kept] = places[turn]
+        n_kept += (few[turn] < cut) | is_kept_tie
+        n_ties -= is_kept_tie
+
+
+@loop
+def _lowest_keys(
+    scores: Array, blocks: Array, first_probe: int, few: Array, places: Array, keys: Array
+) -> None:
+    length, count = scores.shape[1], keys.shape[1]
+    for query in range(len(keys)):
+        own = v.pointer(scores, query * length)
+        _select(own, length, count, v.pointer(few, 0), v.pointer(places, 0))
+        for slot in range(count):
+            turn, lane = divmod(places[slot], BLOCK_ROWS)
+            score, probe = np.int64(own[places[slot]]), min(first_probe + turn, HIGHEST_PROBE)
+            position = blocks[query, turn] * BLOCK_ROWS + lane
+            keys[query, slot] = (score << SCORE_SHIFT) + (probe << PROBE_SHIFT) + position

@@ -17,38 +17,40 @@ from lpsketch._kernels.compiled.refining import (
     weight_factors,
 )
 from lpsketch._kernels.compiled.vectors import LANES
-from lpsketch._kernels.interface import NO_ROW, Heaps, Tree
+from lpsketch._kernels.interface import NO_ROW, Found, Heaps, Tree
 
 DEEPEST_TREE = 64
-# A radius search returns to Python when it has about this many pairs.
-PAIRS_PER_CALL = 2**17
+# A radius search makes room for this many pairs at a time.
+PAIRS_PER_CALL = 2**19
 
 
 def tree_nearest(tree: Tree, X: Array, norm: Norm, heaps: Heaps) -> int:
-    return _call(tree, X, norm, heaps, np.empty((2, 0), np.int64), np.empty(0))[2]
+    return _call(tree, X, norm, heaps, _room_for(0))[2]
 
 
-def tree_within(tree: Tree, X: Array, norm: Norm, radii: Array) -> tuple[Array, Array, Array, int]:
+def tree_within(tree: Tree, X: Array, norm: Norm, radii: Array) -> tuple[Found, int]:
     heaps = Heaps(np.array(radii[:, None]), np.full((len(X), 1), NO_ROW))
-    pairs = np.empty((2, PAIRS_PER_CALL + tree.rows.size), np.int64)
-    distances = np.empty(pairs.shape[1])
     parts, first, n_visited = [], 0, 0
     while first < len(X):
-        rest = Heaps(heaps.distances[first:], heaps.rows[first:])
-        n_done, count, visits = _call(tree, X[first:], norm, rest, pairs, distances)
-        parts.append((pairs[0, :count] + first, pairs[1, :count].copy(), distances[:count].copy()))
-        first, n_visited = first + n_done, n_visited + visits
-    queries, rows, distances = map(np.concatenate, zip(*parts, strict=True))
-    return queries, rows, distances, n_visited
+        found = _room_for(PAIRS_PER_CALL + tree.rows.size)
+        first, count, visits = _call(tree, X, norm, heaps, found, first)
+        parts.append(Found(*(column[:count] for column in found)))
+        n_visited += visits
+    joined = parts[0] if len(parts) == 1 else Found(*map(np.concatenate, zip(*parts, strict=True)))
+    return joined, n_visited
+
+
+def _room_for(n_pairs: int) -> Found:
+    return Found(np.empty(n_pairs, np.int64), np.empty(n_pairs, np.int64), np.empty(n_pairs))
 
 
 def _call(
-    tree: Tree, X: Array, norm: Norm, heaps: Heaps, pairs: Array, distances: Array
+    tree: Tree, X: Array, norm: Norm, heaps: Heaps, found: Found, first_query: int = 0
 ) -> tuple[int, int, int]:
     nodes, bounds = np.empty(DEEPEST_TREE, np.int64), np.empty(DEEPEST_TREE)
     point = np.empty(X.shape[1] + LANES)
     inputs = read_only(*tree, X, weight_factors(norm))
-    return _search(*inputs, power_of(norm.p), *heaps, pairs, distances, nodes, bounds, point)
+    return _search(*inputs, power_of(norm.p), first_query, *heaps, found, nodes, bounds, point)
 
 
 @inlined
@@ -85,22 +87,22 @@ def _search(
     X: Array,
     weighting: Array,
     power: Power,
+    first_query: int,
     best: Array,
     best_rows: Array,
-    pairs: Array,
-    distances: Array,
+    found: Found,
     nodes: Array,
     bounds: Array,
     point: Array,
 ) -> tuple[int, int, int]:
-    """Fill the heaps or, if `pairs` has room, list the rows that beat their tops.
+    """Fill the heaps or, if `found` has room, list the rows that beat their tops.
 
     Returns the numbers of queries that are done, of pairs listed and of nodes visited.
     """
     (n_leaves, width, leaf_size), size = values.shape, best.shape[1]
     factors = v.pointer(weighting, 0), v.pointer(weighting, width), weighting.size > 0
     y, count, n_visited = v.pointer(point, 0), 0, 0
-    for query in range(len(X)):
+    for query in range(first_query, len(X)):
         if count > PAIRS_PER_CALL:
             return query, count, n_visited
         x = v.pointer(X, query * width)
@@ -140,8 +142,9 @@ def _search(
                     distance = reduced_distance(x, y, width, factors, power)
                     if not precedes(distance, row, heap[0], heap_rows[0]):
                         continue
-                    if len(distances):
-                        pairs[0, count], pairs[1, count], distances[count] = query, row, distance
+                    if len(found.rows):
+                        found.queries[count], found.rows[count] = query, row
+                        found.distances[count] = distance
                         count += 1
                     else:
                         replace_top(heap, heap_rows, size, distance, row)
