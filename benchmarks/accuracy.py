@@ -39,7 +39,7 @@ def words() -> tuple[list[str], np.ndarray]:
 def image_pairs(name: str) -> np.ndarray:
     """Ten images, each followed by its nearest neighbour, and ten followed by any other."""
     X = load(name).X
-    nearest = SketchNearestNeighbors(target_recall=1.0).fit(X[30:]).kneighbors(X[:10], 1)[1]
+    nearest = SketchNearestNeighbors().fit(X[30:]).kneighbors(X[:10], 1)[1]
     others = np.vstack([X[30 + nearest.ravel()], X[20:30]])
     return np.stack([X[:20], others], axis=1).reshape(40, -1).astype(float)
 
@@ -96,8 +96,15 @@ def sizes(repeats: int) -> None:
     for name in ("mnist", "usps", "isolet1", "basehock:tfidf"):
         data = load(name)
         A, B = data.X_test[:150], data.X_test[150:300]
-        gaps = A.astype(float) - B.astype(float)
-        true = np.ravel((gaps.power(4) if hasattr(gaps, "power") else gaps**4).sum(axis=1)) ** 0.25
+        differences = A.astype(float) - B.astype(float)
+        true = (
+            np.ravel(
+                (differences.power(4) if hasattr(differences, "power") else differences**4).sum(
+                    axis=1
+                )
+            )
+            ** 0.25
+        )
         for estimator in ("difference", "adaptive"):
             k, hits = theory.min_components(data.X, estimator=estimator), []
             for seed in range(max(2, repeats // 20)):
@@ -114,7 +121,7 @@ def sketches_only(repeats: int) -> None:
     )
     data = load("mnist")
     X, y, queries = data.X[:20000].astype("f"), data.y[:20000], data.X_test.astype("f")
-    exact = SketchKNeighborsClassifier(target_recall=1.0).fit(X, y)
+    exact = SketchKNeighborsClassifier().fit(X, y)
     limits = exact.kneighbors(queries)[0][:, -1]
     print_row("exact", "as they are", None, f"{1 - exact.score(queries, data.y_test):.4f}", 1)
     for offset, pixels in ((0, "as they are"), (255, "plus 255")):

@@ -64,7 +64,7 @@ def main() -> None:
     for name, ax in zip(arguments.data, np.atleast_1d(axes), strict=True):
         data = load(name)
         raw_bytes = len(pickle.dumps(data.X)) // len(data.y)
-        exact = measure(SketchKNeighborsClassifier(target_recall=1.0), data, raw_bytes)
+        exact = measure(SketchKNeighborsClassifier(), data, raw_bytes)
         results = {
             (projection, k): sketched(data, projection, k)
             for projection, sizes in COMPONENTS.items()

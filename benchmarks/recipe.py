@@ -26,8 +26,8 @@ def rerank(X: np.ndarray, queries: np.ndarray, lists: np.ndarray) -> np.ndarray:
                 break
             y, total = X[row], np.float32(0)
             for column in range(len(x)):
-                gap = x[column] - np.float32(y[column])
-                total += (gap * gap) * (gap * gap)
+                difference = x[column] - np.float32(y[column])
+                total += (difference * difference) * (difference * difference)
             place = N_NEIGHBORS - 1
             if total < sums[place]:
                 while place and total < sums[place - 1]:

@@ -1,6 +1,6 @@
 """Find digits with one stuck pixel, by their local outlier factor.
 
-A high p stresses a row's largest gaps, so a fault in one feature is not drowned by the rest.
+A high p stresses a row's largest differences, so a fault in one feature is not drowned by the rest.
 """
 
 import numpy as np

@@ -25,7 +25,7 @@ TITLES = {
 
 def errors(data, p):
     """The test error in percent for each m, from one search."""
-    search = SketchNearestNeighbors(n_neighbors=max(NEIGHBOURS), p=p, target_recall=1.0)
+    search = SketchNearestNeighbors(n_neighbors=max(NEIGHBOURS), p=p)
     classes, y = np.unique(data.y, return_inverse=True)
     labels = y[search.fit(data.X).kneighbors(data.X_test, return_distance=False)]
     votes = np.eye(len(classes))[labels].cumsum(axis=1)  # of the first 1, 2, ... neighbours
@@ -44,7 +44,7 @@ for ax, (name, title) in zip(axes.flat, TITLES.items(), strict=False):
     display = TuningDisplay(ORDERS, NEIGHBOURS, np.transpose(table), score_name="Test error (%)")
     display.plot(ax, markersize=3)
 
-    tuned = SketchKNeighborsClassifierCV(NEIGHBOURS, weights="uniform", p=ORDERS, target_recall=1.0)
+    tuned = SketchKNeighborsClassifierCV(NEIGHBOURS, weights="uniform", p=ORDERS)
     best = tuned.fit(data.X[:TUNING_ROWS], data.y[:TUNING_ROWS]).best_params_
     error = table[ORDERS.index(best["p"])][NEIGHBOURS.index(best["n_neighbors"])]
     print(f"  leave-one-out chooses p = {best['p']}, m = {best['n_neighbors']}: {error:.2f}")

@@ -78,15 +78,15 @@ def conditional_random_sampling(
     others, their_seen = kept[first.shape[0] :], seen[first.shape[0] :]
     p, (sums, units) = int(p), np.empty((2, first.shape[0], second.shape[0]))
     for row in range(len(sums)):
-        gaps = others - kept[np.full(len(their_seen), row)]
+        differences = others - kept[np.full(len(their_seen), row)]
         shared = np.minimum(seen[row], their_seen)
-        counted = positions[gaps.indices] < np.repeat(shared, np.diff(gaps.indptr))
-        sizes = np.where(counted, np.abs(gaps.data), 0.0)
+        counted = positions[differences.indices] < np.repeat(shared, np.diff(differences.indptr))
+        sizes = np.where(counted, np.abs(differences.data), 0.0)
         if np.isinf(sizes).any():
             raise pairing.out_of_range("A difference between the rows", "large")
-        units[row] = pairing.unit_for(reduce_rows(np.maximum, sizes, gaps.indptr), p)
-        sizes /= np.repeat(units[row], np.diff(gaps.indptr))
-        sums[row] = reduce_rows(np.add, sizes**p, gaps.indptr) * (both.shape[1] / shared)
+        units[row] = pairing.unit_for(reduce_rows(np.maximum, sizes, differences.indptr), p)
+        sizes /= np.repeat(units[row], np.diff(differences.indptr))
+        sums[row] = reduce_rows(np.add, sizes**p, differences.indptr) * (both.shape[1] / shared)
     if root:
         return pairing.times_power(powers.root(sums, p), units, 1, "A distance")
     return pairing.times_power(sums, units, p, "A sum of |x - y|**p")
@@ -115,8 +115,8 @@ def conditional_random_sampling_variance(
 
 def _variance(pair: Array, width: int, p: int, k: int, share: float = 1.0) -> float:
     """`share` times eq. 3, as a sum of squares. The columns that `pair` leaves out are zero."""
-    gaps, unit = pairing.scaled_gaps(pair, int(p))
-    terms = gaps**p
+    differences, unit = pairing.scaled_differences(pair, int(p))
+    terms = differences**p
     mean = terms.sum() / width
     spread = width * (np.square(terms - mean).sum() + (width - len(terms)) * mean**2)
     return pairing.times_power(share * spread / k, unit, 2 * int(p), "The variance")

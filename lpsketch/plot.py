@@ -13,7 +13,7 @@ from lpsketch._core.rows import Rows
 from lpsketch._core.types import Array, MatrixLike
 from lpsketch._exact.refine import pair_distances
 from lpsketch._neighbors.cv import SketchKNeighborsClassifierCV, SketchKNeighborsRegressorCV
-from lpsketch._neighbors.unsupervised import SketchNearestNeighbors, plain_search
+from lpsketch._neighbors.unsupervised import SketchNearestNeighbors, bare_search
 from lpsketch._sketch.metric import SketchedLpMetric
 from lpsketch._sketch.pairing import random_pairs
 from lpsketch._sketch.transformer import LpSketchTransformer
@@ -111,7 +111,7 @@ class RecallDisplay:
         """
         checks.import_extra("matplotlib", "plot")
         checks.check_count("n_queries", n_queries)
-        search = plain_search(estimator)
+        search = bare_search(estimator)
         rows = checks.check_rows(X, ensure_min_samples=2)
         order = np.random.RandomState(checks.resolve_seed(random_state)).permutation(rows.shape[0])
         held_out, kept = np.split(order, [min(n_queries, len(order) // 2)])

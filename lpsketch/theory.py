@@ -210,11 +210,11 @@ def _relative_spreads(X: Any, Y: Any, layout: Layout, estimator: str, kappa: flo
     spreads = []
     for pair in pairing.supports(X, Y):
         if (pair[0] != pair[1]).any():
-            gaps, gap_unit = pairing.scaled_gaps(pair, layout.p)
+            differences, difference_unit = pairing.scaled_differences(pair, layout.p)
             scaled, unit = scaled_variance(pair, layout, estimator, kappa)
             with np.errstate(all="ignore"):
-                spread = np.sqrt(scaled) / np.sum(gaps**layout.p)
-                half = (unit / gap_unit) ** (layout.p // 2)
+                spread = np.sqrt(scaled) / np.sum(differences**layout.p)
+                half = (unit / difference_unit) ** (layout.p // 2)
                 spreads.append(spread * half * half if scaled else 0.0)
     if not spreads:
         raise ValueError("The rows of each pair are equal. Give some rows that differ.")

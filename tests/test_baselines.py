@@ -18,8 +18,8 @@ def simulate(method, k):
 
 
 def test_variances_are_equations_3_and_4():
-    gaps = X_EXAMPLE - Y_EXAMPLE
-    expected = 8 / 5 * (np.sum(gaps**8) - np.sum(gaps**4) ** 2 / 8)
+    differences = X_EXAMPLE - Y_EXAMPLE
+    expected = 8 / 5 * (np.sum(differences**8) - np.sum(differences**4) ** 2 / 8)
     assert baselines.column_sampling_variance(X_EXAMPLE, Y_EXAMPLE, 5) == pytest.approx(expected)
     crs = baselines.conditional_random_sampling_variance(X_EXAMPLE, Y_EXAMPLE, 5)
     assert crs == pytest.approx(6 / 8 * expected)

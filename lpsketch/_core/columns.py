@@ -98,7 +98,7 @@ class InvertedRows(NamedTuple):
         """Add the cross terms of each row with each of `X` to `out`, of shape (queries, rows).
 
         They are taken together, as |x - y|^p - |x|^p - |y|^p for each shared column. That is
-        three times as fast as SciPy's product of the lifted rows.
+        three times as fast as SciPy's product of the power features.
         """
         X = select(X, self.columns)
         lengths = np.diff(self.by_column.indptr)[X.indices]

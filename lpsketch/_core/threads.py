@@ -18,7 +18,7 @@ from sklearn import get_config
 from lpsketch._core import blas
 from lpsketch._core.checks import require
 from lpsketch._core.types import Array
-from lpsketch._core.values import plain
+from lpsketch._core.values import as_builtin
 
 T = TypeVar("T")
 
@@ -51,7 +51,7 @@ def _working_bytes() -> int:
     megabytes: Any = get_config()["working_memory"]
     valid = isinstance(megabytes, Real) and megabytes == megabytes
     require(valid, "working_memory", megabytes, "a number of megabytes, or inf for no limit")
-    return int(min(max(plain(megabytes), 0), MOST_MEGABYTES) * MEGABYTE)
+    return int(min(max(as_builtin(megabytes), 0), MOST_MEGABYTES) * MEGABYTE)
 
 
 class Runner:
@@ -63,7 +63,7 @@ class Runner:
         if n_jobs is None:
             self.threads = min(cpus, blas_threads)
         else:
-            self.threads = joblib.effective_n_jobs(plain(n_jobs))
+            self.threads = joblib.effective_n_jobs(as_builtin(n_jobs))
         self.verbose = verbose
         # Read here, because scikit-learn's configuration does not follow into threads.
         self.memory = _working_bytes()

@@ -18,10 +18,10 @@ class NotNumericError(ValueError, TypeError):
     """scikit-learn raises one kind of error for some such values, and the other for the rest."""
 
 
-def plain(value: Any) -> Any:
+def as_builtin(value: Any) -> Any:
     """NumPy scalars, at any depth of dicts, as Python's own, whose sums cannot wrap around."""
     if isinstance(value, dict):
-        return {key: plain(item) for key, item in value.items()}
+        return {key: as_builtin(item) for key, item in value.items()}
     if isinstance(value, np.floating):
         return float(value)
     return value.item() if isinstance(value, np.generic) else value

@@ -82,10 +82,10 @@ def _order(queries: Array, distances: Array) -> Array:
     One integer holds the query, the distance's leading bits, and the pair's place.
     """
     n_query_bits, n_place_bits = int(queries.max(initial=1)).bit_length(), len(queries).bit_length()
-    # The bits of a positive float sort as it does. Negative ones are left to the last step.
-    keys = np.where(distances <= 0, 0.0, distances).view(np.int64)
-    keys >>= n_query_bits + n_place_bits
-    keys |= queries.astype(np.int64, copy=False) << (63 - n_query_bits - n_place_bits)
+    keys = np.add(distances, 0.0, dtype=np.float64).view(np.int64)  # -0.0 becomes 0.0
+    keys ^= (keys >> 63) & (2**63 - 1)  # these integers sort as the floats do
+    keys >>= n_query_bits + n_place_bits + 1
+    keys += queries.astype(np.int64, copy=False) << (63 - n_query_bits - n_place_bits)
     keys <<= n_place_bits
     keys |= np.arange(len(keys), dtype=np.int64)
     keys.sort()

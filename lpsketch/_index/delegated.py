@@ -17,7 +17,7 @@ from lpsketch._core.columns import compact
 from lpsketch._core.rows import Rows, as_float, as_sparse, stack
 from lpsketch._core.threads import BLOCK_BYTES, MEGABYTE, Runner
 from lpsketch._core.types import Array, Matrix, State
-from lpsketch._core.values import plain
+from lpsketch._core.values import as_builtin
 from lpsketch._exact.method import nearest_in_blocks
 from lpsketch._exact.pairs import Neighbours, Pairs
 
@@ -41,7 +41,7 @@ class DelegatedSearch:
     """`arguments` go to `NearestNeighbors`, with any p among the `metric_params`."""
 
     def __init__(self, stored: Rows, arguments: dict[str, Any]) -> None:
-        self.stored, self.arguments = stored, plain(arguments)
+        self.stored, self.arguments = stored, as_builtin(arguments)
         self._precomputed = isinstance(arguments["metric"], str) and (
             arguments["metric"] == "precomputed"
         )
@@ -132,8 +132,8 @@ class DelegatedSearch:
         if self._precomputed:
             return NearestNeighbors(**arguments).fit(X)
         if sparse.issparse(X) and isinstance(metric, str):
-            plain_norm = options.get("p") in (1, 2) and options.get("w") is None
-            if metric in SPARSE_AS_OBJECTS and not plain_norm:
+            is_unweighted_l1_or_l2 = options.get("p") in (1, 2) and options.get("w") is None
+            if metric in SPARSE_AS_OBJECTS and not is_unweighted_l1_or_l2:
                 metric = DistanceMetric.get_metric(metric, **options)
                 arguments.update(metric=metric, metric_params=None, algorithm="brute")
             elif metric not in SPARSE_AS_OBJECTS and _is_dense_only(metric):

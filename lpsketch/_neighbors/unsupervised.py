@@ -11,7 +11,7 @@ from lpsketch._core import checks
 from lpsketch._core.snapshots import writer
 from lpsketch._core.storage import public
 from lpsketch._core.types import Graph, MatrixLike
-from lpsketch._core.values import plain
+from lpsketch._core.values import as_builtin
 from lpsketch._index.settings import Settings
 from lpsketch._neighbors.arguments import read_settings
 from lpsketch._neighbors.base import NeighborsBase
@@ -143,7 +143,7 @@ class SketchKNeighborsTransformer(GraphTransformer, NearestQueries):
     def transform(self, X: MatrixLike) -> Graph:
         """The CSR graph, of shape (n_queries, n_samples_fit_)."""
         check_is_fitted(self)
-        count = plain(self.n_neighbors)
+        count = as_builtin(self.n_neighbors)
         if count and self.mode == "distance":
             count += 1
         return self.kneighbors_graph(X, count, self.mode)
@@ -153,7 +153,7 @@ class SketchKNeighborsTransformer(GraphTransformer, NearestQueries):
         return read_settings(self, extra_neighbors=1 if self.mode == "distance" else 0)
 
 
-def plain_search(estimator: Any) -> SketchNearestNeighbors:
+def bare_search(estimator: Any) -> SketchNearestNeighbors:
     """An unfitted search with the settings of any of the estimators."""
     wanted = "one of lpsketch's neighbours estimators"
     checks.require(isinstance(estimator, NeighborsBase), "estimator", estimator, wanted)

@@ -72,8 +72,8 @@ def _frobenius(matrices: Array) -> Array:
 
 def _difference_spread(A: Array, B: Array, layout: Layout) -> Array:
     """The counterpart of `Weights.spread` for the difference estimator."""
-    gaps = layout.blocks(A - B)
-    factor = np.asarray(np.linalg.qr(transposed(gaps), mode="r"))
+    differences = layout.blocks(A - B)
+    factor = np.asarray(np.linalg.qr(transposed(differences), mode="r"))
     return _frobenius(factor @ cross_matrix(layout.p) @ transposed(factor))
 
 

@@ -19,9 +19,9 @@ from lpsketch._core.types import Array, Matrix, State
 
 # The weight of what the basis leaves out. Neighbours share about half of it.
 RESIDUAL_WEIGHT = 0.5
-# Further steps of subspace iteration, or more spare directions, shorten no shortlist.
+# Further steps of subspace iteration, or more extra directions, shorten no shortlist.
 POWER_STEPS = 1
-SPARE_DIRECTIONS = 16
+EXTRA_DIRECTIONS = 16
 # Smaller eigenvalues, relative to the largest, are float32 rounding.
 EIGENVALUE_FLOOR = 1e-6
 # A row this far above the typical sum of x^p would push all others under that floor.
@@ -147,7 +147,7 @@ def _learn(X: Matrix, p: int, rank: int, rng: np.random.RandomState) -> tuple[Ar
         result = phi @ columns
         return result - result.mean(axis=0)
 
-    start = rng.standard_normal((count, min(count, rank + SPARE_DIRECTIONS))).astype(np.float32)
+    start = rng.standard_normal((count, min(count, rank + EXTRA_DIRECTIONS))).astype(np.float32)
     mapped = images(directions(start))
     for _ in range(POWER_STEPS + 1):
         subspace = _orthonormal(mapped)

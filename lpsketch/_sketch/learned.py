@@ -3,7 +3,7 @@
 A row is [psi | rho, zeros, n_positive, fit, p, -1], as wide as a random sketch. The first
 `n_positive` coordinates count positively, and `fit` tells one basis from another. The last
 column is negative, where a random sketch has a sum of even powers. At p = 2 only that column
-is spare, but no sign is negative there, so it holds -rho.
+is free, but no sign is negative there, so it holds -rho.
 """
 
 import numpy as np
@@ -81,16 +81,16 @@ def sizes(S: Array, layout: Layout) -> Array:
 
 
 def same_rows(A: Array, B: Array, layout: Layout) -> Array:
-    gaps, size = A - B, sizes(A, layout)
-    psi = coordinates(gaps, layout)
+    differences, size = A - B, sizes(A, layout)
+    psi = coordinates(differences, layout)
     close = row_dots(psi, psi) <= layout.tolerance**2 * size
-    return close & (np.abs(residuals(gaps, layout)) <= layout.tolerance * size)
+    return close & (np.abs(residuals(differences, layout)) <= layout.tolerance * size)
 
 
 def paired(A: Array, B: Array, layout: Layout) -> Array:
     """sum of s_j (psi_j(x) - psi_j(y))^2, plus alpha (rho(x) + rho(y)) unless x is y."""
-    gaps = coordinates(A, layout) - coordinates(B, layout)
-    sums = np.einsum("ij,ij,j->i", gaps, gaps, signs(A, layout))
+    differences = coordinates(A, layout) - coordinates(B, layout)
+    sums = np.einsum("ij,ij,j->i", differences, differences, signs(A, layout))
     sums += RESIDUAL_WEIGHT * (residuals(A, layout) + residuals(B, layout))
     return np.where(same_rows(A, B, layout), 0.0, sums)
 

@@ -70,15 +70,15 @@ def unit_for(largest: Any, p: int) -> Any:
     return np.ldexp(1.0, np.frexp(largest)[1] - 1) if p <= MOST_P_FOR_BINARY_UNITS else largest
 
 
-def scaled_gaps(pair: Array, p: int) -> tuple[Array, Any]:
+def scaled_differences(pair: Array, p: int) -> tuple[Array, Any]:
     """The differences of two rows over their `unit_for`, and that unit."""
     with np.errstate(over="ignore"):
-        gaps = pair[0] - pair[1]
-    largest = np.abs(gaps).max(initial=0)
+        differences = pair[0] - pair[1]
+    largest = np.abs(differences).max(initial=0)
     if largest == np.inf:
         raise out_of_range("A difference between the rows", "large")
     unit = unit_for(largest, p)
-    return gaps / unit, unit
+    return differences / unit, unit
 
 
 def out_of_range(what: str, problem: str) -> ValueError:

@@ -22,10 +22,10 @@ def same_rows(A: Array, B: Array, layout: Layout) -> Array:
     """Which pairs of sketches differ by no more than rounding."""
     if layout.learned:
         return learned.same_rows(A, B, layout)
-    gaps = A - B
-    blocks, norms = layout.blocks(gaps), layout.exact_norms(A)
+    differences = A - B
+    blocks, norms = layout.blocks(differences), layout.exact_norms(A)
     close = block_dots(blocks, blocks) <= layout.tolerance**2 * norms
-    close &= np.abs(layout.exact_norms(gaps)) <= layout.tolerance * norms
+    close &= np.abs(layout.exact_norms(differences)) <= layout.tolerance * norms
     return np.asarray(close.all(axis=1))
 
 
@@ -45,8 +45,10 @@ def plain(A: Array, B: Array, layout: Layout) -> Array:
 
 def difference(A: Array, B: Array, layout: Layout) -> Array:
     """Eq. 14, as a quadratic form in the difference of the sketches, where less cancels."""
-    gaps = A - B
-    return np.where(same_rows(A, B, layout), 0.0, -0.5 * cross_terms(gaps, gaps, layout))
+    differences = A - B
+    return np.where(
+        same_rows(A, B, layout), 0.0, -0.5 * cross_terms(differences, differences, layout)
+    )
 
 
 def calibrate(S: Array, layout: Layout) -> Array:

@@ -99,8 +99,10 @@ def read_layout(S: Matrix, p: int, matrices: str) -> Layout:
 
 def check_comparable(S: Array, reference: Array, layout: Layout) -> None:
     """Refuse any row of `S` that is not of the kind, and the fit, of the one row `reference`."""
-    strays = (S[:, -1] < 0) != layout.learned
-    if strays.any() and (layout.learned or layout.p == 2 or learned.labelled_layout(S[strays][:1])):
+    is_other_kind = (S[:, -1] < 0) != layout.learned
+    if is_other_kind.any() and (
+        layout.learned or layout.p == 2 or learned.labelled_layout(S[is_other_kind][:1])
+    ):
         raise ValueError(
             'Some of these rows are sketches made with projection="learned" and some are not, and '
             "the two kinds cannot be compared. Make all with the same fitted LpSketchTransformer."

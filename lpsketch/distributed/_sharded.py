@@ -21,7 +21,7 @@ from lpsketch._neighbors.classifier import warn_of_column_vector
 from lpsketch._neighbors.cv import SketchKNeighborsClassifierCV, SketchKNeighborsRegressorCV
 from lpsketch._neighbors.outliers import SketchLocalOutlierFactor
 from lpsketch._neighbors.supervised import check_given
-from lpsketch._neighbors.unsupervised import plain_search
+from lpsketch._neighbors.unsupervised import bare_search
 from lpsketch.distributed import _arrays, _labels, _querying, _shards
 from lpsketch.distributed._placement import Placement, task
 from lpsketch.distributed._shards import Summary
@@ -305,7 +305,7 @@ def _shard_search(estimator: Any) -> Any:
             f"{type(estimator).__name__} cannot be sharded. Fit it on a sample of the rows, and "
             "shard its best_estimator_."
         )
-    search = plain_search(estimator)
+    search = bare_search(estimator)
     clone(estimator)._settings()  # so that a bad argument fails here, not on each worker
     if get_tags(search).input_tags.pairwise:
         raise ValueError('metric="precomputed" cannot be sharded. Pass the rows themselves.')

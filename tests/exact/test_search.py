@@ -119,8 +119,10 @@ def test_no_order_or_scale_overflows_or_underflows(kernels, form, scan, p):
     rng = np.random.RandomState(0)
     X, queries = (rng.rand(n, 5) * 10.0 ** rng.randint(-1, 2, (n, 1)) for n in (40, 6))
     X[3] *= 1e40
-    gaps = np.abs(queries[:, None] - X)
-    true = gaps.max(axis=2) * np.linalg.norm(gaps / gaps.max(axis=2, keepdims=True), p, axis=2)
+    differences = np.abs(queries[:, None] - X)
+    true = differences.max(axis=2) * np.linalg.norm(
+        differences / differences.max(axis=2, keepdims=True), p, axis=2
+    )
     for scale in (1e-250, 1e-30, 3000, 1e250):
         distances, indices = exact(form(scale * X), scan, p=p).kneighbors(form(scale * queries))
         assert_array_equal(indices, np.argsort(true)[:, :5])

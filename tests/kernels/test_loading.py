@@ -19,12 +19,14 @@ from tests.helpers import assert_true_neighbours, curved
 SMALL_LOOP = """
 import warnings, numpy as np
 from lpsketch._kernels import fallback, loading
-scores = np.arange(64, dtype=np.uint16)[None, ::-1] + 900
+from lpsketch._kernels.interface import Heaps
+heaps = Heaps(np.zeros((2, 2)), np.zeros((2, 2), np.int64))
 with warnings.catch_warnings(record=True) as caught:
     warnings.simplefilter("always")
     for _ in range(2):
-        found = loading.with_fallback(lambda: loading.kernels().lowest_places(scores, 2))
-print(found.tolist() == [[63, 62]], loading.kernels() is fallback, len(caught))
+        heaps.distances[:], heaps.rows[:] = [2, 1], [7, 8]
+        loading.with_fallback(lambda: loading.kernels().sort_heaps(heaps))
+print(heaps.rows.tolist() == [[8, 7], [8, 7]], loading.kernels() is fallback, len(caught))
 """
 TABLE_SCAN = """
 import numpy as np
@@ -95,7 +97,7 @@ def test_a_cut_cache_is_mended_and_an_upgrade_leaves_no_stale_loop(tmp_path):
     assert run(**options) == ["True", "False", "0"]
     # The loop's own file stays as it is, and a file that it imports changes what it computes.
     vectors = tmp_path / "lpsketch" / "_kernels" / "compiled" / "vectors.py"
-    vectors.write_text(vectors.read_text().replace("builder.cttz(", "builder.ctlz("))
+    vectors.write_text(vectors.read_text().replace("data, values[1:])", "data, [I32(1)])"))
     assert run(**options) == ["False", "False", "0"]
 
 

@@ -137,8 +137,8 @@ def test_formulas_that_are_free_of_scale_hold_at_a_high_p(scale):
     def total(row, order):
         return sum(value**order for value in row)
 
-    gaps = [s - t for s, t in zip(u, v, strict=True)]
-    similarity = 1 - total(gaps, p) / total(u + v, p)
+    differences = [s - t for s, t in zip(u, v, strict=True)]
+    similarity = 1 - total(differences, p) / total(u + v, p)
     assert theory.similarity(a, b, p=p) == pytest.approx(float(similarity))
     complexity = total(u, 2) * total(u, 2 * p - 2) / total(u, p) ** 2
     assert theory.sample_complexity(a, p=p) == pytest.approx(float(complexity))

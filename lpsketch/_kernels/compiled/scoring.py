@@ -47,14 +47,11 @@ def table_scan(
 def lowest_keys(codes: Codes, tables: Tables, probes: Probes, count: int) -> Array:
     blocks = np.empty((len(probes.clusters), probes.stop - probes.start), np.int64)
     scores = np.empty((len(blocks), blocks.shape[1] * BLOCK_ROWS), np.uint16)
-    last_visits, visits = (
-        np.full(len(probes.first_blocks), -1),
-        np.empty((blocks.size, 3), np.int64),
-    )
+    last_runs, runs = np.full(len(probes.first_blocks), -1), np.empty((blocks.size, 3), np.int64)
     order = read_only(probes.clusters, probes.first_blocks)
-    _plan_visits(*order, probes.start, blocks, last_visits, visits)
+    _list_probes(*order, probes.start, blocks, last_runs, runs)
     inputs = read_only(codes.packed, codes.padding, tables.entries, tables.columns)
-    _score_visits(*inputs, blocks, last_visits, visits, _combining(tables), scores)
+    _score_probes(*inputs, blocks, last_runs, runs, _combining(tables), scores)
     few, places = np.empty(scores.shape[1] + LANES, np.uint16), np.empty(scores.shape[1], np.int64)
     keys = np.empty((len(blocks), count), np.int64)
     _lowest_keys(scores, blocks, probes.start, few, places, keys)
@@ -172,14 +169,14 @@ def _table_scan(
 
 
 @loop
-def _plan_visits(
-    clusters: Array, first_blocks: Array, start: int, blocks: Array, lasts: Array, visits: Array
+def _list_probes(
+    clusters: Array, first_blocks: Array, start: int, blocks: Array, last_runs: Array, runs: Array
 ) -> None:
-    """List each query's blocks, and link up the visits that the queries pay to each cluster.
+    """List each query's blocks, and link up the runs of blocks that lie in one cluster.
 
-    A visit is its first place in `blocks`, its number of blocks, and the cluster's visit before.
+    A run is its first place in `blocks`, its number of blocks, and the cluster's run before.
     """
-    n_blocks, n_visits = blocks.shape[1], 0
+    n_blocks, n_runs = blocks.shape[1], 0
     for query in range(len(blocks)):
         rank, turn = 0, -start
         while turn < n_blocks:
@@ -189,31 +186,31 @@ def _plan_visits(
             for place in range(first, stop):
                 blocks[query, place] = first_blocks[cluster] + place - turn
             if first < stop:
-                visits[n_visits, 0], visits[n_visits, 1] = query * n_blocks + first, stop - first
-                visits[n_visits, 2], lasts[cluster] = lasts[cluster], n_visits
-                n_visits += 1
+                runs[n_runs, 0], runs[n_runs, 1] = query * n_blocks + first, stop - first
+                runs[n_runs, 2], last_runs[cluster] = last_runs[cluster], n_runs
+                n_runs += 1
             rank, turn = rank + 1, turn + size
 
 
 @loop
-def _score_visits(
+def _score_probes(
     packed: Array,
     padding: Array,
     entries: Array,
     columns: Array,
     blocks: Array,
-    lasts: Array,
-    visits: Array,
+    last_runs: Array,
+    runs: Array,
     power: Power,
     scores: Array,
 ) -> None:
     """Cluster by cluster, so that each is fetched once for all the queries that probe it."""
     _, width, tile_blocks, _ = packed.shape
     stride = tile_blocks * BYTE_LANES
-    for cluster in range(len(lasts)):
-        visit = lasts[cluster]
-        while visit >= 0:
-            start, size, visit = visits[visit, 0], visits[visit, 1], visits[visit, 2]
+    for cluster in range(len(last_runs)):
+        run = last_runs[cluster]
+        while run >= 0:
+            start, size, run = runs[run, 0], runs[run, 1], runs[run, 2]
             query = start // blocks.shape[1]
             for place in range(start, start + size):
                 block = v.pointer(blocks, place)[0]
