@@ -96,15 +96,8 @@ def sizes(repeats: int) -> None:
     for name in ("mnist", "usps", "isolet1", "basehock:tfidf"):
         data = load(name)
         A, B = data.X_test[:150], data.X_test[150:300]
-        differences = A.astype(float) - B.astype(float)
-        true = (
-            np.ravel(
-                (differences.power(4) if hasattr(differences, "power") else differences**4).sum(
-                    axis=1
-                )
-            )
-            ** 0.25
-        )
+        squares = (A.astype(float) - B.astype(float)) ** 2
+        true = np.ravel((squares**2).sum(axis=1)) ** 0.25
         for estimator in ("difference", "adaptive"):
             k, hits = theory.min_components(data.X, estimator=estimator), []
             for seed in range(max(2, repeats // 20)):

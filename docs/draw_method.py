@@ -41,7 +41,8 @@ def table_scan() -> plt.Figure:
         cells[line, 3].set_facecolor("#d2dfee")
     first, second = entries[:, 3]
     explanation = (
-        "Each entry is the squared distance from the\nquery to a bin. The row's codes are 3 and 3,\n"
+        "Each entry is the squared distance from the\n"
+        "query to a bin. The row's codes are 3 and 3,\n"
         f"so it scores {first} + {second} = {first + second}. That is above the\n"
         "squared threshold of 4, so the row is never read."
     )

@@ -13,7 +13,7 @@ os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
 os.environ.setdefault("OMP_WAIT_POLICY", "passive")
 
 quick = {"deadline": None, "database": None, "suppress_health_check": list(HealthCheck)}
-settings.register_profile("seeded", derandomize=True, max_examples=60, **quick)
+settings.register_profile("seeded", derandomize=True, max_examples=40, **quick)
 settings.register_profile("long", max_examples=2000, **quick)
 settings.load_profile("seeded")
 

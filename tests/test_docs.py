@@ -9,7 +9,7 @@ import lpsketch
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-NEEDS = {"usage.md": "matplotlib", "large-data.md": "dask"}
+NEEDS = {"usage.md": "matplotlib", "large-data.md": "dask", "tutorial.md": "PIL"}
 
 
 def blocks(page):

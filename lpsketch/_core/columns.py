@@ -75,7 +75,7 @@ def values_at(X: Sparse, columns: Array) -> Array:
 def own_values(X: Sparse, columns: Array) -> Array:
     """`X[i, columns[i]]` for each row i."""
     found = X.indices == np.repeat(columns, np.diff(X.indptr))
-    return reduce_rows(np.add, X.data * found, X.indptr)
+    return reduce_rows(np.add, np.where(found, X.data, 0), X.indptr)
 
 
 class InvertedRows(NamedTuple):

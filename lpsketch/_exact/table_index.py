@@ -99,7 +99,7 @@ def _clusters(stored: Rows, projection: Projection, runner: Runner) -> tuple[Arr
     """The centroids, and each row's."""
     count = int(min(len(stored) / ROWS_PER_CLUSTER, CLUSTERS_PER_ROOT * len(stored) ** 0.5)) + 1
     size = runner.rows_within(24 * stored.width, 2**21)
-    points = np.empty((len(stored), min(stored.width, N_COMPONENTS)), np.float32)
+    points = np.empty((len(stored), projection(stored[:1]).shape[1]), np.float32)
     runner.fill(points, lambda span: projection(stored[span]), size, "indexing")
     centroids = clustering.k_means(points, count, np.random.RandomState(0), runner)
     return centroids, clustering.assign(points, centroids, runner)

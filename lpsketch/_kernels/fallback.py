@@ -90,29 +90,32 @@ def _low_powers(differences: Array, p: float) -> Array:
 
 
 def lowest_keys(codes: Codes, tables: Tables, probes: Probes, count: int) -> Array:
-    keys = np.empty((len(probes.clusters), count), np.int64)
+    assert not tables.take_largest, "only the table scan needs that, and it has numba"
+    blocks, entries = _probed_blocks(probes), tables.entries.astype(np.float32)
+    groups = entries.reshape(len(entries), -1, COLUMNS_PER_GROUP * N_BINS).swapaxes(0, 1)
+    keys = np.empty((*blocks.shape, BLOCK_ROWS), np.int64)
+    for block in np.unique(blocks):
+        # A look-up is a product with a row that marks one bin.
+        tile, place = divmod(block, codes.packed.shape[2])
+        even, odd = (
+            codes.packed[tile, :, place, None, ::2],
+            codes.packed[tile, :, place, None, 1::2],
+        )
+        bins = np.concatenate([even & 15, odd & 15, even >> 4, odd >> 4], axis=2)
+        marks = (bins == np.arange(N_BINS, dtype=np.uint8)[:, None]).astype(np.float32)
+        queries, turns = np.nonzero(blocks == block)
+        sums = groups[:, queries] @ marks.reshape(len(groups), -1, BLOCK_ROWS)
+        scores = np.minimum(sums, HIGHEST_ENTRY).sum(axis=0) + codes.padding[block]
+        keys[queries, turns] = np.minimum(scores, HIGHEST_SCORE)
     numbers = np.minimum(np.arange(probes.start, probes.stop, dtype=np.int64), HIGHEST_PROBE)
-    for query, clusters in enumerate(probes.clusters[:, : probes.stop]):
-        firsts = probes.first_blocks[clusters]
-        sizes = probes.first_blocks[clusters + 1] - firsts
-        blocks = (firsts.repeat(sizes) + places_in_runs(sizes))[probes.start : probes.stop]
-        own = _block_scores(codes, tables, query, blocks) << SCORE_SHIFT
-        own += ((numbers << PROBE_SHIFT) + blocks * BLOCK_ROWS)[:, None] + np.arange(BLOCK_ROWS)
-        keys[query] = np.partition(own.ravel(), count - 1)[:count]
-    return keys
+    keys <<= SCORE_SHIFT
+    keys += ((numbers << PROBE_SHIFT) + blocks * BLOCK_ROWS)[:, :, None] + np.arange(BLOCK_ROWS)
+    return np.partition(keys.reshape(len(keys), -1), count - 1)[:, :count]
 
 
-def _block_scores(codes: Codes, tables: Tables, query: int, blocks: Array) -> Array:
-    tiles, places = np.divmod(blocks[:, None], codes.packed.shape[2])
-    packed = codes.packed[tiles, tables.columns[query], places]
-    even, odd = packed[..., ::2], packed[..., 1::2]
-    bins = np.concatenate([even & 15, odd & 15, even >> 4, odd >> 4], axis=2)
-    table_starts = N_BINS * np.arange(bins.shape[1], dtype=np.int32)[:, None]
-    entries = tables.entries[query].take(bins + table_starts)
-    if tables.take_largest:
-        totals = entries.max(axis=1).astype(np.int64)
-    else:
-        groups = entries.reshape(len(blocks), -1, COLUMNS_PER_GROUP, BLOCK_ROWS)
-        sums = groups.sum(axis=2, dtype=np.uint16)
-        totals = np.minimum(sums, HIGHEST_ENTRY).sum(axis=1, dtype=np.int64)
-    return np.minimum(totals + codes.padding[blocks], HIGHEST_SCORE)
+def _probed_blocks(probes: Probes) -> Array:
+    clusters = probes.clusters[:, : probes.stop]
+    sizes = np.diff(probes.first_blocks)[clusters]
+    taken = np.clip(probes.stop - (sizes.cumsum(axis=1) - sizes), 0, sizes).ravel()
+    blocks = probes.first_blocks[clusters.ravel()].repeat(taken) + places_in_runs(taken)
+    return blocks.reshape(len(clusters), -1)[:, probes.start :]

@@ -140,7 +140,10 @@ class Kernels(Protocol):
         """
 
     def lowest_keys(self, codes: Codes, tables: Tables, probes: Probes, count: int) -> Array:
-        """The keys of each query's `count` best rows among its probes, in any order."""
+        """The keys of each query's `count` best rows among its probes, in any order.
+
+        The tables must have their columns in the order of the codes.
+        """
 
 
 class CompiledKernels(Kernels, Protocol):

@@ -1,4 +1,5 @@
 import pickle
+from functools import cache
 
 import numpy as np
 import pytest
@@ -7,6 +8,8 @@ from numpy.testing import assert_array_equal
 from examples.real_data import photo_patches
 from lpsketch import SketchNearestNeighbors, lp_distances
 from tests.helpers import assert_valid, curved, engine_of
+
+pytestmark = pytest.mark.xdist_group("shortlist")  # so that the models are fitted once
 
 X, QUERIES = curved(12000, 60, rank=9)[0], curved(300, 60, rank=9, seed=1)[0]
 SHIFTED = {
@@ -35,10 +38,17 @@ def share_found(model, rows, queries, m=5):
     return np.mean(found[0] <= limits * (1 + 1e-9))
 
 
+@cache
+def true_limits(shift, p):
+    return np.partition(lp_distances(SHIFTED[shift][:150], X, p=p), 4)[:, 4:5] * (1 + 1e-9)
+
+
 @pytest.mark.parametrize("name", PATHS)
 @pytest.mark.parametrize("shift", SHIFTED)
 def test_queries_unlike_the_rows_keep_their_recall(models, kernels, name, shift):
-    assert share_found(models[name], X, SHIFTED[shift][:150]) >= 0.985
+    distances, _ = found = models[name].kneighbors(SHIFTED[shift][:150])
+    assert_valid(found, len(X))
+    assert np.mean(distances <= true_limits(shift, models[name].p)) >= 0.985
 
 
 def test_far_queries_do_not_settle_for_the_wrong_clump_of_rows():

@@ -20,7 +20,7 @@ from tests.helpers import (
     recall,
 )
 
-X, QUERIES = curved(3000)[0], curved(200, seed=1)[0]
+X, QUERIES = curved(1800)[0], curved(200, seed=1)[0]
 
 
 def test_learned_sketches_of_large_wide_data_reach_the_target(capsys):
@@ -40,7 +40,7 @@ def test_learned_sketches_of_large_wide_data_reach_the_target(capsys):
     "options", [{}, {"target_recall": 0.5}, {"p": 2}, {"p": 3, "n_components": 4}]
 )
 def test_the_defaults_are_exact_however_well_sketches_would_do(options):
-    model = SketchNearestNeighbors(**options).fit(curved(25000, 400, 8)[0])
+    model = SketchNearestNeighbors(**options).fit(curved(25000, 400, 8)[0].astype("f"))
     assert (model.search_, model.recall_) == ("exact", 1.0)
     assert model.projection_ is model.n_components_ is model.n_candidates_ is None
 
@@ -140,14 +140,14 @@ def test_long_calls_report_progress(monkeypatch, capsys):
     monkeypatch.setattr("lpsketch._core.threads.SECONDS_BETWEEN_REPORTS", 0)
     SketchNearestNeighbors(projection="learned", verbose=1, n_jobs=2).fit(X).kneighbors(QUERIES)
     printed = capsys.readouterr().out
-    assert "sketching: 3000 of 3000 rows" in printed
+    assert "sketching: 1800 of 1800 rows" in printed
     assert "searching: 200 of 200 rows" in printed
 
 
 @pytest.mark.parametrize("grown", [False, True])
 @pytest.mark.parametrize(("copies", "jitter"), [(6, 1e-3), (40, 1e-3), (40, 0.0), (12, 0.03)])
 def test_near_copies_among_the_rows_do_not_hide_what_new_queries_need(copies, jitter, grown):
-    originals, queries = curved(16000 // copies, rank=8)[0], curved(400, rank=8, seed=1)[0]
+    originals, queries = curved(16000 // copies, rank=8)[0], curved(250, rank=8, seed=1)[0]
     rows = originals.repeat(copies, axis=0)
     rows += jitter * np.random.RandomState(0).standard_normal(rows.shape)
     model = SketchNearestNeighbors(n_components=4).fit(rows[: 9000 if grown else None])

@@ -66,6 +66,12 @@ def chosen_method(model, queries):
     return engine_of(model).choose(Rows(queries), lambda some: Nearest(len(some), 5), Runner())[0]
 
 
+def one_of_few(p, X, weighted=False):
+    """numba compiles each kind of p for each dtype, so the rarer dtypes get three kinds."""
+    is_common = X.dtype == np.float64 or (X.dtype == np.float32 and not weighted)
+    return p if is_common or p in (4, np.inf) or p % 1 else p + 0.5
+
+
 def weights_for(X, weighted):
     rng = np.random.RandomState(0)
     return np.r_[3, rng.choice([0, 1e-6, 0.5, 2, 1e5], X.shape[1] - 1)] if weighted else None
@@ -73,7 +79,7 @@ def weights_for(X, weighted):
 
 @given(problems(), ORDERS)
 def test_lp_distances_are_those_of_cdist(kernels, problem, p):
-    X, Y = problem
+    (X, Y), p = problem, one_of_few(p, problem[0]) if kernels == "numba" else p
     assert_allclose(lp_distances(X, Y, p=p), true_distances(X, Y, p), rtol=1e-9)
     own = lp_distances(X, p=p)
     assert_allclose(own, true_distances(X, X, p), rtol=1e-9)
@@ -95,6 +101,7 @@ def test_lp_distances_name_what_is_wrong():
 @given(problems(), ORDERS, st.integers(1, 12), st.sampled_from([1024, 0.05]), st.booleans())
 def test_neighbours_are_those_of_cdist(kernels, scan, problem, p, m, memory, weighted):
     (X, queries), w = problem, weights_for(problem[0], weighted)
+    p = one_of_few(p, X, weighted) if kernels == "numba" else p
     with sklearn.config_context(working_memory=memory):
         found = exact(X, scan, w, p=p).kneighbors(queries, min(m, X.shape[0]))
     assert_true_neighbours(found, X, queries, p, w)
@@ -104,6 +111,7 @@ def test_neighbours_are_those_of_cdist(kernels, scan, problem, p, m, memory, wei
 @given(problems(), st.sampled_from(SCANS), ORDERS, st.floats(0, 1), st.booleans())
 def test_radius_queries_miss_nothing_and_add_nothing(kernels, problem, scan, p, share, weighted):
     (X, queries), w = problem, weights_for(problem[0], weighted)
+    p = one_of_few(p, X, weighted) if kernels == "numba" else p
     true = true_distances(queries, X, p, w)
     radius = np.quantile(true, share) * (1 + 1e-7)
     found = exact(X, scan, w, p=p).radius_neighbors(queries, radius)
@@ -213,6 +221,7 @@ def awkward_problems(draw):
 def test_an_index_misses_nothing_on_awkward_rows(monkeypatch, scan, problem, p, weighted):
     monkeypatch.setenv("LPSKETCH_KERNELS", "numba")
     (X, queries), w = problem, weights_for(problem[0], weighted)
+    p = one_of_few(p, X, weighted)
     model = exact(X, scan, w, p=p)
     distances, indices = model.kneighbors(queries, 9)
     assert_true_neighbours((distances, indices), X, queries, p, w)

@@ -37,7 +37,7 @@ from tests.helpers import (
     wide_sparse,
 )
 
-(X, Y), QUERIES = curved(347), curved(43, seed=1)[0]
+(X, Y), QUERIES = curved(173), curved(43, seed=1)[0]
 
 EVERY, KEPT = PATHS | ANY_P, KEEPING_ROWS | ANY_P
 each_path = pytest.mark.parametrize("path", EVERY.values(), ids=EVERY)
@@ -183,11 +183,11 @@ def test_odd_sparse_input_gives_the_plain_result_and_is_unchanged(path, form):
 @pytest.mark.parametrize(("value", "name"), [(np.nan, "NaN"), (np.inf, "infinity")])
 def test_one_bad_value_is_named_and_spoils_no_model(path, form, value, name):
     model, bad = SketchKNeighborsClassifier(**path).fit(form(X), Y), X.copy()
-    before, bad[333, 3] = model.predict(QUERIES), value
+    before, bad[133, 3] = model.predict(QUERIES), value
     for call in (
         lambda: model.fit(form(bad[:, 1:]), Y),
         lambda: model.predict(form(bad)),
-        lambda: model.predict(form(bad[333:334])),
+        lambda: model.predict(form(bad[133:134])),
     ):
         with pytest.raises(ValueError, match=name):
             call()

@@ -50,7 +50,7 @@ def lowest_keys(codes: Codes, tables: Tables, probes: Probes, count: int) -> Arr
     last_runs, runs = np.full(len(probes.first_blocks), -1), np.empty((blocks.size, 3), np.int64)
     order = read_only(probes.clusters, probes.first_blocks)
     _list_probes(*order, probes.start, blocks, last_runs, runs)
-    inputs = read_only(codes.packed, codes.padding, tables.entries, tables.columns)
+    inputs = read_only(codes.packed, codes.padding, tables.entries, tables.columns[0])
     _score_probes(*inputs, blocks, last_runs, runs, _combining(tables), scores)
     few, places = np.empty(scores.shape[1] + LANES, np.uint16), np.empty(scores.shape[1], np.int64)
     keys = np.empty((len(blocks), count), np.int64)
@@ -207,6 +207,7 @@ def _score_probes(
     """Cluster by cluster, so that each is fetched once for all the queries that probe it."""
     _, width, tile_blocks, _ = packed.shape
     stride = tile_blocks * BYTE_LANES
+    offsets = _offsets(v.pointer(columns, 0), 0, stride)
     for cluster in range(len(last_runs)):
         run = last_runs[cluster]
         while run >= 0:
@@ -219,9 +220,10 @@ def _score_probes(
                 before = v.pointer(padding, block * BLOCK_ROWS)
                 after = v.pointer(scores, place * BLOCK_ROWS)
                 for first in range(0, width, COLUMNS_PER_GROUP):
-                    offsets = _offsets(v.pointer(columns, query * width), first, stride)
                     table = v.pointer(entries, (query * width + first) * N_BINS)
-                    _add_group(before, after, codes, offsets, table, power)
+                    _add_group(
+                        before, after, v.advanced(codes, first * stride), offsets, table, power
+                    )
                     before = after
 
 
@@ -252,7 +254,8 @@ def _select(scores: Any, length: int, count: int, few: Any, places: Any) -> None
         for start in range(group + n_groups, length, n_groups):
             lowest = v.minimum(lowest, v.load(scores, start))
         v.store(few, group, lowest)
-    cut, n_few = _nth_lowest(few, n_groups, count, HIGHEST_SCORE)[0], 0
+    # For a literal argument, numba would compile `_nth_lowest` again.
+    cut, n_few = _nth_lowest(few, n_groups, count, np.int64(HIGHEST_SCORE))[0], np.int64(0)
     for start in range(0, length, BLOCK_ROWS):
         passed = _passing(v.advanced(scores, start), cut)
         while passed:
