@@ -31,9 +31,10 @@ def compared(model: Any, exact: Any, queries: np.ndarray) -> tuple[str, float]:
     """The recall of `model`, and its time over that of `exact`."""
     limits = exact.kneighbors(queries)[0][:, -1:] * (1 + 1e-9)
     recall = np.mean(model.kneighbors(queries)[0] <= limits)
-    own, theirs = by_turns(
-        [lambda: model.kneighbors(queries), lambda: exact.kneighbors(queries)], 1
-    )
+    jobs = [lambda: model.kneighbors(queries), lambda: exact.kneighbors(queries)]
+    for search in (model, exact):  # so that each has built what many such queries would repay
+        search.kneighbors(np.tile(queries, (2000 // len(queries), 1)))
+    own, theirs = by_turns(jobs, 3)
     return f"{recall:.4f}", own / theirs
 
 
@@ -91,7 +92,6 @@ def rare_kinds() -> None:
         for batch in batches:
             model.partial_fit(batch)
         exact = SketchNearestNeighbors(n_neighbors=N_NEIGHBORS, p=p).fit(np.vstack(batches))
-        exact.kneighbors(batches[0][:2000])  # which builds its index
         print_row(name, *compared(model, exact, queries))
     X = with_sentinels(np.random.default_rng(1), 40000)
     first, second = (

@@ -109,8 +109,6 @@ def encoder_from_state(state: State) -> Encoder:
 
 
 def encode_all(rows: Rows, encoder: Encoder, runner: Runner) -> Array:
-    vectors, size = (
-        np.empty((len(rows), encoder.width), np.float32),
-        encoder.block_rows(rows, runner),
-    )
+    vectors = np.empty((len(rows), encoder.width), np.float32)
+    size = encoder.block_rows(rows, runner)
     return runner.fill(vectors, lambda span: encoder.encode_rows(rows[span]), size, "sketching")

@@ -7,7 +7,7 @@ import numpy as np
 
 from lpsketch._approximate.encoders import Encoder, RandomEncoder, encode_all, encoder_from_state
 from lpsketch._approximate.estimated import estimated_distances
-from lpsketch._approximate.ranking import Listed
+from lpsketch._approximate.ranking import Listed, Ranking
 from lpsketch._core.rows import Rows
 from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array, Matrix, State
@@ -41,7 +41,7 @@ class FlatSketches:
         vectors = np.vstack([self.vectors, new.vectors])
         return replace(self, vectors=vectors, whole=whole), np.empty(0, np.int64)
 
-    def ranking(self, X: Matrix) -> "FlatRanking":
+    def ranking(self, X: Matrix) -> Ranking:
         return FlatRanking(self, X)
 
     def scoring_cost(self, n_probes: float) -> float:
@@ -89,11 +89,8 @@ class FlatRanking:
 
     def _rescored(self, length: int) -> Array:
         """Half the places keep the scan's order. The rescorer fills the rest from the next rows."""
-        encoder, whole, rescorer = (
-            self.sketches.encoder,
-            self.sketches.whole,
-            self.sketches.rescorer,
-        )
+        encoder, whole = self.sketches.encoder, self.sketches.whole
+        rescorer = self.sketches.rescorer
         assert isinstance(encoder, RandomEncoder) and whole and rescorer
         rows = self._lowest(min(2 * length, len(whole) - self.n_given))
         kept, rest = np.hsplit(rows, [length // 2])

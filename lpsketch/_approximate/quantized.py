@@ -7,7 +7,7 @@ import numpy as np
 
 from lpsketch._approximate.encoders import LearnedEncoder, encode_all
 from lpsketch._approximate.quantizer import Quantizer
-from lpsketch._approximate.ranking import Listed
+from lpsketch._approximate.ranking import Listed, Ranking
 from lpsketch._core.powers import row_dots
 from lpsketch._core.rows import Rows, places_in_runs
 from lpsketch._core.threads import Runner
@@ -84,7 +84,7 @@ class QuantizedSketches:
     def n_blocks(self) -> int:
         return len(self.codes.rows)
 
-    def ranking(self, X: Matrix) -> "QuantizedRanking":
+    def ranking(self, X: Matrix) -> Ranking:
         return QuantizedRanking(self, X)
 
     def scoring_cost(self, n_probes: float) -> float:

@@ -92,10 +92,8 @@ class Quantizer:
         rotated = psi @ self.rotation
         codes = _codes(rotated, self.edges[:width])
         rotated -= self.centres.take(codes + N_BINS * np.arange(width, dtype=np.int32))
-        residuals, rounding = (
-            vectors[:, -1] - np.square(psi) @ self.signs,
-            row_dots(rotated, rotated),
-        )
+        residuals = vectors[:, -1] - np.square(psi) @ self.signs
+        rounding = row_dots(rotated, rotated)
         return codes, residuals + RESIDUAL_WEIGHT * rounding, np.abs(residuals) + rounding
 
 

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple, Protocol
 
+import numpy as np
+
 from lpsketch._core.types import Array
 
 
@@ -11,6 +13,12 @@ class Listed(NamedTuple):
     rows: Array  # NO_ROW where the probed blocks have run out
     scores: Array  # they rank all the candidates that a query has been given
     probes: Array  # the place of each one's block among those that the query probed
+
+    def joined(self, more: "Listed") -> "Listed":
+        return Listed(*map(np.hstack, zip(self, more, strict=True)))
+
+    def of_queries(self, queries: Array) -> "Listed":
+        return Listed(self.rows[queries], self.scores[queries], self.probes[queries])
 
 
 class Ranking(Protocol):

@@ -34,6 +34,8 @@ BYTES_PER_CANDIDATE = 100
 GROWTH = 1.6
 # The nearest rows found are witnesses to the list. The neighbours alone would be too few.
 WITNESSES_PER_NEIGHBOUR = 2
+# A shorter list is mostly witnesses, so their places could not tell a ranking from chance.
+SHORTEST_PER_NEIGHBOUR = 4
 # A perfect list has them at a mean place of half their number. This much of that is no sign.
 EXPECTED_PLACE = 0.4
 # A further block finds a missed neighbour more cheaply than a longer list does.
@@ -94,57 +96,51 @@ class ShortlistSearch:
 
     def search_block(self, X: Matrix, count: int, also: Array | None = None) -> Outcome:
         """One block of queries. `also` holds further rows to refine for each."""
-        sizes, n_queries = self.sizes, X.shape[0]
-        ranking, refiner = self.sketches.ranking(X), Refiner(self.exact.stored, self.exact.norm, X)
-        grows, (first_length, first_probes) = sizes.safety > 0, self._first_sizes(count)
-        n_witnesses = WITNESSES_PER_NEIGHBOUR * max(count, sizes.n_neighbors)
-        found = Nearest(n_queries, min(n_witnesses, first_length) if grows else count)
+        sizes, n_queries, n_rows = self.sizes, X.shape[0], len(self.exact.stored)
+        ranking = self.sketches.ranking(X)
+        refiner = Refiner(self.exact.stored, self.exact.norm, X)
+        first_length, first_probes = self._first_sizes(count)
+        is_checked = sizes.safety > 0  # a list of the user's own length is not
+        n_witnesses = min(WITNESSES_PER_NEIGHBOUR * max(count, sizes.n_neighbors), first_length)
+        witnesses = Nearest(n_queries, n_witnesses if is_checked else count)
         needs, growths = np.zeros((2, n_queries)), np.ones(n_queries)
-        is_answered, pending = np.zeros(n_queries, bool), np.flatnonzero(ranking.is_served)
-        ranking.keep(pending)
-        listed, distances, growth = None, np.empty((len(pending), 0)), 1.0
+        is_answered = np.zeros(n_queries, bool)
 
+        pending = np.flatnonzero(ranking.is_served)
+        ranking.keep(pending)
+        listed = Listed(*np.empty((3, len(pending), 0), np.int64))
+        distances, growth = np.empty((len(pending), 0)), 1.0
         while len(pending):
             # Score and select.
-            length = min(ceil(growth * first_length), len(self.exact.stored))
+            length = min(ceil(growth * first_length), n_rows)
             n_probes = min(ceil(growth * first_probes), self.sketches.n_blocks)
             new = ranking.next_best(length - distances.shape[1], n_probes)
             # Refine.
-            is_row, new_distances = new.rows != NO_ROW, np.full(new.rows.shape, np.nan)
+            is_row, refined = new.rows != NO_ROW, np.full(new.rows.shape, np.nan)
             owners = pending.repeat(is_row.sum(axis=1))
-            new_distances[is_row] = refiner.offer(owners, new.rows[is_row], found, rough=grows)
-            listed = (
-                new if listed is None else Listed(*map(np.hstack, zip(listed, new, strict=True)))
-            )
-            distances = np.hstack([distances, new_distances])
+            refined[is_row] = refiner.offer(owners, new.rows[is_row], witnesses, rough=is_checked)
+            listed, distances = listed.joined(new), np.hstack([distances, refined])
             # Check. If the witnesses turned up deep in the list or in late blocks, more lie beyond.
-            is_witness = distances <= found.thresholds[pending, None]
-            needed = needs[:, pending] = sizes.safety * _depths(listed, is_witness)
-            is_short = needed[0] > length
+            is_witness = distances <= witnesses.thresholds[pending, None]
+            needs[:, pending] = sizes.safety * _depths(listed, is_witness)
+            is_short = needs[0, pending] > length
             if n_probes < self.sketches.n_blocks:
-                is_short |= needed[1] > n_probes
-            is_answered[pending[~is_short]], growths[pending] = True, growth
+                is_short |= needs[1, pending] > n_probes
+            is_answered[pending[~is_short]] = True
+            growths[pending] = growth
             # Grow the lists that were too short, while that is cheaper than exact search.
             growth *= GROWTH
-            if growth > sizes.most_growth or length == len(self.exact.stored):
+            if growth > sizes.most_growth or length == n_rows:
                 break
             short = np.flatnonzero(is_short)
             ranking.keep(short)
-            pending, distances = pending[short], distances[short]
-            listed = Listed(*(table[short] for table in listed))
+            pending, listed, distances = pending[short], listed.of_queries(short), distances[short]
 
-        refiner.offer(*self._unlisted(X, also, found), found)
-        witnesses = found.result()
-        if grows:
-            is_answered &= ~self._is_outsider(witnesses)
-        # Only the answers, and their near ties, need more than rough distances.
-        is_close = witnesses.distances <= witnesses.distances[:, count - 1, None] * (
-            1 + 2 * ROUGH_ERROR
-        )
-        queries, places = np.nonzero(is_close & is_answered[:, None] & (witnesses.rows != NO_ROW))
-        nearest = Nearest(n_queries, count)
-        refiner.offer(queries, witnesses.rows[queries, places], nearest)
-        return Outcome(nearest.result(), needs, growths)
+        refiner.offer(*self._unlisted(X, also, witnesses), witnesses)
+        found = witnesses.result()
+        if is_checked:
+            is_answered &= ~self._is_outsider(found)
+        return Outcome(_answers(found, is_answered, count, refiner), needs, growths)
 
     def block_size(self, queries: Rows, count: int, runner: Runner) -> int:
         length, n_probes = self._first_sizes(count)
@@ -259,6 +255,15 @@ class ShortlistSearch:
     def _sorted_hashes(self) -> tuple[Array, Array]:
         order = np.argsort(self.hashes, kind="stable")
         return self.hashes[order], order
+
+
+def _answers(found: Neighbours, is_answered: Array, count: int, refiner: Refiner) -> Neighbours:
+    """Only the first `count` rows, and their near ties, need more than rough distances."""
+    limits = found.distances[:, count - 1, None] * (1 + 2 * ROUGH_ERROR)
+    is_wanted = (found.distances <= limits) & (found.rows != NO_ROW) & is_answered[:, None]
+    nearest = Nearest(len(is_answered), count)
+    refiner.offer(np.nonzero(is_wanted)[0], found.rows[is_wanted], nearest)
+    return nearest.result()
 
 
 def _depths(listed: Listed, is_witness: Array) -> Array:

@@ -17,7 +17,7 @@ from lpsketch._approximate.flat import FlatSketches
 from lpsketch._approximate.options import SketchOptions
 from lpsketch._approximate.quantized import QuantizedSketches
 from lpsketch._approximate.sample import Sample, most_missed, n_judged, sample_size
-from lpsketch._approximate.search import GROWTH, WITNESSES_PER_NEIGHBOUR, ShortlistSearch, Sizes
+from lpsketch._approximate.search import GROWTH, SHORTEST_PER_NEIGHBOUR, ShortlistSearch, Sizes
 from lpsketch._approximate.sketcher import Sketcher
 from lpsketch._core.hashing import all_row_hashes
 from lpsketch._core.rows import Rows
@@ -34,8 +34,8 @@ from lpsketch._sketch.transformer import LpSketchTransformer
 DEFAULT_COMPONENTS = 256
 # From this many values on, the exact index is built at once, and shows what exact search costs.
 INDEXED_VALUES = 2**19
-# Sizes are first measured from lists that start at this many rows, and blocks, for each neighbour.
-TRIAL_LENGTH, TRIAL_PROBES = 4, 1.6
+# Sizes are first measured from the shortest lists, with this many blocks for each neighbour.
+TRIAL_PROBES = 1.6
 # Starting where this share of the queries needs no second attempt was fastest.
 SETTLED_AT_ONCE = 0.85
 # Starting sizes grow by this factor until the sample is surely above the target.
@@ -159,21 +159,20 @@ def _tuned(
     is_open = options.is_learned and not options.n_components  # else the user's sketch is obeyed
 
     def starting_at(length: float, n_probes: float) -> Sizes:
-        length = max(ceil(length), WITNESSES_PER_NEIGHBOUR * count + 2)
+        length = max(ceil(length), SHORTEST_PER_NEIGHBOUR * count)
         n_probes = max(n_probes, 2 * length / BLOCK_ROWS)
         sizes = Sizes(count, length, ceil(n_probes), safety_for(options.target_recall))
         return with_most_growth(search, sizes, exact_cost)
 
     # Let the sample's lists grow from short ones, to see what its queries need.
-    trial = starting_at(TRIAL_LENGTH * count, TRIAL_PROBES * count)
+    trial = starting_at(0, TRIAL_PROBES * count)
     trial = trial._replace(most_growth=trial.most_growth * GROWTH if is_open else np.inf)
     needs = _outcomes(replace(search, sizes=trial), sample, runner)[0]
     sizes = starting_at(*np.quantile(needs, SETTLED_AT_ONCE, axis=1))
-    while (
-        most_missed(missed := _missed(search, sample, sizes, count, runner))
-        > 1 - options.target_recall
-    ):
+    missed = _missed(search, sample, sizes, count, runner)
+    while most_missed(missed) > 1 - options.target_recall:
         sizes = starting_at(STEP * sizes.length, STEP * sizes.n_probes)
+        missed = _missed(search, sample, sizes, count, runner)
     sizes = sizes._replace(recall=1 - float(missed.mean()))
 
     if is_open and sizes.length < len(search.exact.stored):

@@ -124,10 +124,8 @@ def is_small_and_valid(X: Any) -> bool:
 
 def validate_rows(estimator: Any, X: Any, *, reset: bool, **options: Any) -> Matrix:
     """`validate_data`, giving canonical rows and naming any columns that are out of order."""
-    needs_no_extras = "ensure_min_samples" not in options and not hasattr(
-        estimator, "feature_names_in_"
-    )
-    if needs_no_extras and is_small_and_valid(X) and X.ndim == 2:
+    is_simple = "ensure_min_samples" not in options and not hasattr(estimator, "feature_names_in_")
+    if is_simple and is_small_and_valid(X) and X.ndim == 2:
         if reset:
             estimator.n_features_in_ = X.shape[1]
         if X.shape[1] == getattr(estimator, "n_features_in_", None):

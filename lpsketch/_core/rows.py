@@ -97,7 +97,7 @@ def mapping_of(X: Any) -> mmap.mmap | None:
     return owner if isinstance(owner, mmap.mmap) else None
 
 
-def is_mapped(X: Any) -> bool:
+def is_memory_mapped(X: Any) -> bool:
     return mapping_of(X) is not None
 
 
@@ -196,7 +196,7 @@ class Rows:
         while (
             len(parts) > 1
             and parts[-2].shape[0] < 2 * parts[-1].shape[0]
-            and not any(map(is_mapped, parts[-2:]))
+            and not any(map(is_memory_mapped, parts[-2:]))
         ):
             parts[-2:] = [stack(parts[-2:])]
         return Rows(*parts)

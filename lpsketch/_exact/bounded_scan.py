@@ -5,9 +5,10 @@ from collections.abc import Callable
 import numpy as np
 
 from lpsketch._core.norms import Norm
-from lpsketch._core.rows import Rows, is_mapped, places_in_runs
+from lpsketch._core.rows import Rows, is_memory_mapped, places_in_runs
 from lpsketch._core.threads import BLOCK_BYTES, Runner, spans
 from lpsketch._core.types import Array, Matrix
+from lpsketch._exact import costs
 from lpsketch._exact.bounds import bound_for
 from lpsketch._exact.encoded import Bound, EncodedQueries, Tile
 from lpsketch._exact.pairs import Collector
@@ -135,10 +136,17 @@ class RowScan(BoundedScan):
         self.scan(X, Refiner(self.stored, self.norm, X).offer, found, runner)
         return np.nan  # it is the yardstick, and is never tried against another
 
+    def encoding_cost(self, queries: Rows, runner: Runner) -> float:
+        """Each query's share of encoding the rows, which each block repeats unless it is kept."""
+        if self._keeps(self.bound.dtypes[0], runner):
+            return 0.0
+        block = min(len(queries) / runner.threads, QUERIES_PER_UNKEPT_BLOCK)
+        return costs.ENCODED_VALUE * len(self.stored) * self.bound.width / block
+
     def cache_bytes(self, runner: Runner) -> float:
         if self.stored.is_sparse:
             # Inverting sparse rows costs as much as a thousand queries, so it is always kept.
-            return 0 if any(map(is_mapped, self.stored.parts)) else np.inf
+            return 0 if any(map(is_memory_mapped, self.stored.parts)) else np.inf
         share = DENSE_CACHE_SHARE * 4 * len(self.stored) * self.stored.width
         return min(max(share, DENSE_CACHE_BYTES), super().cache_bytes(runner))
 

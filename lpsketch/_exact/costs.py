@@ -15,10 +15,11 @@ TABLE_COLUMN, TABLE_QUERY = 70.0, 8000.0  # a query's tables, and its first neig
 TREE_NODE, TREE_COLUMN = 45.0, 3.0
 PRODUCT_TERM = 0.029  # one multiply-add of a float32 matrix product
 SCORE = 1.0  # selecting from one score of a scan
+ENCODED_VALUE = 2.0  # centring and scaling one value for a scan
 SPARSE_VALUE = 1.0  # one stored value, against one query
 
-# Importing numba and reading its cache take about this long on two cores.
-LARGE_JOB = 7e8
+# Importing numba and reading its cache take nearly this long, counted over two cores.
+LARGE_JOB = 1.5e9
 # Below this, threads cost more than they save.
 SMALL_JOB = 5e6
 

@@ -68,38 +68,44 @@ class ExactSearch:
     def choose(
         self, queries: Rows, collector_for: Callable[[Array], Collector], runner: Runner
     ) -> tuple[Method, float]:
-        """The cheapest method for these queries, and what it costs for each.
-
-        An index is judged by a few of them, so that one which excludes too little is passed over.
-        """
+        """The cheapest method for these queries, and what it costs for each."""
         self._n_queries += max(len(queries), FEWEST_COUNTED)
+        rows, norm, n_queries = self.stored, self.norm, self._n_queries
         compiled = compiled_kernels(is_large_job=self._job_size() > costs.LARGE_JOB)
         best = self._scan(len(queries), compiled)
-        cost = costs.scan(self.stored, self.norm.p, compiled=compiled is not None)
-        rows, norm, n_queries = self.stored, self.norm, self._n_queries
+        cost = costs.scan(rows, norm.p, compiled=compiled is not None)
         suits_tree = TreeSearch.repays(rows, n_queries, runner)
         if not compiled:
-            if suits_tree and LibraryTree.suits(rows, norm):
-                return self._kept(LibraryTree), cost
-            return best, cost
-
-        def try_out(index: Method) -> tuple[Method, float]:
-            if len(queries) < 8 * PILOT_QUERIES:
-                return index, min(cost, costs.usual_table_scan(rows, norm.p))
-            some = np.arange(PILOT_QUERIES, dtype=np.int64) * len(queries) // PILOT_QUERIES
-            found = collector_for(some)
-            own_cost = index.search(rows.conform(queries.take(some)), found, runner)
-            if isinstance(best, RowScan):  # it has to refine the answers too
-                n_answers = found.result().rows.size / PILOT_QUERIES
-                if own_cost < cost + n_answers * costs.refining(rows, norm.p):
-                    return index, own_cost
-            return (index, own_cost) if own_cost < cost else (best, cost)
+            has_tree = suits_tree and LibraryTree.suits(rows, norm)
+            return self._kept(LibraryTree) if has_tree else best, cost
 
         if suits_tree:
-            best, cost = try_out(self._kept(TreeSearch, compiled))
+            tree = self._kept(TreeSearch, compiled)
+            if (tried := self._tried(tree, queries, collector_for, runner)) < cost:
+                best, cost = tree, tried
         if compiled.has_fast_shuffle and TableScan.repays(rows, norm, n_queries, cost):
-            best, cost = try_out(self._kept(TableScan, compiled, runner=runner))
+            table_scan = self._kept(TableScan, compiled, runner=runner)
+            if isinstance(best, RowScan):
+                cost += best.encoding_cost(queries, runner)
+            if (tried := self._tried(table_scan, queries, collector_for, runner)) < cost:
+                best, cost = table_scan, tried
         return best, cost
+
+    def _tried(
+        self,
+        index: Method,
+        queries: Rows,
+        collector_for: Callable[[Array], Collector],
+        runner: Runner,
+    ) -> float:
+        """What a few of the queries cost with `index`, less the refining that any method needs."""
+        rows, p = self.stored, self.norm.p
+        if len(queries) < 8 * PILOT_QUERIES:
+            return min(costs.usual_table_scan(rows, p), costs.scan(rows, p, compiled=True) / 2)
+        some = np.arange(PILOT_QUERIES, dtype=np.int64) * len(queries) // PILOT_QUERIES
+        found = collector_for(some)
+        cost = index.search(rows.conform(queries.take(some)), found, runner)
+        return cost - costs.refining(rows, p) * found.result().rows.size / PILOT_QUERIES
 
     def _job_size(self) -> float:
         """What all queries so far would cost without numba."""

@@ -34,7 +34,7 @@ from lpsketch._kernels.interface import (
 # The index may take this many bytes for each value and for each row.
 BYTES_PER_VALUE, BYTES_PER_ROW = 0.6, 16
 # Building costs this much for each value and for each row, in the unit of `costs`.
-BUILDING_VALUE, BUILDING_ROW, BUILDING_COLUMN = 5, 500, 5e4
+BUILDING_VALUE, BUILDING_ROW, BUILDING_COLUMN = 9, 1200, 7e4
 # A tile of codes is fetched once for this many queries.
 QUERIES_PER_BLOCK = 512
 # The first neighbours come from the nearest blocks: this many times the root of their number.

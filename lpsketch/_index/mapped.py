@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from lpsketch._approximate.options import Report
-from lpsketch._core.rows import Rows, is_mapped
+from lpsketch._core.rows import Rows, as_dense, is_memory_mapped
 from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array, Matrix, State
 from lpsketch._core.views import Subset, Transformed
@@ -25,12 +25,12 @@ def mapped_rows(rows: Rows, metric: MetricMap, runner: Runner) -> Rows:
     if rows.is_sparse:
         return Rows(view[:])
     size = runner.rows_within(32 * rows.width, 2**21)
-    return Rows(runner.fill(np.empty((len(rows), view.width)), view.__getitem__, size))  # type: ignore[arg-type]
+    return Rows(runner.fill(np.empty((len(rows), view.width)), lambda s: as_dense(view[s]), size))
 
 
 def _stays_a_view(rows: Rows, runner: Runner) -> bool:
     too_large = 8 * len(rows) * rows.values_per_row > runner.memory and not rows.is_sparse
-    return too_large or any(map(is_mapped, rows.parts))
+    return too_large or any(map(is_memory_mapped, rows.parts))
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,28 +55,22 @@ class MappedSearch:
     def radius_neighbors(self, X: Matrix | None, radii: Array, runner: Runner) -> Pairs:
         queries, chosen, _ = self._mapped_queries(X, runner)
         void = np.setdiff1d(np.flatnonzero(self.metric.void_distance <= radii), chosen)
-        rows = np.tile(np.arange(len(self.stored)), len(void))
-        lists = [
-            Pairs(
-                void.repeat(len(self.stored)), rows, np.full(len(rows), self.metric.void_distance)
-            )
-        ]
+        every_row = np.tile(np.arange(len(self.stored)), (len(void), 1))
+        tied = Pairs.of_table(np.full(every_row.shape, self.metric.void_distance), every_row)
+        lists = [tied._replace(queries=void[tied.queries])]
         if len(chosen):
             found = self.inner.within(queries, self.metric.radii(radii[chosen]), runner)
-            lists.append(
-                Pairs(chosen[found.queries], found.rows, self.metric.distances(found.distances))
-            )
+            distances = self.metric.distances(found.distances)
+            lists.append(Pairs(chosen[found.queries], found.rows, distances))
         pairs = Pairs.joined(lists)
         return pairs.within(radii).in_order()
 
     def extended(self, X: Matrix, runner: Runner) -> Self:
         stored, mapped = self.stored.append(X), self.inner.stored
-        if (
-            not self.metric.changes_rows
-            or isinstance(mapped, Transformed)
-            or _stays_a_view(stored, runner)
-        ):
-            mapped = Transformed(stored, self.metric.rows) if self.metric.changes_rows else stored
+        if not self.metric.changes_rows:
+            mapped = stored
+        elif isinstance(mapped, Transformed) or _stays_a_view(stored, runner):
+            mapped = Transformed(stored, self.metric.rows)
         else:
             mapped = mapped.append(self.metric.rows(self.stored.conform(X)))
         return replace(self, stored=stored, inner=self.inner.grown_to(mapped, runner))

@@ -102,9 +102,8 @@ class Mahalanobis(MetricMap):
         # With a unit diagonal, a column on a small scale is not mistaken for rounding.
         sizes = np.sqrt(np.abs(inverse.diagonal()))
         sizes[sizes <= 1e-15 * sizes.max()] = sizes.max() or 1.0
-        eigenvalues, vectors = np.linalg.eigh(
-            (inverse / 2 + inverse.T / 2) / np.outer(sizes, sizes)
-        )
+        symmetric = inverse / 2 + inverse.T / 2
+        eigenvalues, vectors = np.linalg.eigh(symmetric / np.outer(sizes, sizes))
         rounding = EIGENVALUE_ROUNDING * np.abs(eigenvalues).max()
         if eigenvalues[0] < -rounding:
             return None
@@ -135,10 +134,8 @@ class Cosine(MetricMap):
             peaks = largest_magnitudes(X)
             X = divided_rows(X, np.where(is_unsafe & (peaks > 0), peaks, 1.0))
             squares = row_dots(X, X)
-        lengths, marks = (
-            np.sqrt(np.where(squares, squares, 1)),
-            np.where(squares, 0, self.void_mark),
-        )
+        lengths = np.sqrt(np.where(squares, squares, 1))
+        marks = np.where(squares, 0, self.void_mark)
         if isinstance(X, np.ndarray):
             result = np.empty((len(X), X.shape[1] + 1))
             np.divide(X, lengths[:, None], out=result[:, :-1])

@@ -11,7 +11,7 @@ from lpsketch._approximate.encoders import LearnedEncoder, encoder_from_state
 from lpsketch._approximate.flat import FlatSketches
 from lpsketch._approximate.quantized import QuantizedSketches
 from lpsketch._approximate.sample import n_judged
-from lpsketch._approximate.search import ShortlistSearch, Sizes
+from lpsketch._approximate.search import SHORTEST_PER_NEIGHBOUR, ShortlistSearch, Sizes
 from lpsketch._approximate.tuning import with_most_growth
 from lpsketch._core.rows import Rows
 from lpsketch._core.threads import Runner
@@ -142,8 +142,10 @@ def _shortlists(old: OldShortlists, rows: Rows, settings: Settings) -> State:
     exact = ExactSearch(rows, settings.norm)
     search = ShortlistSearch(exact, sketches, sizes, old.n_components, old.hashes)
     if not options.n_candidates:
+        count = n_judged(options, len(rows))
         sizes = sizes._replace(
-            n_neighbors=n_judged(options, len(rows)),
+            n_neighbors=count,
+            length=max(length, SHORTEST_PER_NEIGHBOUR * count),
             n_probes=ceil(LONGER * (old.scanned_share or 0) * sketches.n_blocks) + 1,
             safety=safety_for(options.target_recall),
         )

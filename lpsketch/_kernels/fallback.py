@@ -97,10 +97,8 @@ def lowest_keys(codes: Codes, tables: Tables, probes: Probes, count: int) -> Arr
     for block in np.unique(blocks):
         # A look-up is a product with a row that marks one bin.
         tile, place = divmod(block, codes.packed.shape[2])
-        even, odd = (
-            codes.packed[tile, :, place, None, ::2],
-            codes.packed[tile, :, place, None, 1::2],
-        )
+        packed = codes.packed[tile, :, place, None]
+        even, odd = packed[..., ::2], packed[..., 1::2]
         bins = np.concatenate([even & 15, odd & 15, even >> 4, odd >> 4], axis=2)
         marks = (bins == np.arange(N_BINS, dtype=np.uint8)[:, None]).astype(np.float32)
         queries, turns = np.nonzero(blocks == block)

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
-from lpsketch._core.rows import Rows, is_mapped, mapping_of
+from lpsketch._core.rows import Rows, is_memory_mapped, mapping_of
 from lpsketch._core.types import Array, Matrix
 
 # Comparing this much takes some 10 microseconds, a small part of the fastest query.
@@ -19,8 +19,8 @@ WIDEST_ROW_BYTES = 2**16
 def kept_by_fit(X: Matrix) -> Matrix:
     """As in scikit-learn, dense rows are not copied and sparse ones are. A memory map never is."""
     if sparse.issparse(X):
-        return _copied_unless(is_mapped, X)
-    return X if is_mapped(X) else np.ascontiguousarray(X)
+        return _copied_unless(is_memory_mapped, X)
+    return X if is_memory_mapped(X) else np.ascontiguousarray(X)
 
 
 def kept_from_batch(X: Matrix) -> Matrix:
@@ -36,7 +36,7 @@ class Watch:
 
     def __init__(self, rows: Rows) -> None:
         first, *later = rows.parts
-        arrays = [array for part in later for array in _arrays(part) if is_mapped(array)]
+        arrays = [array for part in later for array in _arrays(part) if is_memory_mapped(array)]
         self._samples = [_Sample(array) for array in (*_arrays(first), *arrays) if array.size]
 
     def check(self) -> None:

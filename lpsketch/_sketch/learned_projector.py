@@ -21,7 +21,7 @@ from lpsketch._sketch.projector import Projector
 BASIS_ROWS, FEWEST_BASIS_ROWS, BASIS_BYTES = 4000, 32, 512 * MEGABYTE
 # The last directions that the solver finds are its least accurate, so up to this many more
 # components are learned and dropped. That added 0.01 to recall, and steadied it across seeds.
-SPARE_COMPONENTS = 32
+EXTRA_COMPONENTS = 32
 # The expansion cancels by about 2^p. In float32, recall held to this p and was gone by 32.
 MOST_ACCURATE_P = 16
 # The basis is in float32. It cannot tell a row from the mean if the row's size is under this
@@ -40,7 +40,7 @@ def learn_basis(X: Matrix, layout: Layout, seed: int) -> State:
     limits.check_bytes(f"Learning a projection at p={p}", needed, limits.MOST_MATRIX_BYTES, remedy)
     try:
         with np.errstate(over="raise", invalid="raise"):
-            wider = layout.k + min(layout.k, SPARE_COMPONENTS)
+            wider = layout.k + min(layout.k, EXTRA_COMPONENTS)
             state = LearnedBasis.of(rows, sample, p, wider, rng).first((p - 1) * layout.k).state()
             finite = np.isfinite(state["basis"]).all() and np.isfinite(state["offsets"]).all()
     except (FloatingPointError, OverflowError, np.linalg.LinAlgError):

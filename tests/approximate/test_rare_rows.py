@@ -85,6 +85,17 @@ def test_marked_rows_among_noisy_ones():
     assert share_found(SketchNearestNeighbors(p=2, n_components=15).fit(X), X, queries) >= 0.95
 
 
+@pytest.mark.parametrize("n_components", [15, 63])
+def test_a_clump_that_the_sketches_rank_by_chance_makes_the_list_grow(n_components):
+    rng = np.random.default_rng(0)
+    X, point = near_subspace(rng, 8000, 200), rng.normal(size=200)
+    X[:240] += 1.5 * rng.normal(size=(240, 200))
+    X[-40:], queries = np.split(point + 0.1 * rng.normal(size=(100, 200)), [40])
+    model = SketchNearestNeighbors(n_neighbors=10, p=2, n_components=n_components).fit(X)
+    limits = np.sort(cdist(queries, X))[:, 9:10] * (1 + 1e-9)
+    assert np.mean(model.kneighbors(queries)[0] <= limits) >= 0.98
+
+
 def test_verbose_gives_the_share_of_queries_that_went_to_exact_search(capsys):
     X = curved(3000)[0]
     model = SketchNearestNeighbors(n_components=5, verbose=1).fit(X)

@@ -37,9 +37,8 @@ def _encode(X: Array, edges: Array, lows: Array, highs: Array, codes: Array) -> 
             x, out = v.pointer(X, row * width), v.pointer(codes, row * width)
             for column in range(first, min(first + v.LANES, width)):
                 value, start = x[column], column * N_BINS
-                code = N_BINS - v.count_lanes(
-                    v.at_most(v.filled(value), v.load(v.pointer(edges, start), 0))
-                )
+                own_edges = v.load(v.pointer(edges, start), 0)
+                code = N_BINS - v.count_lanes(v.at_most(v.filled(value), own_edges))
                 out[column] = code
                 low, high = v.pointer(lows, start), v.pointer(highs, start)
                 if value < low[code]:
@@ -81,10 +80,9 @@ def _fill_tables(
             scores = terms * level
             if power.p == np.inf:  # here a tie with the threshold can be told, and gets the level
                 shortfalls = v.maximum(v.converted(v.filled(threshold), value) - distances, 0)
-                is_short = v.converted(
-                    v.unless_zero(v.converted(v.filled(1.0), value), shortfalls), np.float32
-                )
-                scores = v.maximum(scores, (v.filled(np.float32(1)) - is_short) * levels[query])
+                own_level = v.converted(v.filled(levels[query]), value)
+                tie_scores = own_level - v.unless_zero(own_level, shortfalls)
+                scores = v.maximum(scores, v.converted(tie_scores, np.float32))
             rounded_down = v.converted(v.minimum(scores, HIGHEST_ENTRY), np.int32)
             v.store(table, place * N_BINS, v.converted(rounded_down, np.uint8))
             own_shares = v.load(v.pointer(shares, start), 0)
