@@ -97,8 +97,8 @@ def warm_up(X: Any, p: float = 4, **options: Any) -> None:
     model.fit(X[:10000]).kneighbors(X[:2000])
 
 
-def exact_products_seconds(X: Any, queries: Any, p: int = 4) -> float:
-    """The baseline: warm float32 products of power features made beforehand, and an argmin."""
+def exact_products(X: Any, queries: Any, p: int = 4) -> Callable[[], None]:
+    """The baseline: float32 products of power features made beforehand, and an argmin."""
     join = sparse.hstack if sparse.issparse(X) else np.hstack
     X, queries = (A.astype(np.float32) for A in (X, queries))
     if sparse.issparse(X):
@@ -108,16 +108,19 @@ def exact_products_seconds(X: Any, queries: Any, p: int = 4) -> float:
     if sparse.issparse(X):
         left, right = left.tocsr(), right.tocsr()
 
-    def search(n_queries: int) -> None:
-        for start in range(0, n_queries, 1000):
+    def search() -> None:
+        for start in range(0, left.shape[0], 1000):
             scores = left[start : start + 1000] @ right
             scores = scores.toarray() if sparse.issparse(scores) else scores
             scores += margins
             scores.argmin(axis=1)
 
-    search(1)
-    count = min(left.shape[0], BASELINE_QUERIES)
-    return median_time(search, count)[0] * left.shape[0] / count
+    return search
+
+
+def exact_products_seconds(X: Any, queries: Any) -> float:
+    few = queries[:BASELINE_QUERIES]
+    return median_time(exact_products(X, few))[0] * queries.shape[0] / few.shape[0]
 
 
 def scikit_learn(X: Any, queries: Any, p: float) -> tuple[float, float, np.ndarray]:

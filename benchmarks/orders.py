@@ -1,12 +1,14 @@
 """Exact queries at every p, as multiples of the speed of exact float32 products."""
 
 import argparse
+from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from benchmarks import measuring
-from benchmarks.measuring import N_NEIGHBORS, apart, print_head, print_row, timed
+from benchmarks.measuring import N_NEIGHBORS, apart, by_turns, print_head, print_row
 from examples.real_data import load
 from lpsketch import SketchNearestNeighbors
 
@@ -15,7 +17,7 @@ SETS = [
     *("mnist", "glosses", "campaign", "cover", "patches", "grey_photos", "tokens", "cifar10_5k"),
     *("usps", "letter", "gisette_valid", "isolet1", "scmixology", "basehock", "news20:tfidf"),
 ]
-N_QUERIES = 2000
+N_QUERIES, ROUNDS = 2000, 5
 
 
 def faiss_flat_seconds(X: Any, queries: Any, p: float) -> float:
@@ -29,15 +31,16 @@ def faiss_flat_seconds(X: Any, queries: Any, p: float) -> float:
 
 
 def run(name: str, with_faiss: bool) -> list[float]:
-    """The first call builds any index, and the faster of the next two counts."""
+    """All take turns, after a first call that builds any index."""
     X, _, queries, _, _ = load(name)
-    queries, seconds = queries[:N_QUERIES], []
-    baseline = measuring.exact_products_seconds(X, queries)
-    for p in ORDERS:
-        model = SketchNearestNeighbors(n_neighbors=N_NEIGHBORS, p=p).fit(X)
-        model.kneighbors(queries)
-        seconds.append(min(timed(model.kneighbors, queries)[0] for _ in range(2)))
-    seconds += [faiss_flat_seconds(X, queries, p) for p in (1, 2) if with_faiss]
+    queries = queries[:N_QUERIES]
+    models = [SketchNearestNeighbors(n_neighbors=N_NEIGHBORS, p=p).fit(X) for p in ORDERS]
+    jobs = [partial(model.kneighbors, queries) for model in models]
+    for job in jobs:
+        job()
+    baseline, *seconds = by_turns([measuring.exact_products(X, queries), *jobs], ROUNDS)
+    if with_faiss and not sparse.issparse(X):
+        seconds += [faiss_flat_seconds(X, queries, p) for p in (1, 2)]
     return [baseline, *(baseline / each for each in seconds)]
 
 

@@ -4,6 +4,8 @@ Costs are modelled and never timed, so that two runs choose alike. The constants
 profiles on one machine. Only their ratios matter, and only to within a half or so.
 """
 
+import numpy as np
+
 from lpsketch._core.checks import is_even
 from lpsketch._core.rows import Rows
 
@@ -48,6 +50,8 @@ def refining(rows: Rows, p: float) -> float:
     """One pair, most of which is waiting for the row unless p is fractional."""
     if rows.is_sparse:
         return 120 + 25 * rows.values_per_row
+    if p == np.inf:  # the first column that is too far settles it
+        return 25 + 0.1 * rows.width
     return 25 + rows.width * max(0.18 + 0.025 * rows.dtype.itemsize, 0.35 if p % 1 > 0 else 0)
 
 

@@ -47,7 +47,8 @@ class Pairs(Found):
         return lists[0] if len(lists) == 1 else cls(*map(np.concatenate, zip(*lists, strict=True)))
 
     def where(self, which: Array) -> "Pairs":
-        return Pairs(self.queries[which], self.rows[which], self.distances[which])
+        places = np.flatnonzero(which) if which.dtype == bool else which
+        return Pairs(*(column.take(places) for column in self))
 
     def within(self, radii: Array) -> "Pairs":
         if self.distances.max(initial=-np.inf) <= radii.min():
@@ -92,7 +93,7 @@ def _order(queries: Array, distances: Array) -> Array:
     order = keys & (2**n_place_bits - 1)
     # Put right the runs of distances that those bits could not tell apart.
     keys >>= n_place_bits
-    ordered = distances[order]
+    ordered = distances.take(order)
     unsorted = np.unique(keys[1:][(keys[1:] == keys[:-1]) & (ordered[1:] < ordered[:-1])])
     starts = keys.searchsorted(unsorted)
     lengths = keys.searchsorted(unsorted, "right") - starts

@@ -26,6 +26,8 @@ M = TypeVar("M", bound=Method)
 FEWEST_COUNTED = 8
 # An index is tried on this many of a call's queries, if the call has eight times as many.
 PILOT_QUERIES = 16
+# The tree finds pairs as fast as they can be sorted, which is fastest while they stay in cache.
+CACHED_PAIRS = 2**15
 
 
 class ExactSearch:
@@ -57,6 +59,9 @@ class ExactSearch:
 
         method, _ = self.choose(queries, lambda some: Within(radii[some]), runner)
         size = method.prepare(queries, 0, runner)
+        if isinstance(method, TreeSearch) and len(queries) > max(size, PILOT_QUERIES):
+            n_pairs = len(search(slice(0, PILOT_QUERIES)).rows) / PILOT_QUERIES
+            size = min(size, int(CACHED_PAIRS / (n_pairs + 1)) + 1)
         # At worst every row is within the radius.
         cost = len(self.stored) * costs.refining(self.stored, self.norm.p)
         return within_in_blocks(search, len(queries), size, runner, cost)

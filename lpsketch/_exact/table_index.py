@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from scipy.cluster.hierarchy import leaves_list, linkage
 
 from lpsketch._core.norms import Norm
 from lpsketch._core.rows import Rows, as_dense, as_float
@@ -102,6 +103,8 @@ def _clusters(stored: Rows, projection: Projection, runner: Runner) -> tuple[Arr
     points = np.empty((len(stored), projection(stored[:1]).shape[1]), np.float32)
     runner.fill(points, lambda span: projection(stored[span]), size, "indexing")
     centroids = clustering.k_means(points, count, np.random.RandomState(0), runner)
+    if len(centroids) > 2:  # a block, or a tile, that holds several clusters should hold like ones
+        centroids = centroids[leaves_list(linkage(centroids, "ward"))]
     return centroids, clustering.assign(points, centroids, runner)
 
 

@@ -17,7 +17,7 @@ MOST_COLUMNS = 20
 QUERIES_TO_REPAY, FEWEST_ROWS = 64, 1000
 # A block of queries that visit every leaf should still end within a second or so.
 QUERIES_PER_BLOCK, PAIRS_PER_BLOCK = 4096, 2**28
-# Sorting the pairs within a wide radius is fastest while they stay in cache.
+# A radius may hold any number of rows.
 RADIUS_QUERIES_PER_BLOCK = 256
 
 

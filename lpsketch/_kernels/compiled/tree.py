@@ -21,7 +21,7 @@ from lpsketch._kernels.interface import NO_ROW, Found, Heaps, Tree
 
 DEEPEST_TREE = 64
 # A radius search makes room for this many pairs at a time.
-PAIRS_PER_CALL = 2**19
+PAIRS_PER_CALL = 2**16
 
 
 def tree_nearest(tree: Tree, X: Array, norm: Norm, heaps: Heaps) -> int:
