@@ -35,9 +35,9 @@ def beside_scikit_learn(name: str, metric: str, n_queries: int, n_timed: int) ->
         options["metric_params"] = {"V": X.var(axis=0)}
     ours, theirs = SketchNearestNeighbors(**options), NearestNeighbors(n_jobs=2, **options)
     ours.fit(X).kneighbors(queries[:1000])
-    own, found = timed(lambda: ours.fit(X).kneighbors(queries[:n_queries])[0])
+    own, found = measuring.median_time(lambda: ours.fit(X).kneighbors(queries[:n_queries])[0])
     fit = timed(theirs.fit, X)[0]
-    query, (expected, _) = timed(theirs.kneighbors, queries[:n_timed])
+    query, (expected, _) = measuring.median_time(theirs.kneighbors, queries[:n_timed])
     np.testing.assert_allclose(found[:n_timed], expected, rtol=1e-4, atol=1e-5)
     scaled = fit + query * n_queries / n_timed
     return [own, scaled, scaled / own]
