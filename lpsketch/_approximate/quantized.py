@@ -132,14 +132,18 @@ class QuantizedSketches:
 
 class QuantizedRanking:
     def __init__(self, sketches: QuantizedSketches, X: Matrix) -> None:
-        coordinates = sketches.encoder.coordinates(X)
-        vectors = sketches.encoder.queries_from(coordinates)
-        self.sketches, self.is_served = sketches, vectors[:, -1] != 0
+        encoder, self.sketches = sketches.encoder, sketches
+        # `coordinates` are a query's quadratic form and then psi. `vectors` are -2 psi times the
+        # signs and then a one, or all zeros for a query that overflows.
+        coordinates = encoder.coordinates(X)
+        vectors = encoder.queries_from(coordinates)
+        self.is_served, psi = vectors[:, -1] != 0, vectors[:, :-1] / (-2 * encoder.signs)
         self.clusters = clustering.ranked(vectors @ sketches.centroids.T)
-        psi, nearest = vectors[:, :-1] / (-2 * sketches.encoder.signs), self.clusters[:, 0]
+        # The table is scaled to the squared distance at which the nearest cluster's rows lie.
+        nearest = self.clusters[:, 0]
         offsets = psi - sketches.centroids[nearest, :-1]
         near_squares = row_dots(offsets, offsets) + sketches.spreads[nearest]
-        residuals = np.where(self.is_served, coordinates[:, 0] - sketches.encoder.explained(psi), 0)
+        residuals = np.where(self.is_served, coordinates[:, 0] - encoder.explained(psi), 0)
         self.tables = sketches.quantizer.tables(psi, RESIDUAL_WEIGHT * residuals, near_squares)
         self.reserve, self.n_probed = np.empty((len(psi), 0), np.int64), 0
 

@@ -108,7 +108,7 @@ class Nearest:
     def __init__(self, n_queries: int, count: int) -> None:
         shape, self.count = (n_queries, count), count
         self.heaps = Heaps(np.full(shape, np.inf), np.full(shape, NO_ROW, np.int64))
-        self.thresholds = self.heaps.distances[:, 0]
+        self.thresholds = self.heaps.distances[:, 0]  # a view, which falls as rows are added
 
     def add(self, pairs: Pairs) -> None:
         """Take in pairs that are new. A distance of NaN stands for "too far"."""

@@ -2,6 +2,10 @@
 
 For a query, a table holds the least that each bin of each column can add to a row's sum of
 powers. The entries are rounded down, so a row's score is never above its true sum.
+
+Entries are bytes, so each table has a scale: a query's *level* is the score that stands for its
+threshold. A high level loses less to rounding, but makes more entries saturate. It is set from
+`typical`: what each column adds for an average row, as a share of the threshold's sum of powers.
 """
 
 from math import ceil
@@ -45,6 +49,8 @@ TYPICAL_ENTRY, LEADING_SHARE = 24, 1 / 8
 # Before those are known, the threshold's score is this much for each column.
 FIRST_LEVEL_PER_COLUMN = 2
 LOWEST_LEVEL = 200
+# Four rows of a query's nearest block give its first table a scale.
+NEARBY_POSITIONS = slice(0, BLOCK_ROWS, 21)
 # Refining this many rows for each column costs a few times what filling a table does.
 REFINED_PER_REFILL = 1.5
 
@@ -105,7 +111,10 @@ class TableScan:
         )
 
     def _seed(self, queries: Array, refiner: Refiner, found: Nearest) -> Array:
-        """Set the thresholds from the best rows of each query's nearest clusters."""
+        """Set the thresholds from the best rows of each query's nearest clusters.
+
+        Returns `typical`. The rows themselves are dropped, as the scan will meet them again.
+        """
         index, n_queries = self.index, len(queries)
         n_blocks = int(index.first_blocks[-1])
         wanted = SEED_BLOCKS_PER_ROOT * (n_blocks * max(found.count / 10, 1)) ** 0.5
@@ -113,7 +122,9 @@ class TableScan:
         probes = Probes(index.nearest_clusters(refiner.X), index.first_blocks, 0, n_probes)
         # The distance to any row nearby will do as this table's unit.
         nearest_blocks = index.first_blocks[probes.clusters[:, 0]]
-        nearby = np.minimum(index.codes.rows[nearest_blocks, ::21], len(self.stored) - 1)
+        nearby = np.minimum(
+            index.codes.rows[nearest_blocks, NEARBY_POSITIONS], len(self.stored) - 1
+        )
         distances = refiner.distances(
             np.arange(n_queries).repeat(nearby.shape[1]), nearby.ravel(), rough=True
         )
@@ -126,6 +137,7 @@ class TableScan:
         is_row = seeds != NO_ROW
         refiner.offer(np.nonzero(is_row)[0], seeds[is_row], found, rough=not tables.take_largest)
         found.restart(found.thresholds * (1 if tables.take_largest else 1 + ROUGH_ERROR))
+        # `typical` is a share of units^p. Make it a share of thresholds^p.
         with np.errstate(all="ignore"):
             growth = (units / found.thresholds) ** min(self.norm.p, costs.HIGHEST_SUMMED_P)
         return typical * np.fmin(growth, 1e6).astype(np.float32)[:, None]

@@ -209,7 +209,7 @@ def mapped_norm(metric: Any, options: Mapping[str, Any], algorithm: str) -> Norm
     kind = MAPS.get(metric) if isinstance(metric, str) else None
     if kind is None or options.keys() != kind.parameters:
         return None
-    if algorithm != "auto" and metric not in VALID_METRICS[algorithm]:
+    if algorithm not in ("auto", "brute") and metric not in VALID_METRICS[algorithm]:
         return None
     return kind.norm(options)
 

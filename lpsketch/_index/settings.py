@@ -23,7 +23,8 @@ class Settings:
     sketching: SketchOptions
     matrices: str  # of input that is sketches
     every_pair: bool  # a per-pair estimator must score all pairs, not a shortlist
-    # Arguments for scikit-learn's NearestNeighbors. Empty for a plain Minkowski distance.
+    # Arguments for scikit-learn's NearestNeighbors. A metric in `MAPS` has them too, for its
+    # parameters and in case no map suits the rows. They are empty for a Minkowski distance.
     delegate: dict[str, Any]
 
     def state(self) -> State:

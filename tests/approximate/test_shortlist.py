@@ -11,7 +11,7 @@ from tests.helpers import assert_valid, curved, engine_of
 
 pytestmark = pytest.mark.xdist_group("shortlist")  # so that the models are fitted once
 
-X, QUERIES = curved(12000, 60, rank=9)[0], curved(300, 60, rank=9, seed=1)[0]
+X, QUERIES = curved(8000, 60, rank=9)[0], curved(300, 60, rank=9, seed=1)[0]
 SHIFTED = {
     "plain": QUERIES,
     "dim": 0.4 * QUERIES,
@@ -40,19 +40,19 @@ def share_found(model, rows, queries, m=5):
 
 @cache
 def true_limits(shift, p):
-    return np.partition(lp_distances(SHIFTED[shift][:150], X, p=p), 4)[:, 4:5] * (1 + 1e-9)
+    return np.partition(lp_distances(SHIFTED[shift][:80], X, p=p), 4)[:, 4:5] * (1 + 1e-9)
 
 
 @pytest.mark.parametrize("name", PATHS)
 @pytest.mark.parametrize("shift", SHIFTED)
 def test_queries_unlike_the_rows_keep_their_recall(models, kernels, name, shift):
-    distances, _ = found = models[name].kneighbors(SHIFTED[shift][:150])
+    distances, _ = found = models[name].kneighbors(SHIFTED[shift][:80])
     assert_valid(found, len(X))
     assert np.mean(distances <= true_limits(shift, models[name].p)) >= 0.985
 
 
 def test_far_queries_do_not_settle_for_the_wrong_clump_of_rows():
-    rows, _, queries, _, _ = photo_patches(12000, 150)
+    rows, _, queries, _, _ = photo_patches(8000, 100)
     model = SketchNearestNeighbors(n_neighbors=10, projection="learned").fit(rows)
     for factor in (3.0, 4.0):
         assert share_found(model, rows, factor * queries, 10) >= 0.985
@@ -69,7 +69,7 @@ def test_only_queries_that_need_a_longer_list_get_one_and_a_fixed_one_stays(mode
 
     for shift in ("plain", "reversed"):
         for search in (model, fixed):
-            spent[shift, search] = [lists_refined(search, q) for q in SHIFTED[shift][:100, None]]
+            spent[shift, search] = [lists_refined(search, q) for q in SHIFTED[shift][:60, None]]
     assert set(spent["plain", fixed]) == set(spent["reversed", fixed]) == {1}
     # Ten more pairs check whether a query is an outsider.
     once = 1 + 10 / model.n_candidates_

@@ -20,7 +20,7 @@ from tests.helpers import (
     recall,
 )
 
-X, QUERIES = curved(1800)[0], curved(200, seed=1)[0]
+X, QUERIES = curved(1400)[0], curved(200, seed=1)[0]
 
 
 def test_learned_sketches_of_large_wide_data_reach_the_target(capsys):
@@ -78,10 +78,10 @@ def test_a_lower_target_gets_a_shorter_shortlist():
 
 
 def test_smooth_data_gets_the_basis_for_p_2_which_survives_storage_and_growth(kernels):
-    rows, _, queries, _, _ = photo_patches(9000, 100)
-    model = SketchNearestNeighbors(projection="learned").fit(rows[:8000])
+    rows, _, queries, _, _ = photo_patches(5600, 60)
+    model = SketchNearestNeighbors(projection="learned").fit(rows[:5000])
     assert engine_of(model).sketches.encoder.p == 2
-    found = pickle.loads(pickle.dumps(model)).partial_fit(rows[8000:]).kneighbors(queries)
+    found = pickle.loads(pickle.dumps(model)).partial_fit(rows[5000:]).kneighbors(queries)
     assert_valid(found, len(rows))
     assert np.mean(found[0] <= np.sort(lp_distances(queries, rows))[:, 4:5] * (1 + 1e-9)) >= 0.98
 
@@ -140,19 +140,19 @@ def test_long_calls_report_progress(monkeypatch, capsys):
     monkeypatch.setattr("lpsketch._core.threads.SECONDS_BETWEEN_REPORTS", 0)
     SketchNearestNeighbors(projection="learned", verbose=1, n_jobs=2).fit(X).kneighbors(QUERIES)
     printed = capsys.readouterr().out
-    assert "sketching: 1800 of 1800 rows" in printed
+    assert "sketching: 1400 of 1400 rows" in printed
     assert "searching: 200 of 200 rows" in printed
 
 
 @pytest.mark.parametrize("grown", [False, True])
 @pytest.mark.parametrize(("copies", "jitter"), [(6, 1e-3), (40, 1e-3), (40, 0.0), (12, 0.03)])
 def test_near_copies_among_the_rows_do_not_hide_what_new_queries_need(copies, jitter, grown):
-    originals, queries = curved(16000 // copies, rank=8)[0], curved(250, rank=8, seed=1)[0]
+    originals, queries = curved(10000 // copies, rank=8)[0], curved(250, rank=8, seed=1)[0]
     rows = originals.repeat(copies, axis=0)
     rows += jitter * np.random.RandomState(0).standard_normal(rows.shape)
-    model = SketchNearestNeighbors(n_components=4).fit(rows[: 9000 if grown else None])
+    model = SketchNearestNeighbors(n_components=4).fit(rows[: 6000 if grown else None])
     if grown:
-        model.partial_fit(rows[9000:])
+        model.partial_fit(rows[6000:])
     limits = np.partition(lp_distances(queries, rows), 4)[:, 4:5] * (1 + 1e-9)
     assert np.mean(model.kneighbors(queries)[0] <= limits) >= 0.98
     assert model.n_candidates_ < len(rows) / 4

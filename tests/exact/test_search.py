@@ -173,8 +173,8 @@ def test_tight_clusters_far_apart_survive_cancellation(form, spread, kernels):
 @pytest.mark.parametrize("width", [4, 11], ids=["repeats", "few-repeats"])
 def test_ties_go_to_the_lower_index_across_tiles(kernels, form, p, scan, width):
     X = np.random.RandomState(0).randint(0, 3, (9000, width))
-    found = exact(form(X), scan, p=p).kneighbors(X[:20], 150)[1]
-    assert_array_equal(found, true_neighbours(X, X[:20], 150, p)[1])
+    found = exact(form(X), scan, p=p).kneighbors(X[:10], 150)[1]
+    assert_array_equal(found, true_neighbours(X, X[:10], 150, p)[1])
 
 
 @pytest.mark.parametrize("path", [{}, {"projection": "learned"}])

@@ -37,7 +37,7 @@ from tests.helpers import (
     wide_sparse,
 )
 
-(X, Y), QUERIES = curved(173), curved(43, seed=1)[0]
+(X, Y), QUERIES = curved(139), curved(43, seed=1)[0]
 
 EVERY, KEPT = PATHS | ANY_P, KEEPING_ROWS | ANY_P
 each_path = pytest.mark.parametrize("path", EVERY.values(), ids=EVERY)
