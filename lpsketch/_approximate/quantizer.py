@@ -25,7 +25,7 @@ class Quantizer:
     signs: Array
     rotation: Array
     edges: Array
-    centres: Array  # shape (columns, 16): the mean of each bin
+    centres: Array  # shape (columns, 16): the median of each bin
     usual_residual: float = 0.0
 
     @classmethod
@@ -105,10 +105,14 @@ def _codes(values: Array, edges: Array) -> Array:
 
 
 def _bins(sample: Array) -> tuple[Array, Array]:
-    """The edges of each column's bins, and their centres. An empty bin's is the edge below it."""
+    """The edges of each column's bins, and their centres. An empty bin's is the edge below it.
+
+    Centres are medians, as one extreme row would drag a mean away from the others in its bin.
+    """
     edges = bin_edges(sample).astype(np.float32)
     bins = (_codes(sample, edges) + N_BINS * np.arange(sample.shape[1])).ravel()
     counts = np.bincount(bins, minlength=edges.size).reshape(edges.shape)
-    sums = np.bincount(bins, sample.ravel(), edges.size).reshape(edges.shape)
+    middles = counts.cumsum(axis=1) - 1 - counts // 2
+    medians = np.take_along_axis(np.sort(sample.T), middles, axis=1)
     below = np.hstack([edges[:, :1], edges[:, :-1]])
-    return edges, np.where(counts, sums / np.maximum(counts, 1), below).astype(np.float32)
+    return edges, np.where(counts, medians, below).astype(np.float32)

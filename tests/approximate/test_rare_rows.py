@@ -23,11 +23,12 @@ def share_found(model, X, queries):
 
 
 @each_search
-@pytest.mark.parametrize("seed", range(2))
-def test_a_rare_class_among_noisy_rows(path, floor, seed):
+@pytest.mark.parametrize(("seed", "n_rows"), [(0, 40000), (1, 8000)])
+def test_a_rare_class_among_noisy_rows(path, floor, seed, n_rows):
     rng = np.random.default_rng(seed)
-    X, point, y = near_subspace(rng, 40000, 200), rng.normal(size=200), np.arange(40000) >= 39960
-    X[:1200] += 1.5 * rng.normal(size=(1200, 200))
+    X, point = near_subspace(rng, n_rows, 200), rng.normal(size=200)
+    y, n_noisy = np.arange(n_rows) >= n_rows - 40, 3 * n_rows // 100
+    X[:n_noisy] += 1.5 * rng.normal(size=(n_noisy, 200))
     X[y], queries = np.split(point + 0.1 * rng.normal(size=(80, 200)), 2)
     model = SketchKNeighborsClassifier(p=2, **path).fit(X, y)
     assert share_found(model, X, queries) >= floor
@@ -94,6 +95,13 @@ def test_a_clump_that_the_sketches_rank_by_chance_makes_the_list_grow(n_componen
     model = SketchNearestNeighbors(n_neighbors=10, p=2, n_components=n_components).fit(X)
     limits = np.sort(cdist(queries, X))[:, 9:10] * (1 + 1e-9)
     assert np.mean(model.kneighbors(queries)[0] <= limits) >= 0.98
+
+
+def test_outliers_of_mixed_sizes_do_not_lengthen_the_lists_of_other_queries():
+    X = curved(4000, 60, rank=9)[0]
+    usual = SketchNearestNeighbors(n_components=8).fit(X).n_candidates_
+    X[:4] *= [[1e2], [1e4], [1e6], [1e30]]
+    assert SketchNearestNeighbors(n_components=8).fit(X).n_candidates_ < 1.5 * usual
 
 
 def test_verbose_gives_the_share_of_queries_that_went_to_exact_search(capsys):

@@ -11,7 +11,7 @@ from tests.helpers import assert_valid, curved, engine_of
 
 pytestmark = pytest.mark.xdist_group("shortlist")  # so that the models are fitted once
 
-X, QUERIES = curved(8000, 60, rank=9)[0], curved(300, 60, rank=9, seed=1)[0]
+X, QUERIES = curved(12000, 60, rank=9)[0], curved(300, 60, rank=9, seed=1)[0]
 SHIFTED = {
     "plain": QUERIES,
     "dim": 0.4 * QUERIES,
@@ -69,7 +69,7 @@ def test_only_queries_that_need_a_longer_list_get_one_and_a_fixed_one_stays(mode
 
     for shift in ("plain", "reversed"):
         for search in (model, fixed):
-            spent[shift, search] = [lists_refined(search, q) for q in SHIFTED[shift][:60, None]]
+            spent[shift, search] = [lists_refined(search, q) for q in SHIFTED[shift][:100, None]]
     assert set(spent["plain", fixed]) == set(spent["reversed", fixed]) == {1}
     # Ten more pairs check whether a query is an outsider.
     once = 1 + 10 / model.n_candidates_
