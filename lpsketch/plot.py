@@ -10,13 +10,14 @@ from sklearn.utils.validation import check_is_fitted
 
 from lpsketch._core import checks
 from lpsketch._core.rows import Rows
+from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array, MatrixLike
 from lpsketch._exact.refine import pair_distances
 from lpsketch._neighbors.cv import SketchKNeighborsClassifierCV, SketchKNeighborsRegressorCV
 from lpsketch._neighbors.unsupervised import SketchNearestNeighbors, bare_search
 from lpsketch._sketch.metric import SketchedLpMetric
 from lpsketch._sketch.pairing import random_pairs
-from lpsketch._sketch.transformer import LpSketchTransformer
+from lpsketch._sketch.transformer import LpSketchTransformer, projector_of
 
 __all__ = ["DistanceDisplay", "RecallDisplay", "TuningDisplay"]
 
@@ -61,7 +62,8 @@ class DistanceDisplay:
         rows = checks.validate_rows(fitted, X, reset=False, ensure_min_samples=2)
         first, second = random_pairs(rows.shape[0], n_pairs, checks.resolve_seed(random_state))
         true = pair_distances(Rows(rows), first, rows[second], np.arange(len(first)), int(metric.p))
-        estimated = metric.paired(fitted._sketch(rows[first]), fitted._sketch(rows[second]))
+        projector, runner = projector_of(fitted), Runner(fitted.n_jobs)
+        estimated = metric.paired(*(projector.transform(rows[i], runner) for i in (first, second)))
         name = name or f"{estimator}, k = {fitted.n_components_}"
         return cls(true, estimated, name=name).plot(ax)
 

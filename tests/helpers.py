@@ -89,6 +89,23 @@ def wide_sparse(n_rows, width, per_row=20, seed=0):
     return sparse.csr_array(arrays, shape=(n_rows, width)), narrow
 
 
+def hashed_column(column, k, seed, number=0):
+    """By the recipe of docs/formats.md, in Python's own integers."""
+
+    def mix(z):
+        z = (z + 0x9E3779B97F4A7C15) % 2**64
+        z = (z ^ z >> 30) * 0xBF58476D1CE4E5B9 % 2**64
+        z = (z ^ z >> 27) * 0x94D049BB133111EB % 2**64
+        return z ^ z >> 31
+
+    result, entries = np.zeros(k), min(4, k)
+    for entry in range(entries):
+        start, stop = entry * k // entries, (entry + 1) * k // entries
+        h = mix(mix(column) ^ mix(seed * 2**32 + 4 * number + entry))
+        result[start + (h >> 1) % (stop - start)] = (-1) ** (h & 1) * np.sqrt((stop - start) / k)
+    return result
+
+
 def many_sketches(X, k, repeats, **options):
     """The sketches of `X` under each of `repeats` seeds. Shape (rows, repeats, width)."""
     transformers = (LpSketchTransformer(k, random_state=seed, **options) for seed in range(repeats))

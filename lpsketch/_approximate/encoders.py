@@ -80,7 +80,11 @@ class RandomEncoder:
         return {"kind": "random", "sketcher": self.sketcher.state(), "inner": self.bound.state()}
 
     def block_rows(self, rows: Rows, runner: Runner) -> int:
-        return self.sketcher.projector.block_rows(rows.values_per_row, runner)
+        """Room for a copy of the rows and for their powers."""
+        layout, is_centred = self.sketcher.layout, self.sketcher.transformer.center
+        values = rows.width if is_centred else rows.values_per_row
+        size = runner.rows_for_product(8 * ((layout.p + 1) * values + 2 * layout.width))
+        return min(size, self.sketcher.prepare(rows, runner))
 
     def encode_queries(self, X: Matrix) -> Array:
         return _as_queries(self._vectors(X, QUERY_SIDE))

@@ -10,7 +10,7 @@ from lpsketch._approximate.options import Report
 from lpsketch._approximate.sketcher import Sketcher
 from lpsketch._core.caching import cached_property
 from lpsketch._core.powers import root
-from lpsketch._core.rows import Rows, as_dense, as_float, places_in_runs
+from lpsketch._core.rows import Rows, as_dense, as_float, places_in_runs, view_of_rows
 from lpsketch._core.scaling import scaling_sample
 from lpsketch._core.threads import Runner, spans
 from lpsketch._core.types import Array, Matrix, State
@@ -113,7 +113,7 @@ class EstimatedSearch:
         queries = self.stored if X is None else Rows(X)
 
         def search(span: slice) -> Neighbours:
-            S = as_dense(queries[span]) if X is None else self._sketches(queries[span])
+            S = as_dense(queries[span]) if X is None else self._sketches(queries, span, runner)
             return self._nearest(S, count, runner)
 
         size = self._prepare(queries, count, runner)
@@ -123,14 +123,15 @@ class EstimatedSearch:
         queries = self.stored if X is None else Rows(X)
 
         def search(span: slice) -> Pairs:
-            S = as_dense(queries[span]) if X is None else self._sketches(queries[span])
+            S = as_dense(queries[span]) if X is None else self._sketches(queries, span, runner)
             return self._within(S, radii[span], runner)
 
         return within_in_blocks(search, len(queries), self._prepare(queries, 1, runner), runner)
 
-    def _sketches(self, X: Matrix) -> Array:
-        """The user's rows, in the form of the stored ones."""
-        S = self.sketcher.checked(X) if self.sketcher else self._comparable(as_dense(X))
+    def _sketches(self, rows: Rows, span: slice, runner: Runner) -> Array:
+        """Some of the user's rows, in the form of the stored ones."""
+        X = view_of_rows(rows[:], span)
+        S = self.sketcher.checked(X, runner) if self.sketcher else self._comparable(as_dense(X))
         return prepare(S, self.layout, self.estimator)
 
     def extended(self, X: Matrix, runner: Runner) -> Self:
@@ -141,7 +142,7 @@ class EstimatedSearch:
             limits.check_output(len(source), layout.width * dtype.itemsize)
             sketches = runner.fill(
                 np.empty((len(source), layout.width), dtype),
-                lambda span: self._sketches(source[span]),
+                lambda span: self._sketches(source, span, runner),
                 self._rows_per_block(source, runner),
                 "sketching",
             )
@@ -258,7 +259,7 @@ class EstimatedSearch:
 
     def _rows_per_block(self, source: Rows, runner: Runner) -> int:
         if self.sketcher:
-            return self.sketcher.projector.block_rows(source.values_per_row, runner)
+            return self.sketcher.prepare(source, runner)
         return runner.rows_within(32 * self.layout.width)
 
     def _rescored(self, count: int) -> int:

@@ -58,17 +58,23 @@ class Sketcher:
     def from_state(cls, state: State) -> Self:
         return cls(state["transformer"], state["unit"])
 
-    def __call__(self, X: Matrix) -> Array:
-        with np.errstate(over="ignore"):
-            return self.projector.sketch(X if self.unit == 1 else as_float(X) * (1 / self.unit))
+    def prepare(self, rows: Rows, runner: Runner) -> int:
+        """As `Projector.prepare`, for blocks that are views of `rows`."""
+        size = self.projector.prepare(rows, runner)
+        return size if self.unit == 1 else min(size, runner.rows_within(16 * rows.values_per_row))
 
     def finite(self, X: Matrix) -> tuple[Array, Array]:
-        """The sketches of `X`, with zeros for the rows that overflowed, and which those are."""
-        sketches = self(X)
+        """The sketches of a small block, with zeros for any row that overflowed, and those rows."""
+        sketches = self._sketch(X, Runner(n_jobs=1))
         overflowed = ~self.projector.fits(sketches)
         sketches[overflowed] = 0
         return sketches, overflowed
 
-    def checked(self, X: Matrix) -> Array:
+    def checked(self, X: Matrix, runner: Runner) -> Array:
         """For sketches that are the only record of their rows: refuses overflow."""
-        return self.projector.check_range(self(X), underflow=False)
+        return self.projector.check_range(self._sketch(X, runner), underflow=False)
+
+    def _sketch(self, X: Matrix, runner: Runner) -> Array:
+        with np.errstate(over="ignore"):
+            scaled = X if self.unit == 1 else as_float(X) * (1 / self.unit)
+        return self.projector.sketch(scaled, runner)

@@ -1,14 +1,15 @@
 """Sparse rows of any width: nothing here allocates by the number of columns."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from lpsketch._core.powers import magnitudes
-from lpsketch._core.rows import reduce_rows
+from lpsketch._core.rows import as_sparse, reduce_rows, unchecked_csr
 from lpsketch._core.threads import spans
-from lpsketch._core.types import Array, Sparse
+from lpsketch._core.types import Array, Matrix, Sparse
 
 # A step's shared entries and its scores should each stay in cache.
 OVERLAPS_PER_STEP = 2**18
@@ -25,6 +26,36 @@ def compact(X: Sparse) -> tuple[Array, Sparse]:
     """The columns that `X` uses, and `X` with only those."""
     columns, positions = np.unique(X.indices, return_inverse=True)
     return columns, _csr(X.data, positions, X.indptr, len(columns))
+
+
+def placed(X: Sparse, first_column: int, width: int) -> Sparse:
+    """`X` as the columns from `first_column` on, in rows of `width` that are otherwise zero."""
+    if X.shape[1] == width:
+        return X
+    return unchecked_csr(X.data, X.indices.astype(np.int64) + first_column, X.indptr, width)
+
+
+def sparse_pieces(X: Matrix, most_values: int) -> Iterator[tuple[slice, Sparse]]:
+    """Parts that add up to `X`, in float64, each with the rows that it covers.
+
+    A sparse row is split only if it has too many values alone, so its batch does not matter.
+    """
+    if isinstance(X, np.ndarray):
+        for rows in spans(len(X), most_values // X.shape[1]):
+            for columns in spans(X.shape[1], most_values):
+                yield rows, placed(as_sparse(X[rows, columns]), columns.start, X.shape[1])
+        return
+    first = 0
+    while first < X.shape[0]:
+        start = int(X.indptr[first])
+        limit = min(start + most_values, X.nnz)
+        stop = max(int(X.indptr.searchsorted(limit, "right")) - 1, first + 1)
+        for span in spans(int(X.indptr[stop]) - start, most_values):
+            own = slice(start + span.start, start + span.stop)
+            indptr = np.clip(X.indptr[first : stop + 1], own.start, own.stop) - own.start
+            values = X.data[own].astype(np.float64, copy=False)
+            yield slice(first, stop), unchecked_csr(values, X.indices[own], indptr, X.shape[1])
+        first = stop
 
 
 def _find(X: Sparse, columns: Array) -> tuple[Array, Array, Array]:

@@ -11,13 +11,15 @@ from lpsketch._core.types import Array, Matrix
 
 # The four passes of a hash should stay in L2 cache.
 VALUES_PER_STEP = 2**15
+MIX_STEP = np.uint64(0x9E3779B97F4A7C15)
+MIX_FACTORS = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
 
 
 def mix(values: Array) -> Array:
     """One step of SplitMix64 on each of an array of uint64 values."""
-    z = values + np.uint64(0x9E3779B97F4A7C15)
-    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    z = values + MIX_STEP
+    z = (z ^ (z >> np.uint64(30))) * MIX_FACTORS[0]
+    z = (z ^ (z >> np.uint64(27))) * MIX_FACTORS[1]
     return z ^ (z >> np.uint64(31))
 
 

@@ -35,6 +35,22 @@ def with_values(X: Sparse, values: Array) -> Sparse:
     return sparse.csr_array((values, X.indices, X.indptr), shape=X.shape)
 
 
+def unchecked_csr(values: Array, indices: Array, indptr: Array, width: int) -> Sparse:
+    """Of arrays that are known to be valid. SciPy's constructor would read them, or copy them."""
+    X = sparse.csr_array((len(indptr) - 1, width))
+    X.data, X.indices, X.indptr = values, indices, indptr.astype(indices.dtype, copy=False)
+    return X
+
+
+def view_of_rows(X: SameKind, span: slice) -> SameKind:
+    """`X[span]`, which for sparse rows would be a copy."""
+    if isinstance(X, np.ndarray):
+        return X[span]
+    indptr = X.indptr[span.start : span.stop + 1]
+    own = slice(indptr[0], indptr[-1])
+    return unchecked_csr(X.data[own], X.indices[own], indptr - indptr[0], X.shape[1])
+
+
 def as_float(X: SameKind, dtype: DTypeLike = np.float64) -> SameKind:
     if isinstance(X, np.ndarray):
         return np.ascontiguousarray(X, dtype=dtype)

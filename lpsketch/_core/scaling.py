@@ -64,6 +64,11 @@ class Scaling(NamedTuple):
             origin = narrow if np.array_equal(narrow, origin) else origin
         return cls(origin, unit, scales)
 
+    def of_columns(self, span: slice) -> "Scaling":
+        origin = None if self.origin is None else self.origin[span]
+        scales = None if self.scales is None else self.scales[span]
+        return Scaling(origin, self.unit, scales)
+
     def apply(self, X: Matrix, dtype: DTypeLike) -> Matrix:
         """A new matrix of `dtype`. It is rounded after the shift, not before."""
         if sparse.issparse(X):

@@ -8,11 +8,9 @@ from lpsketch._core.threads import spans
 from lpsketch._core.types import Array, Matrix
 from lpsketch._core.views import Transformed
 from lpsketch._exact.pairs import Collector, Nearest, Pairs, Within
-from lpsketch._kernels.interface import Candidates
+from lpsketch._kernels.interface import READABLE_DTYPES, Candidates
 from lpsketch._kernels.loading import kernels, with_fallback
 
-# The kernels read rows of these types in place.
-READABLE_DTYPES = frozenset(map(np.dtype, "?bBhHiIlLqQfd"))
 SPARSE_VALUES_PER_STEP = 2**18
 
 

@@ -1,13 +1,17 @@
 """The `Kernels` of `interface.py` in NumPy, for small jobs and for when numba fails."""
 
+from typing import Any
+
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from lpsketch._core.columns import compact
+from lpsketch._core.hashing import mix
 from lpsketch._core.norms import Norm
-from lpsketch._core.powers import magnitudes
-from lpsketch._core.rows import as_float, places_in_runs
+from lpsketch._core.powers import magnitudes, margins, powers
+from lpsketch._core.rows import as_dense, as_float, places_in_runs
 from lpsketch._core.threads import spans
-from lpsketch._core.types import Array
+from lpsketch._core.types import Array, Matrix, Sparse
 from lpsketch._kernels.interface import (
     BLOCK_ROWS,
     COLUMNS_PER_GROUP,
@@ -18,8 +22,10 @@ from lpsketch._kernels.interface import (
     NO_ROW,
     PROBE_SHIFT,
     SCORE_SHIFT,
+    Blocks,
     Candidates,
     Codes,
+    Hash,
     Heaps,
     Probes,
     Tables,
@@ -117,3 +123,35 @@ def _probed_blocks(probes: Probes) -> Array:
     taken = np.clip(probes.stop - (sizes.cumsum(axis=1) - sizes), 0, sizes).ravel()
     blocks = probes.first_blocks[clusters.ravel()].repeat(taken) + places_in_runs(taken)
     return blocks.reshape(len(clusters), -1)[:, probes.start :]
+
+
+def hash_columns(columns: Array, hashed: Hash) -> tuple[Array, Array]:
+    lengths, one = np.diff(hashed.edges).astype(np.uint64), np.uint64(1)
+    bits = mix(mix(columns.astype(np.uint64))[:, None] ^ hashed.streams)
+    places = ((bits >> one) % lengths).astype(np.int32)
+    places += hashed.edges[:-1]
+    return places, np.where(bits & one, hashed.values[:, 1], hashed.values[:, 0])
+
+
+def sketch_dense_rows(X: Array, origin: Array, matrix: Matrix, blocks: Blocks, S: Array) -> None:
+    with np.errstate(all="ignore"):
+        _add_sketches(X - origin, matrix, blocks, S)
+
+
+def sketch_sparse_rows(X: Sparse, matrix: Any, blocks: Blocks, S: Array) -> None:
+    if isinstance(matrix, Hash):
+        columns, X = compact(X)
+        matrix = matrix.with_entries(*hash_columns(columns, matrix))
+    with np.errstate(all="ignore"):
+        _add_sketches(X, matrix, blocks, S)
+
+
+def _add_sketches(X: Matrix, matrix: Any, blocks: Blocks, S: Array) -> None:
+    k, n_powers = matrix.shape[0], blocks.n_powers
+    # The highest margin is the square of a power half as high.
+    row_powers = list(powers(X, max(blocks.lowest + n_powers - 1, (blocks.n_margins + 1) // 2)))
+    for place, power in enumerate(row_powers[blocks.lowest - 1 :][:n_powers]):
+        first = blocks.first_column + place * k
+        S[:, first : first + k] += as_dense(power @ matrix.T)
+    if blocks.n_margins:
+        S[:, -blocks.n_margins :] += margins(row_powers)

@@ -1,16 +1,21 @@
 """The inner loops as the searches see them, and the arrays that they take."""
 
 from math import prod
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+from scipy import sparse
 
 from lpsketch._core.norms import Norm
-from lpsketch._core.types import Array
+from lpsketch._core.types import Array, Matrix, Sparse
 
 NO_ROW = np.iinfo(np.int64).max
 ROUGH_ERROR = 2e-3
 CACHE_LINE = 64  # bytes
+# The loops read rows of these types in place.
+READABLE_DTYPES = frozenset(map(np.dtype, "?bBhHiIlLqQfd"))
+# The dense rows that the compiled loops sketch together.
+PANEL_ROWS = 16
 # A code names one of 16 bins, so that a byte shuffle can look it up.
 N_BINS = 16
 # The rows whose codes are scored together.
@@ -107,6 +112,29 @@ class Tree(NamedTuple):
     rows: Array  # shape (leaves, 32), filled up with NO_ROW
 
 
+class Blocks(NamedTuple):
+    """The part of a sketch that one matrix gives: a block for each of some consecutive powers."""
+
+    lowest: int  # power
+    n_powers: int
+    first_column: int  # of the sketch
+    n_margins: int  # the sums of x^2, x^3, ... that end the sketch, or 0 to leave them out
+
+
+class Hash(NamedTuple):
+    """A hashed matrix. A column has an entry for each stream, between two consecutive edges."""
+
+    streams: Array  # uint64
+    edges: Array  # from 0 to k
+    values: Array  # shape (streams, 2): the entry for an even hash, and for an odd one
+
+    def with_entries(self, places: Array, weights: Array) -> sparse.csc_array:
+        """Some of its columns, from what `hash_columns` returned for them."""
+        indptr = np.arange(0, places.size + 1, len(self.streams), dtype=np.int32)
+        shape = int(self.edges[-1]), len(places)
+        return sparse.csc_array((weights.ravel(), places.ravel(), indptr), shape=shape)
+
+
 class Kernels(Protocol):
     """The loops that exist in both NumPy and numba. Distances are reduced ones (`Norm`)."""
 
@@ -145,11 +173,27 @@ class Kernels(Protocol):
         The tables must have their columns in the order of the codes.
         """
 
+    def hash_columns(self, columns: Array, hashed: Hash) -> tuple[Array, Array]:
+        """The places and weights of these columns' entries, each of shape (columns, streams)."""
+
+    def sketch_dense_rows(
+        self, X: Array, origin: Array, matrix: Matrix, blocks: Blocks, S: Array
+    ) -> None:
+        """Add `(X - origin)**a @ matrix.T` to `S` for each power a of `blocks`, and the margins.
+
+        `X` has a readable dtype, and any strides. The matrix is dense or CSR. NaN and overflow
+        show in the last margin.
+        """
+
+    def sketch_sparse_rows(self, X: Sparse, matrix: Any, blocks: Blocks, S: Array) -> None:
+        """The same for sparse rows in float64. The matrix is dense, CSC or a `Hash`."""
+
 
 class CompiledKernels(Kernels, Protocol):
     """Also the loops of the tree and of the table scan, which NumPy cannot run fast enough."""
 
     has_fast_shuffle: bool
+    has_fast_products: bool  # whether `sketch_dense_rows` beats NumPy on a dense matrix
 
     def encode(self, X: Array, edges: Array, bins: Bins) -> Array:
         """Each float64 value's code: how many of its column's `edges` are below it.

@@ -2,9 +2,11 @@
 
 With phi(x) = (x, x^2, ..., x^(p-1)), the distance is q(phi(x) - phi(y)) for an indefinite
 form q(f) = f'Bf. docs/method.md has the formulas. The estimate is biased and depends on the
-data, so it ranks neighbours and does not estimate distances.
+data: it ranks neighbours well, and gives their distances only roughly.
 """
 
+from collections.abc import Iterator
+from itertools import pairwise
 from typing import Self
 
 import numpy as np
@@ -81,6 +83,21 @@ class LearnedBasis:
         width, n_components = n_floats + 1, -(-n_floats // (self.p - 1))
         arrays = self.basis[:, :width].copy(), self.offsets[:width], self.signs[:n_floats]
         return type(self)(self.p, self.scaling, self.columns, *arrays, n_components)
+
+    def pieces(self, width: int, size: int) -> Iterator[tuple[slice, Self]]:
+        """Spans that cover `width` columns, each with the basis for those, of up to `size` rows.
+
+        The pieces have no offsets. But for those, their coordinates add up to the row's.
+        """
+        blocks, no_offsets = np.split(self.basis, self.p - 1), np.zeros_like(self.offsets)
+        own_rows = spans(len(blocks[0]), size) or [slice(0, 0)]
+        edges = [span.start for span in own_rows[1:]]
+        edges = edges if self.columns is None else self.columns[edges].tolist()
+        for own, (start, stop) in zip(own_rows, pairwise([0, *edges, width]), strict=True):
+            columns = None if self.columns is None else self.columns[own] - start
+            basis = np.concatenate([block[own] for block in blocks], dtype=np.float64)
+            parts = self.scaling.of_columns(slice(start, stop)), columns, basis, no_offsets
+            yield slice(start, stop), type(self)(self.p, *parts, self.signs, self.n_components)
 
     def state(self) -> State:
         arrays = {"basis": self.basis, "offsets": self.offsets, "signs": self.signs}

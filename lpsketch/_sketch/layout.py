@@ -6,6 +6,7 @@ import numpy as np
 
 from lpsketch._core.checks import check_option
 from lpsketch._core.types import Array, Matrix
+from lpsketch._kernels.interface import Blocks
 from lpsketch._sketch import limits
 
 MATRICES = ("shared", "independent")
@@ -85,6 +86,15 @@ class Layout(NamedTuple):
         if self.matrices == "shared":
             return [(0, a) for a in terms]
         return [(a - 1, a) for a in terms] + [(a - 1, self.p - a) for a in terms if 2 * a != self.p]
+
+    def blocks_by_matrix(self) -> list[tuple[int, Blocks]]:
+        """`contents` as the kernels take it. The first entry also makes the margins."""
+        if self.matrices == "shared":
+            return [(0, Blocks(1, self.p - 1, 0, self.n_margins))]
+        return [
+            (matrix, Blocks(power, 1, block * self.k, 0 if block else self.n_margins))
+            for block, (matrix, power) in enumerate(self.contents)
+        ]
 
     @property
     def n_matrices(self) -> int:

@@ -5,17 +5,17 @@ from typing import Any
 from zlib import crc32
 
 import numpy as np
-from scipy import sparse
 
+from lpsketch._core.columns import sparse_pieces
 from lpsketch._core.hashing import row_hashes
 from lpsketch._core.powers import row_dots
-from lpsketch._core.rows import Rows, as_dense, as_float
-from lpsketch._core.threads import MEGABYTE, Runner
+from lpsketch._core.rows import Rows, as_dense
+from lpsketch._core.threads import BLOCK_BYTES, MEGABYTE, Runner
 from lpsketch._core.types import Array, Matrix, State
 from lpsketch._sketch import learned, limits
 from lpsketch._sketch.basis import LearnedBasis
 from lpsketch._sketch.layout import Layout
-from lpsketch._sketch.projector import Projector
+from lpsketch._sketch.projector import COLUMNS_FOR_BLAS, Projector
 
 # The rows that a basis learns from. They also bound the number of its directions.
 BASIS_ROWS, FEWEST_BASIS_ROWS, BASIS_BYTES = 4000, 32, 512 * MEGABYTE
@@ -78,14 +78,13 @@ class LearnedProjector(Projector):
     def names(self) -> list[str]:
         return learned.names(self.layout)
 
-    def block_rows(self, values_per_row: float, runner: Runner) -> int:
-        values = values_per_row if self.scaling.origin is None else self.n_features
-        return runner.rows_for_product(8 * ((self.layout.p + 2) * values + 4 * self.layout.width))
+    def prepare(self, rows: Rows, runner: Runner) -> int:
+        return runner.rows_for_product(48 * self.layout.width)
 
-    def sketch(self, X: Matrix, first_column: int = 0) -> Array:
+    def sketch(self, X: Matrix, runner: Runner, first_column: int = 0) -> Array:
         """Sketch whole rows. Overflow gives inf or NaN."""
         with np.errstate(all="ignore"):
-            coordinates = self._coordinates(X)
+            coordinates = self._coordinates(X, runner)
             psi = coordinates[:, 1 + self.order]
             rho = coordinates[:, 0] - np.einsum("ij,ij,j->i", psi, psi, self.signs)
             # What is left of such a row is rounding, which would differ from batch to batch.
@@ -95,10 +94,21 @@ class LearnedProjector(Projector):
             psi, rho = np.ldexp(psi, self.exponent // 2), np.ldexp(rho, self.exponent)
             return learned.assemble(psi, rho, int((self.signs > 0).sum()), self.fit, self.layout)
 
-    def _coordinates(self, X: Matrix) -> Array:
+    def _coordinates(self, X: Matrix, runner: Runner) -> Array:
         """In float64, so that a row's do not depend on its batch."""
-        X = sparse.csr_array(as_float(X)) if self.scaling.origin is None else as_dense(X)
-        return self.basis.coordinates(X, np.float64)
+        value_bytes, coordinates = 8 * (self.layout.p + 4), np.tile(-self.offsets, (X.shape[0], 1))
+        is_dense = self.scaling.origin is not None
+        # Two pieces of the basis are alive at a time, beside one of the rows and its powers.
+        column_bytes = 16 * (self.layout.p - 1) * self.basis.width
+        column_bytes += value_bytes * X.shape[0] if is_dense else 0
+        size = min(runner.rows_within(column_bytes, 4 * BLOCK_BYTES), COLUMNS_FOR_BLAS)
+        most_values = runner.rows_within(2 * value_bytes)
+        for rows, some in [(slice(None), X)] if is_dense else sparse_pieces(X, most_values):
+            for columns, basis in self.basis.pieces(X.shape[1], size):
+                runner.check_interrupt()
+                piece = as_dense(some[:, columns]) if is_dense else some[:, columns]
+                coordinates[rows] += basis.coordinates(piece, np.float64)
+        return coordinates
 
     def _largest(self, S: Array) -> tuple[Array, int]:
         with np.errstate(all="ignore"):

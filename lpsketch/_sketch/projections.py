@@ -8,7 +8,8 @@ from scipy import sparse
 
 from lpsketch._core import checks
 from lpsketch._core.hashing import mix
-from lpsketch._core.types import Array, Matrix
+from lpsketch._core.types import Matrix
+from lpsketch._kernels.interface import Hash
 from lpsketch._sketch import limits
 
 PROJECTIONS = ("gaussian", "achlioptas", "sparse", "hashed")
@@ -73,14 +74,9 @@ def _very_sparse(height: int, width: int, density: float, rng: np.random.RandomS
     return sparse.csr_array((signs, np.concatenate(rows), indptr), shape=(height, width))
 
 
-def hashed_columns(columns: Array, k: int, seed: int, matrix: int) -> Matrix:
-    """These columns of hashed matrix number `matrix`, transposed. See docs/formats.md."""
+def hashed_matrix(k: int, seed: int, number: int) -> Hash:
+    """See docs/formats.md."""
     entries = min(HASHED_ENTRIES, k)
-    edges = np.arange(entries + 1) * k // entries
-    sizes = np.diff(edges)
-    streams = (seed << 32) + matrix * HASHED_ENTRIES + np.arange(entries, dtype=np.uint64)
-    hashes = mix(mix(columns.astype(np.uint64))[:, None] ^ mix(streams))
-    places = edges[:-1] + ((hashes >> np.uint64(1)) % sizes.astype(np.uint64)).astype(np.intp)
-    values = np.where(hashes & np.uint64(1), -1.0, 1.0) * np.sqrt(sizes / k)
-    indptr = np.arange(len(columns) + 1) * entries
-    return sparse.csr_array((values.ravel(), places.ravel(), indptr), shape=(len(columns), k))
+    edges = np.arange(entries + 1, dtype=np.int64) * k // entries
+    streams = (seed << 32) + number * HASHED_ENTRIES + np.arange(entries, dtype=np.uint64)
+    return Hash(mix(streams), edges, np.outer(np.sqrt(np.diff(edges) / k), [1, -1]))

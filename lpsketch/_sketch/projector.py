@@ -1,24 +1,41 @@
-"""Turning a block of rows into sketches, given the matrices."""
+"""Turning rows into sketches, given the matrices.
 
+The sketches of a row's column blocks add up to the row's. So a block of rows is taken in *pieces*,
+whose temporaries stay in cache and within `working_memory`, however wide the rows are.
+"""
+
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from lpsketch._core.columns import compact, select
-from lpsketch._core.powers import margins, powers
-from lpsketch._core.rows import as_dense, as_float, values_per_row
-from lpsketch._core.threads import Runner
-from lpsketch._core.types import Array, Matrix
+from lpsketch._core.columns import compact, placed, select, sparse_pieces
+from lpsketch._core.rows import Rows, as_dense, as_float, as_sparse, stack, view_of_rows
+from lpsketch._core.threads import Runner, spans
+from lpsketch._core.types import Array, Matrix, Sparse
+from lpsketch._kernels import fallback
+from lpsketch._kernels.interface import PANEL_ROWS, READABLE_DTYPES, Blocks, Kernels
+from lpsketch._kernels.loading import compiled_kernels, kernels, with_fallback
 from lpsketch._sketch import limits
 from lpsketch._sketch.layout import Layout
-from lpsketch._sketch.projections import hashed_columns
+from lpsketch._sketch.projections import HASHED_ENTRIES, hashed_matrix
 
 # Room for the sums that estimators form, which they do in float64 whatever the sketches are.
 LARGEST_SUM: dict[type, float] = {
     np.float64: float(np.finfo(float).max) / 2**20,
     np.float32: float(np.finfo(np.float32).max) / 2,
 }
+# A job that projects this many powers of values loads numba. NumPy would take a tenth of a second,
+# and a transformer is seldom called just once. A value of a sparse row costs as much as ten.
+LARGE_JOB_POWERS, SPARSE_VALUE_WEIGHT = 2**25, 10
+# The most columns in a piece of dense rows. Many repay cutting out the matrix. For BLAS, the
+# piece's powers and its part of the matrix must stay in cache.
+MOST_COLUMNS, COLUMNS_FOR_BLAS = 2**14, 512
+# What NumPy holds for each entry of a sparse matrix, while it hashes it or cuts it out.
+ENTRY_BYTES = 40
+# A value of a sparse row and its column, each converted to 64 bits.
+SPARSE_VALUE_BYTES = 16
 
 
 class Projector:
@@ -27,6 +44,7 @@ class Projector:
     def __init__(self, transformer: Any) -> None:
         self.layout = Layout(*transformer._layout)
         self.components = getattr(transformer, "components_", None)
+        self.has_dense_matrix = isinstance(self.components, np.ndarray)
         self.mean = getattr(transformer, "mean_", None)
         self.seed = transformer.seed_
         self.n_features = transformer.n_features_in_
@@ -34,37 +52,34 @@ class Projector:
     def names(self) -> list[str]:
         return self.layout.names()
 
-    def block_rows(self, values_per_row: float, runner: Runner) -> int:
-        """How many rows to sketch at a time."""
-        values = values_per_row if self.mean is None else self.n_features
-        return runner.rows_for_product(8 * ((self.layout.p + 1) * values + 2 * self.layout.width))
-
-    def sketch(self, X: Matrix, first_column: int = 0) -> Array:
-        """Sketch rows that are zero outside the columns given. Overflow gives inf or NaN."""
-        X = self._centred(X, first_column)
-        X, matrices = self._matrices(X, first_column)
-        with np.errstate(all="ignore"):
-            row_powers = list(powers(X, self.layout.p - 1))
-            blocks = [as_dense(row_powers[a - 1] @ matrices[m]) for m, a in self.layout.contents]
-            return np.hstack([*blocks, margins(row_powers)])
-
     def transform(self, X: Matrix, runner: Runner) -> Array:
-        """The finished sketches of whole rows, made a block at a time."""
+        """The finished sketches of whole rows."""
         dtype = np.dtype(self.layout.dtype)
         limits.check_output(X.shape[0], self.layout.width * dtype.itemsize)
-        return runner.fill(
-            np.empty((X.shape[0], self.layout.width), dtype),
-            lambda span: self.check_range(self.sketch(X[span])),
-            self.block_rows(values_per_row(X), runner),
-        )
+        return self._in_blocks(lambda B: self.check_range(self.sketch(B, runner)), X, dtype, runner)
 
     def sketch_all(self, X: Matrix, runner: Runner, first_column: int = 0) -> Array:
         """As `sketch`, a block of rows at a time."""
-        return runner.fill(
-            np.empty((X.shape[0], self.layout.width)),
-            lambda span: self.sketch(X[span], first_column),
-            self.block_rows(values_per_row(X), runner),
-        )
+        return self._in_blocks(lambda B: self.sketch(B, runner, first_column), X, float, runner)
+
+    def prepare(self, rows: Rows, runner: Runner) -> int:
+        """Load numba if sketching `rows` repays it, and return the most that a block may have."""
+        stay_sparse = rows.is_sparse and self.mean is None
+        values = SPARSE_VALUE_WEIGHT * rows.values_per_row if stay_sparse else rows.width
+        n_powers = len(rows) * values * len(self.layout.contents)
+        compiled_kernels(is_large_job=n_powers > LARGE_JOB_POWERS)
+        return runner.rows_for_product(20 * self.layout.width)
+
+    def sketch(self, X: Matrix, runner: Runner, first_column: int = 0) -> Array:
+        """Sketch rows that are zero outside the columns given. Overflow gives inf or NaN."""
+        S = np.zeros((X.shape[0], self.layout.width))
+        for number, blocks in self.layout.blocks_by_matrix():
+            if sparse.issparse(X) and self.mean is None:
+                whole = placed(X, first_column, self.n_features)
+                self._add_sparse_rows(whole, number, blocks, S, runner)
+            else:
+                self._add_dense_rows(X, first_column, number, blocks, S, runner)
+        return S
 
     def fits(self, S: Array) -> Array:
         """Which sketches did not overflow, and leave room for the sums that estimators form."""
@@ -93,22 +108,89 @@ class Projector:
     def _underflows(self, S: Array) -> bool:
         return bool(S[self._largest(S)[0] < np.finfo(self.layout.dtype).tiny].any())
 
-    def _centred(self, X: Matrix, first_column: int) -> Matrix:
-        if self.mean is None:
-            return as_float(X)
-        return as_float(as_dense(X)) - self.mean[first_column : first_column + X.shape[1]]
+    def _in_blocks(
+        self, sketch: Callable[[Matrix], Array], X: Matrix, dtype: Any, runner: Runner
+    ) -> Array:
+        out, size = np.empty((X.shape[0], self.layout.width), dtype), self.prepare(Rows(X), runner)
+        return with_fallback(
+            lambda: runner.fill(out, lambda span: sketch(view_of_rows(X, span)), size)
+        )
 
-    def _matrices(self, X: Matrix, first_column: int) -> tuple[Matrix, list[Matrix]]:
-        """The matrices, transposed, and `X`, both cut to the same columns."""
-        k, numbers = self.layout.k, range(self.layout.n_matrices)
-        if isinstance(self.components, np.ndarray):
-            stacked: Matrix = self.components.T[first_column : first_column + X.shape[1]]
-        else:
-            columns, X = compact(X) if sparse.issparse(X) else (np.arange(X.shape[1]), X)
-            columns = columns.astype(np.int64) + first_column
-            if self.components is None:
-                return X, [hashed_columns(columns, k, self.seed, number) for number in numbers]
-            stacked = select(self.components, columns).T.tocsr()
-        if len(numbers) == 1:
-            return X, [stacked]
-        return X, [stacked[:, number * k : (number + 1) * k] for number in numbers]
+    def _add_dense_rows(
+        self, X: Matrix, first_column: int, number: int, blocks: Blocks, S: Array, runner: Runner
+    ) -> None:
+        loops = self._loops_for_dense_rows(len(S), runner)
+        is_readable = isinstance(X, np.ndarray) and X.dtype in READABLE_DTYPES and X.flags.aligned
+        # The piece and its part of the matrix each get half of a block's memory.
+        value_bytes = 8 * (blocks.n_powers + 3)
+        uses_blas = loops is fallback and self.has_dense_matrix
+        n_columns = min(
+            COLUMNS_FOR_BLAS if uses_blas else MOST_COLUMNS,
+            runner.rows_within(2 * max(self._column_bytes(), value_bytes)),
+        )
+        n_rows = runner.rows_within(2 * value_bytes * min(n_columns, X.shape[1]))
+        if loops is not fallback:
+            n_rows = len(S) if is_readable else n_rows * (blocks.n_powers + 3)
+
+        for columns in spans(X.shape[1], n_columns):
+            own = slice(first_column + columns.start, first_column + columns.stop)
+            origin = np.zeros(own.stop - own.start) if self.mean is None else self.mean[own]
+            matrix = self._section(number, own)
+            for rows in spans(len(S), n_rows):
+                runner.check_interrupt()
+                piece = as_dense(X[rows, columns])
+                piece = piece if is_readable else as_float(piece)
+                loops.sketch_dense_rows(piece, origin, matrix, blocks, S[rows])
+
+    def _add_sparse_rows(
+        self, X: Sparse, number: int, blocks: Blocks, S: Array, runner: Runner
+    ) -> None:
+        loops, value_bytes = kernels(), SPARSE_VALUE_BYTES
+        if loops is fallback or sparse.issparse(self.components):
+            value_bytes += 8 * (blocks.n_powers + 3)
+            value_bytes += 0 if self.has_dense_matrix else int(self._column_bytes())
+        for rows, piece in sparse_pieces(X, runner.rows_within(value_bytes)):
+            runner.check_interrupt()
+            loops.sketch_sparse_rows(*self._matched(piece, number, runner), blocks, S[rows])
+
+    def _loops_for_dense_rows(self, n_rows: int, runner: Runner) -> Kernels:
+        """The compiled ones work on a whole panel of rows, however few there are."""
+        compiled = compiled_kernels()
+        if not compiled or runner.rows_within(8 * self.layout.width) < PANEL_ROWS:
+            return fallback
+        if not self.has_dense_matrix:
+            return compiled
+        return compiled if compiled.has_fast_products and n_rows >= PANEL_ROWS else fallback
+
+    def _column_bytes(self) -> float:
+        """What a column of one matrix takes in a piece."""
+        if self.components is None:
+            return ENTRY_BYTES * HASHED_ENTRIES
+        if not self.has_dense_matrix:
+            n_columns = self.n_features * self.layout.n_matrices
+            return 8 + ENTRY_BYTES * self.components.nnz / n_columns
+        return 8 * self.layout.k
+
+    def _section(self, number: int, columns: slice) -> Matrix:
+        """Some consecutive columns of a matrix, dense or as CSR."""
+        k = self.layout.k
+        if self.components is not None:
+            return self.components[number * k : (number + 1) * k, columns]
+        hashed = hashed_matrix(k, self.seed, number)
+        numbers = np.arange(columns.start, columns.stop, dtype=np.int64)
+        return hashed.with_entries(*kernels().hash_columns(numbers, hashed)).tocsr()
+
+    def _matched(self, X: Sparse, number: int, runner: Runner) -> tuple[Sparse, Any]:
+        """`X` and a matrix as `sketch_sparse_rows` takes them, cut to the same columns."""
+        k = self.layout.k
+        if self.components is None:
+            return X, hashed_matrix(k, self.seed, number)
+        matrix = view_of_rows(self.components, slice(number * k, (number + 1) * k))
+        if isinstance(matrix, np.ndarray):
+            return X, matrix
+        if self.n_features <= runner.rows_within(self._column_bytes()):
+            return X, matrix.tocsc()
+        columns, X = compact(X)
+        step = runner.rows_within(ENTRY_BYTES * matrix.nnz / k)
+        parts = [select(view_of_rows(matrix, span), columns) for span in spans(k, step)]
+        return X, as_sparse(stack(parts)).tocsc()

@@ -13,7 +13,7 @@ from lpsketch._core import checks
 from lpsketch._core.snapshots import reader, writer
 from lpsketch._core.storage import Stored, public
 from lpsketch._core.threads import Runner
-from lpsketch._core.types import Array, Matrix, MatrixLike, State
+from lpsketch._core.types import Array, MatrixLike, State
 from lpsketch._sketch.layout import Layout, check_suits_learned
 from lpsketch._sketch.learned_projector import LearnedProjector, learn_basis
 from lpsketch._sketch.projections import check_projection, draw_matrices, resolve_density
@@ -133,7 +133,15 @@ class LpSketchTransformer(Stored, TransformerMixin, BaseEstimator):
     def transform(self, X: MatrixLike) -> Array:
         """Sketch `X`, dense or sparse. Returns rows of `dtype`, 3k + 5 wide at p = 4."""
         check_is_fitted(self)
-        return self._sketch(checks.validate_rows(self, X, reset=False))
+        projector, runner = projector_of(self), Runner(self.n_jobs)
+        # NaN and infinity show in the sketches, so only a failure is worth a pass to find them.
+        try:
+            rows = checks.validate_rows(self, X, reset=False, ensure_all_finite=False)
+            return projector.transform(rows, runner)
+        except ValueError as error:
+            failure = error
+        checks.validate_rows(self, X, reset=False)
+        raise failure
 
     def get_feature_names_out(self, input_features: ArrayLike | None = None) -> Array:
         """Name the columns: "u2_0" is the first projection of x**2, "margin2" its sum.
@@ -145,9 +153,6 @@ class LpSketchTransformer(Stored, TransformerMixin, BaseEstimator):
         if input_features is not None:
             OneToOneFeatureMixin.get_feature_names_out(self, input_features)
         return np.array(projector_of(self).names(), dtype=object)
-
-    def _sketch(self, rows: Matrix) -> Array:
-        return projector_of(self).transform(rows, Runner(self.n_jobs))
 
     def _checked_layout(self) -> Layout:
         layout = Layout.checked(self.p, self.n_components, self.matrices)

@@ -6,7 +6,15 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 from lpsketch import LpSketchTransformer, SketchedLpMetric
-from tests.helpers import curved, dense, each_format, many_sketches, peak_bytes, wide_sparse
+from tests.helpers import (
+    curved,
+    dense,
+    each_format,
+    hashed_column,
+    many_sketches,
+    peak_bytes,
+    wide_sparse,
+)
 
 PROJECTIONS = ["gaussian", "achlioptas", "sparse", "hashed"]
 X = curved(30, 50)[0] - 0.1 * (curved(30, 50, seed=1)[0] > 0.5)
@@ -80,22 +88,11 @@ def test_hashed_sketches_of_any_width_are_small_and_unbiased(width):
     assert abs(error) < 4 * estimates.std() / np.sqrt(400)
 
 
-def test_the_hash_is_the_one_that_the_docs_give():
-    def mix(z):
-        z = (z + 0x9E3779B97F4A7C15) % 2**64
-        z = (z ^ z >> 30) * 0xBF58476D1CE4E5B9 % 2**64
-        z = (z ^ z >> 27) * 0x94D049BB133111EB % 2**64
-        return z ^ z >> 31
-
+def test_the_hash_is_the_one_that_the_docs_give(kernels):
     k, seed, column = 10, 2**32 - 1, 2**61 + 12345
-    expected = np.zeros(k)
-    for entry in range(4):
-        start, stop = entry * k // 4, (entry + 1) * k // 4
-        h = mix(mix(column) ^ mix(seed * 2**32 + entry))
-        expected[start + (h >> 1) % (stop - start)] = (-1) ** (h & 1) * np.sqrt((stop - start) / k)
     row = sparse.csr_array(([1.0], [column], [0, 1]), shape=(1, 2**62))
     S = LpSketchTransformer(k, projection="hashed", random_state=seed).fit_transform(row)
-    assert_array_equal(S[0, :k], expected)
+    assert_array_equal(S[0, :k], hashed_column(column, k, seed))
 
 
 @pytest.mark.parametrize(

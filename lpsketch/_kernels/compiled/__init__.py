@@ -7,8 +7,12 @@ the others    one family of loops each
 """
 
 from lpsketch._kernels.compiled.direct import direct_sums
+from lpsketch._kernels.compiled.hashing import hash_columns
 from lpsketch._kernels.compiled.heaps import push, sort_heaps
+from lpsketch._kernels.compiled.panels import sketch_dense_rows
+from lpsketch._kernels.compiled.products import has_fast_products
 from lpsketch._kernels.compiled.refining import refine
+from lpsketch._kernels.compiled.scattering import sketch_sparse_rows
 from lpsketch._kernels.compiled.scoring import lowest_keys, table_scan
 from lpsketch._kernels.compiled.shuffle import has_fast_shuffle
 from lpsketch._kernels.compiled.tables import encode, fill_tables
@@ -18,10 +22,14 @@ __all__ = [
     "direct_sums",
     "encode",
     "fill_tables",
+    "has_fast_products",
     "has_fast_shuffle",
+    "hash_columns",
     "lowest_keys",
     "push",
     "refine",
+    "sketch_dense_rows",
+    "sketch_sparse_rows",
     "sort_heaps",
     "table_scan",
     "tree_nearest",

@@ -8,8 +8,9 @@ from zlib import crc32
 
 import numba
 import numpy as np
+from llvmlite import binding
 
-from lpsketch._core.types import Array
+from lpsketch._core.types import Array, Sparse
 from lpsketch._kernels.interface import KernelError
 from lpsketch._kernels.loading import COMPILING
 
@@ -23,10 +24,23 @@ inlined = numba.njit(**INLINED_OPTIONS)
 outlined = numba.njit(no_cpython_wrapper=True, **OPTIONS)
 
 
+def _cpu_features() -> set[str]:
+    """Those that numba compiles for, as in "+avx2"."""
+    features = numba.config.CPU_FEATURES
+    if features is None:
+        features = binding.get_host_cpu_features().flatten()
+    has_avx = numba.config.ENABLE_AVX
+    return {name for name in features.split(",") if has_avx or not name.startswith("+avx")}
+
+
+CPU_FEATURES = _cpu_features()
+
+
 def _sources_checksum() -> int:
     """Of all that a loop can import. numba itself checks only the file that defines the loop."""
     package = Path(__file__).parents[2]
-    files = [*sorted((package / "_kernels").rglob("*.py")), package / "_core" / "norms.py"]
+    files = sorted((package / "_kernels").rglob("*.py"))
+    files += [package / "_core" / name for name in ("hashing.py", "norms.py")]
     return crc32(b"".join(file.read_bytes() for file in files))
 
 
@@ -80,3 +94,9 @@ def read_only(*arrays: Array) -> list[Array]:
     for view in views:
         view.flags.writeable = False
     return views
+
+
+def compressed(matrix: Sparse) -> list[Array]:
+    """The pointers, indices and values of a small sparse matrix, the first two in 32 bits."""
+    indptr, indices = (np.asarray(part, np.int32) for part in (matrix.indptr, matrix.indices))
+    return read_only(indptr, indices, matrix.data)

@@ -3,11 +3,11 @@
 import platform
 from typing import Any
 
-import numba
-from llvmlite import binding, ir
+from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
+from lpsketch._kernels.compiled.jit import CPU_FEATURES
 from lpsketch._kernels.compiled.vectors import I32, Vector, address, call
 
 BYTE_LANES = 32
@@ -21,12 +21,9 @@ def _instruction_set() -> str | None:
     """The best one that has a shuffle, among those that numba compiles for."""
     if platform.machine().lower() in ("arm64", "aarch64"):
         return "neon"
-    features = numba.config.CPU_FEATURES
-    if features is None:
-        features = binding.get_host_cpu_features().flatten()
-    if "+avx2" in features and numba.config.ENABLE_AVX:
+    if "+avx2" in CPU_FEATURES:
         return "avx2"
-    return "ssse3" if "+ssse3" in features else None
+    return "ssse3" if "+ssse3" in CPU_FEATURES else None
 
 
 INSTRUCTION_SET = _instruction_set()

@@ -45,7 +45,7 @@ def address(builder: Any, start: Any, index: Any, kind: Any) -> Any:
     return builder.bitcast(builder.gep(start, [index]), kind.as_pointer())
 
 
-def _spread(context: Any, builder: Any, value: Any, given: Any, wanted: Vector) -> Any:
+def spread(context: Any, builder: Any, value: Any, given: Any, wanted: Vector) -> Any:
     """`value` if it is a vector, and otherwise that number in every lane."""
     if isinstance(given, Vector):
         return value
@@ -93,7 +93,7 @@ def load_before(_: Any, start: Any, index: Any, end: Any) -> Any:
             with whole:
                 full, full_block = builder.load(place, align=1), builder.block
             with part:
-                counts = _spread(context, builder, left, types.intp, Vector(types.int32))
+                counts = spread(context, builder, left, types.intp, Vector(types.int32))
                 mask = builder.icmp_signed("<", counts.type(list(range(LANES))), counts)
                 name = f"llvm.masked.load.{suffix(kind)}.p0"
                 masked = call(builder, name, kind, place, I32(1), mask, kind(None))
@@ -126,7 +126,7 @@ def prefetch(_: Any, start: Any, index: Any) -> Any:
 @intrinsic
 def filled(_: Any, value: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return _spread(context, builder, values[0], value, signature.return_type)
+        return spread(context, builder, values[0], value, signature.return_type)
 
     return Vector(types.unliteral(value))(value), build
 
@@ -171,7 +171,7 @@ def _overload(symbol: Any, name: str) -> None:
     @lower_builtin(symbol, Vector, types.Any)
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         first, second = signature.args
-        other = _spread(context, builder, values[1], second, first)
+        other = spread(context, builder, values[1], second, first)
         if isinstance(first.dtype, types.Integer):
             return getattr(builder, name)(values[0], other)
         return getattr(builder, f"f{name}")(values[0], other, flags=["contract"])
@@ -191,7 +191,7 @@ def _binary(emit: Callable[..., Any], result: Any = None) -> Any:
 
     def typed(_: Any, first: Any, second: Any) -> Any:
         def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            return emit(builder, values[0], _spread(context, builder, values[1], second, first))
+            return emit(builder, values[0], spread(context, builder, values[1], second, first))
 
         return (result or first)(first, second), build
 
@@ -225,7 +225,7 @@ saturating_add = _binary(
 )
 
 
-def _unary(name: str, *, reduces: bool) -> Any:
+def _unary(name: str, *, reduces: bool, flags: tuple[str, ...] = ("reassoc", "nnan", "nsz")) -> Any:
     def typed(_: Any, vector: Any) -> Any:
         def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             kind = values[0].type
@@ -233,7 +233,6 @@ def _unary(name: str, *, reduces: bool) -> Any:
             if not reduces:
                 return call(builder, full_name, kind, *values)
             start = [kind.element(0)] if name.endswith("fadd") else []
-            flags = ["reassoc", "nnan", "nsz"]
             return call(builder, full_name, kind.element, *start, *values, fastmath=flags)
 
         return (vector.dtype if reduces else vector)(vector), build
@@ -244,6 +243,8 @@ def _unary(name: str, *, reduces: bool) -> Any:
 absolute = _unary("fabs", reduces=False)
 square_root = _unary("sqrt", reduces=False)
 total = _unary("vector.reduce.fadd", reduces=True)
+# As `total`, but sure to pass on a NaN.
+sum_of = _unary("vector.reduce.fadd", reduces=True, flags=("reassoc",))
 largest = _unary("vector.reduce.fmax", reduces=True)
 
 
