@@ -40,7 +40,10 @@ class Data(NamedTuple):
 
 
 def load(name: str) -> Data:
-    """A set by name. "news20:tfidf" weights the counts, and those in MADE need no file."""
+    """A set by name. Those in MADE need no file.
+
+    "news20:tfidf" weights word counts, and "scmixology:log" is log(1 + 10000 * share of the row).
+    """
     if name in MADE:
         return MADE[name]()
     if name.endswith(":tfidf"):
@@ -49,6 +52,10 @@ def load(name: str) -> Data:
         return data._replace(
             X=sparse.csr_array(weigh(data.X)), X_test=sparse.csr_array(weigh(data.X_test))
         )
+    if name.endswith(":log"):
+        data = load(name.removesuffix(":log"))
+        X, X_test = (np.log1p(1e4 * A / A.sum(axis=1)[:, None]) for A in (data.X, data.X_test))
+        return data._replace(X=X, X_test=X_test)
     folder = os.environ.get("LPSKETCH_DATA")
     if folder and (file := Path(folder, f"{name}.npz")).exists():
         return _prepared(name, _read(file))
@@ -93,13 +100,13 @@ def photo_patches(n_rows: int = 60000, n_queries: int = 10000) -> Data:
     return Data(*arrays)
 
 
-def distorted_digits(n_rows: int, n_queries: int) -> Data:
-    """scikit-learn's 8 x 8 digits at 28 x 28, each turned, stretched and moved at random.
+def distorted_digits(n_rows: int, n_queries: int, side: int = 28) -> Data:
+    """scikit-learn's 8 x 8 digits at side x side, each turned, stretched and moved at random.
 
     Queries are made from a quarter of the images, and training rows from the others.
     """
     (images, labels), rng, arrays = load_digits(return_X_y=True), np.random.RandomState(0), []
-    grid = np.indices((28, 28)).reshape(2, -1) / 3.2 - 4.2
+    grid = np.indices((side, side)).reshape(2, -1) / (3.2 * side / 28) - 4.2
     sources = np.split(rng.permutation(len(images)), [3 * len(images) // 4])
     for source, count in zip(sources, (n_rows, n_queries), strict=True):
         drawn, parts = rng.choice(source, count), []
@@ -149,6 +156,7 @@ def token_embeddings() -> Data:
 
 MADE = {
     "digits": lambda: distorted_digits(60000, 10000),
+    "wide_digits": lambda: distorted_digits(8000, 2000, side=160),
     "patches": photo_patches,
     "mnist_x10": shifted_mnist,
     "grey_photos": grey_photos,

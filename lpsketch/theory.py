@@ -49,7 +49,7 @@ def variance(
     911156
     """
     k = limits.check_components(n_components, limits.MOST_COUNTED_COMPONENTS)
-    estimator = resolve_estimator(p, estimator, matrices)
+    estimator = _with_variance(p, estimator, matrices)
     _check_random(projection, density)
     layout = Layout(int(p), k, matrices)
 
@@ -141,7 +141,7 @@ def min_components(
     checks.check_share("relative_error", relative_error)
     checks.check_share("confidence", confidence)
     checks.check_flag("root", root)
-    estimator = resolve_estimator(p, estimator, matrices)
+    estimator = _with_variance(p, estimator, matrices)
     _check_random(projection, density)
     first, second, sampled = _sample_pairs(X, Y, checks.resolve_seed(random_state))
     layout = Layout(int(p), trusted_components(int(p)), matrices)
@@ -165,6 +165,16 @@ def min_components(
         middle = (low + high) // 2
         low, high = (low, middle) if suffices(middle) else (middle, high)
     return high
+
+
+def _with_variance(p: int, estimator: str, matrices: str) -> str:
+    resolved = resolve_estimator(p, estimator, matrices)
+    if resolved == "shrunk":
+        raise ValueError(
+            'The error of estimator="shrunk" is largely a bias that depends on its prior, so it '
+            'has no formula. Use estimator="difference", which it tends to as k grows.'
+        )
+    return resolved
 
 
 def _check_random(projection: str, density: float | str) -> None:

@@ -67,6 +67,16 @@ def curved(n_rows, width=40, rank=5, seed=0):
     return X, (latent[:, 0] > 0) + 2 * (latent[:, 1] > 0)
 
 
+def gene_counts(n_rows, width=1500, seed=0):
+    """Heavy-tailed counts of four cell types, each of which raises or lowers a tenth of them."""
+    rng = np.random.RandomState(seed)
+    rates = rng.lognormal(0.5, 1.8, width) * np.exp(
+        rng.randn(4, width) * (rng.rand(4, width) < 0.1)
+    )
+    y = rng.randint(4, size=n_rows)
+    return rng.poisson(rates[y] * rng.gamma(10, 0.1, (n_rows, width))), y
+
+
 def near_subspace(rng, n_rows, width):
     """Rows near a subspace of 10 dimensions."""
     mixing = rng.normal(size=(10, width))

@@ -128,7 +128,25 @@ def test_lazy_sketches_can_be_sharded(client):
     estimator = SketchNearestNeighbors(metric=SketchedLpMetric())
     model = ShardedNeighbors(estimator).fit(sketch(transformer, da.from_array(X, CHUNKS)))
     local, queries = clone(estimator).fit(transformer.transform(X)), transformer.transform(QUERIES)
-    assert_array_equal(model.kneighbors(queries)[1], local.kneighbors(queries)[1])
+    assert_allclose(model.kneighbors(queries), local.kneighbors(queries))
+    assert_allclose(model.metric_.prior, local.metric_.prior)
+
+
+@pytest.mark.parametrize("takes_rows", [False, True])
+def test_all_shards_share_the_prior_that_one_model_would_learn(client, takes_rows):
+    sketches = LpSketchTransformer(32, random_state=0).fit_transform(ROWS)
+    local = SketchNearestNeighbors(metric=SketchedLpMetric())
+    estimator = SketchNearestNeighbors(rerank=False, n_components=32) if takes_rows else local
+    model, rows = ShardedNeighbors(clone(estimator)), ROWS if takes_rows else sketches
+    for batch in (slice(1), slice(1, 40), slice(40, 60), slice(60, None)):
+        model.partial_fit(da.from_array(rows[batch], (25, -1)))
+        model = pickle.loads(pickle.dumps(model)) if batch.start == 1 else model
+        local.partial_fit(sketches[batch])
+        assert_allclose(model.metric_.prior, local.metric_.prior)
+        assert_allclose(model.kneighbors(rows[-3:], 1)[0], local.kneighbors(sketches[-3:], 1)[0])
+    assert_allclose(model.kneighbors()[0], local.kneighbors()[0])
+    found, expected = (each.radius_neighbors_graph(radius=0.7) for each in (model, local))
+    assert_array_equal(found.toarray(), expected.toarray())
 
 
 def test_bad_input_is_refused(client):

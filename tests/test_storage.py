@@ -75,6 +75,26 @@ def test_the_stored_models_include_every_kind_of_search_and_sketch():
     assert engine_of(loaded["rescored"]).sketches.rescorer
     assert len(engine_of(loaded["unserved"]).unsketched)
     assert loaded["copies"]._index.search.duplicates
+    for name in ("sketches", "shrunk estimates", "shrunk shortlists"):
+        assert loaded[name].metric_.estimator == "shrunk"
+
+
+@pytest.mark.parametrize("version", [1, 2, 3])
+def test_an_older_search_of_sketches_keeps_its_estimator_until_it_is_refitted(version):
+    loaded = joblib.load(FOLDER / f"format{version}.joblib")
+    model, sketches = loaded["sketches"], loaded["transformer"].transform(X)
+    assert model.metric.get_params() == lpsketch.SketchedLpMetric().get_params()
+    assert model.partial_fit(np.vstack([sketches] * 2)).metric_.estimator == "difference"
+    assert model.fit(sketches).metric_.estimator == "shrunk"
+
+
+def test_new_shards_of_an_older_search_of_sketches_keep_its_estimator():
+    pytest.importorskip("dask.array")
+    model, sketches = joblib.load(FOLDER / "format3_sharded_sketches.joblib")
+    sums = lpsketch.SketchedLpMetric().pairwise(sketches[:5], sketches[5:])
+    assert_allclose(
+        model.partial_fit(sketches[45:]).kneighbors(sketches[:5])[0], np.sort(sums)[:, :5]
+    )
 
 
 @pytest.mark.parametrize("version", [1, 2])

@@ -95,7 +95,9 @@ class Comparison:
     def best_estimator(self, k: int) -> RandomEncoder:
         """The estimator and centring that rank best at this k, of those that are left open."""
         given, tried = self.options.estimator, []
-        estimators = ("difference", "calibrated") if given in (None, *PER_PAIR) else (str(given),)
+        estimators = ["difference", "calibrated"] if given in (None, *PER_PAIR) else [str(given)]
+        if given == "shrunk":
+            estimators.append("l2")
         for center in (False, True) if given is None and not self.rows.is_sparse else (False,):
             sketcher = self.sketcher(k, center)
             # Centring does not move the difference estimator.

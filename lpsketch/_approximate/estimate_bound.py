@@ -8,6 +8,7 @@ from numpy.typing import DTypeLike
 from lpsketch._core.powers import row_dots
 from lpsketch._core.rows import as_dense
 from lpsketch._core.scaling import typical
+from lpsketch._core.threads import spans
 from lpsketch._core.types import Array, Matrix, State
 from lpsketch._exact.encoded import OVERFLOWING, Bound, EncodedQueries, Terms, Tile
 from lpsketch._sketch.layout import Layout
@@ -15,6 +16,8 @@ from lpsketch._sketch.products import factor
 
 # The rows of `centres` and `scales`.
 QUERY_SIDE, ROW_SIDE = 0, 1
+# Rows are encoded twice as fast in steps whose temporaries stay in cache.
+VALUES_PER_STEP = 2**17
 
 
 class EstimateBound(Bound):
@@ -28,14 +31,16 @@ class EstimateBound(Bound):
 
     def __init__(self, layout: Layout, estimator: str, centres: Array, scales: Array) -> None:
         self.layout, self.estimator = layout, estimator
-        self.centres, self.scales, self.p = centres, scales, self.layout.p
+        self.centres, self.scales = centres, scales
+        self.p = 2 if estimator == "l2" else layout.p
         self._score_unit = scales[0, 0] * scales[1, 0]
-        self.unit = float(self._score_unit ** (1 / self.layout.p))
+        self.unit = float(self._score_unit ** (1 / self.p))
         self.width = centres.shape[1] + 1
 
     @classmethod
     def of(cls, sample: Array, layout: Layout, estimator: str) -> Self:
-        n_blocks = 1 if layout.learned else layout.p - 1  # learned coordinates share one unit
+        # Learned coordinates share one unit.
+        n_blocks = 1 if layout.learned or estimator == "l2" else layout.p - 1
         with np.errstate(all="ignore"):
             sides = np.array([factor(sample, layout, estimator, as_x=x)[0] for x in (True, False)])
             sides = np.nan_to_num(sides, nan=0, posinf=0, neginf=0)
@@ -66,7 +71,12 @@ class EstimateBound(Bound):
         return self.terms(as_dense(X), dtype, QUERY_SIDE).as_queries()
 
     def encode_rows(self, X: Matrix, dtype: DTypeLike) -> Tile:
-        return self.terms(as_dense(X), dtype, ROW_SIDE).as_tile()
+        S = as_dense(X)
+        features, errors = np.empty((len(S), self.width), dtype), np.empty(len(S), dtype)
+        for span in spans(len(S), VALUES_PER_STEP // S.shape[1]):
+            tile = self.terms(S[span], dtype, ROW_SIDE).as_tile()
+            features[span], errors[span] = tile.features, tile.error
+        return Tile(features, errors)
 
     def sums_at(self, queries: EncodedQueries, thresholds: Array) -> Array:
         """An estimated distance may be negative."""

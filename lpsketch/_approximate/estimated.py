@@ -1,33 +1,39 @@
 """Search over sketches alone, by estimated distance."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
-from lpsketch._approximate.estimate_bound import EstimateBound
 from lpsketch._approximate.options import Report
+from lpsketch._approximate.shrinking import Shrinking
+from lpsketch._approximate.sketch_scan import SketchScan, signed_root
 from lpsketch._approximate.sketcher import Sketcher
 from lpsketch._core.caching import cached_property
-from lpsketch._core.powers import root
 from lpsketch._core.rows import Rows, as_dense, as_float, places_in_runs, view_of_rows
-from lpsketch._core.scaling import scaling_sample
 from lpsketch._core.threads import Runner, spans
 from lpsketch._core.types import Array, Matrix, State
-from lpsketch._exact.bounded_scan import BoundedScan
 from lpsketch._exact.method import nearest_in_blocks, within_in_blocks
-from lpsketch._exact.pairs import Collector, Nearest, Neighbours, Pairs, Within
+from lpsketch._exact.pairs import Neighbours, Pairs, Within
 from lpsketch._sketch import estimates, limits
+from lpsketch._sketch.differences import expect_pairs
 from lpsketch._sketch.layout import Layout
 from lpsketch._sketch.metric import SketchedLpMetric
-from lpsketch._sketch.products import prepare, row_keys, same_rows
+from lpsketch._sketch.products import formula_of, prepare, row_keys, same_rows
 from lpsketch._sketch.recognition import check_comparable
+from lpsketch._sketch.shrunk import NO_PRIOR
 
 # The one-product estimators whose shortlists a per-pair estimator re-scores. "calibrated"
 # collapses far from the origin and "difference" is weak on text, so "adaptive" takes both.
-PROXIES = {"margin": ("rescaled",), "adaptive": ("calibrated", "difference")}
-# An automatic shortlist for re-scoring: this many rows a neighbour, and at least the second.
-RESCORED_PER_NEIGHBOUR, FEWEST_RESCORED = 10, 100
+PROXIES = {
+    "margin": ("rescaled",),
+    "adaptive": ("calibrated", "difference"),
+    "shrunk": ("l2", "difference"),
+}
+# An automatic shortlist for re-scoring has this many rows a neighbour, and at least these.
+RESCORED_PER_NEIGHBOUR = 10
+FEWEST_RESCORED = {"margin": 100, "adaptive": 100, "shrunk": 50}
 EVERY_PAIR_TILE = 512
 BYTES_PER_PAIR = 200  # the temporaries of a per-pair estimator
 # Unequal rows whose keys may fall within a query's reach. In float32, a million rows put a
@@ -50,99 +56,59 @@ def matches(keys: Array, order: Array, low: Array, high: Array, most: int) -> tu
     return queries, order[first[queries] + places_in_runs(counts)]
 
 
-def signed_root(sums: Array, p: int) -> Array:
-    return np.copysign(root(np.abs(sums), p), sums)
-
-
-def estimated_distances(
-    stored: Rows, rows: Array, S: Array, queries: Array, layout: Layout, estimator: str
-) -> Array:
-    """The signed distance from `S[queries[i]]` to `stored[rows[i]]`, for each i."""
-    sums = np.empty(len(rows))
-    for span in estimates.pair_spans(len(rows), layout):
-        A, B = as_float(S[queries[span]]), as_float(as_dense(stored.take(rows[span])))
-        sums[span] = estimates.paired(A, B, layout, estimator)
-    return signed_root(sums, layout.p)
-
-
-class _ProductScan(BoundedScan):
-    """The nearest prepared sketches under a one-product estimator."""
-
-    def __init__(self, stored: Rows, layout: Layout, estimator: str) -> None:
-        sample = as_dense(scaling_sample(stored))
-        super().__init__(stored, EstimateBound.of(sample, layout, estimator))
-        self.layout, self.estimator = layout, estimator
-
-    def nearest(self, S: Array, count: int, runner: Runner) -> Neighbours:
-        found = Nearest(len(S), count)
-        self.search(S, found, runner)
-        return found.result()
-
-    def search(self, S: Array, found: Collector, runner: Runner) -> None:
-        def offer(queries: Array, rows: Array, found: Collector) -> None:
-            values = estimated_distances(self.stored, rows, S, queries, self.layout, self.estimator)
-            found.add(Pairs(queries, rows, values))
-
-        self.scan(S, offer, found, runner)
-
-
+@dataclass(eq=False)
 class EstimatedSearch:
-    """Keeps sketches and no rows. Without a `sketcher`, its input is sketches already.
+    """Keeps sketches and no rows. Without a `sketcher`, its input is sketches already."""
 
-    `stored` has been through `prepare`. `n_candidates` is the shortlist that a per-pair
-    estimator re-scores: a number, "auto", or None for every pair.
-    """
+    stored: Rows  # they have been through `prepare` for `ranker`
+    layout: Layout
+    estimator: str
+    # The shortlist that a per-pair estimator re-scores: a number, "auto", or None for every pair.
+    n_candidates: int | str | None
+    n_neighbors: int
+    sketcher: Sketcher | None = None
+    # With this, the nearest are ranked by "shrunk", and `estimator` serves only radius queries.
+    shrinking: Shrinking | None = None
+    recall: float | None = None
 
-    def __init__(
-        self,
-        stored: Rows,
-        layout: Layout,
-        estimator: str,
-        n_candidates: int | str | None,
-        n_neighbors: int,
-        sketcher: Sketcher | None = None,
-        recall: float | None = None,
-    ) -> None:
-        self.stored, self.layout, self.estimator = stored, layout, estimator
-        self.n_candidates, self.n_neighbors = n_candidates, n_neighbors
-        self.sketcher, self.recall = sketcher, recall
-        self._unit = sketcher.unit if sketcher else 1.0
-        self._scans: dict[str, _ProductScan] = {}
+    def __post_init__(self) -> None:
+        self.ranker = "shrunk" if self.shrinking else self.estimator
+        self._prior = self.shrinking.prior if self.shrinking else NO_PRIOR
+        self._unit = self.sketcher.unit if self.sketcher else 1.0
+        self._scans: dict[str, SketchScan] = {}
 
     def kneighbors(self, X: Matrix | None, count: int, runner: Runner) -> Neighbours:
         queries = self.stored if X is None else Rows(X)
 
         def search(span: slice) -> Neighbours:
-            S = as_dense(queries[span]) if X is None else self._sketches(queries, span, runner)
+            S = as_dense(queries[span]) if X is None else self._sketches(X, span, runner)
             return self._nearest(S, count, runner)
 
-        size = self._prepare(queries, count, runner)
+        size = self._prepare(queries, self.ranker, count, runner)
         return nearest_in_blocks(search, (len(queries), count), size, runner)
 
     def radius_neighbors(self, X: Matrix | None, radii: Array, runner: Runner) -> Pairs:
         queries = self.stored if X is None else Rows(X)
 
         def search(span: slice) -> Pairs:
-            S = as_dense(queries[span]) if X is None else self._sketches(queries, span, runner)
+            S = as_dense(queries[span]) if X is None else self._sketches(X, span, runner)
             return self._within(S, radii[span], runner)
 
-        return within_in_blocks(search, len(queries), self._prepare(queries, 1, runner), runner)
+        size = self._prepare(queries, self.estimator, 0, runner)
+        return within_in_blocks(search, len(queries), size, runner)
 
-    def _sketches(self, rows: Rows, span: slice, runner: Runner) -> Array:
-        """Some of the user's rows, in the form of the stored ones."""
-        X = view_of_rows(rows[:], span)
-        S = self.sketcher.checked(X, runner) if self.sketcher else self._comparable(as_dense(X))
-        return prepare(S, self.layout, self.estimator)
+    def without_shrinking(self) -> Self:
+        return replace(self, stored=self._prepared(self.estimator), shrinking=None)
 
     def extended(self, X: Matrix, runner: Runner) -> Self:
         source = Rows(X)
         layout = self.layout if self.sketcher else self.layout.holding(X)
-        if self.sketcher or self.estimator == "calibrated" or source.is_sparse:
+        if self.sketcher or self.ranker == "calibrated" or source.is_sparse:
             dtype = np.dtype(np.float32 if X.dtype == np.float32 == layout.dtype else np.float64)
             limits.check_output(len(source), layout.width * dtype.itemsize)
             sketches = runner.fill(
                 np.empty((len(source), layout.width), dtype),
-                lambda span: self._sketches(source, span, runner),
+                lambda span: self._sketches(X, span, runner),
                 self._rows_per_block(source, runner),
                 "sketching",
             )
@@ -151,16 +117,21 @@ class EstimatedSearch:
         reference = as_dense(self.stored[:1]) if len(self.stored) else sketches[:1]
         check_comparable(sketches, reference, layout)
         stored = self.stored.append(sketches) if len(self.stored) else Rows(sketches)
+        shrinking = self.shrinking
+        if shrinking and len(stored) >= shrinking.due_at:
+            shrinking = shrinking.learned(stored, len(stored), layout)
         # Recall falls as rows are added, and cannot be measured again without the rows.
-        changes = {"stored": stored, "layout": layout, "recall": None}
-        return self.from_state(self.state() | changes)
+        return replace(self, stored=stored, layout=layout, shrinking=shrinking, recall=None)
 
     def report(self) -> Report:
         metric = SketchedLpMetric(
-            self.layout.p, estimator=self.estimator, matrices=self.layout.matrices
+            self.layout.p,
+            estimator=self.ranker,
+            matrices=self.layout.matrices,
+            prior=(self._prior.ratio, self._prior.noise) if self.shrinking else None,
         )
         transformer = self.sketcher.transformer if self.sketcher else None
-        size = self._rescored(self.n_neighbors) if self.estimator in PROXIES else None
+        size = self._rescored(self.n_neighbors) if self.ranker in PROXIES else None
         projection = transformer.projection if transformer else None
         return Report("sketch", projection, self.layout.k, size, self.recall, transformer, metric)
 
@@ -172,6 +143,7 @@ class EstimatedSearch:
             "n_candidates": self.n_candidates,
             "n_neighbors": self.n_neighbors,
             "sketcher": self.sketcher.state() if self.sketcher else None,
+            "shrinking": self.shrinking and self.shrinking.state(),
             "recall": self.recall,
         }
 
@@ -184,29 +156,42 @@ class EstimatedSearch:
             state["n_candidates"],
             state["n_neighbors"],
             state["sketcher"] and Sketcher.from_state(state["sketcher"]),
+            Shrinking.from_state(state["shrinking"]) if state.get("shrinking") else None,
             state["recall"],
         )
 
-    def _prepare(self, queries: Rows, count: int, runner: Runner) -> int:
+    def _sketches(self, X: Matrix, span: slice, runner: Runner) -> Array:
+        """Some of the user's rows, in the form of the stored ones."""
+        X = view_of_rows(X, span)
+        S = self.sketcher.checked(X, runner) if self.sketcher else self._comparable(as_dense(X))
+        return prepare(S, self.layout, self.ranker)
+
+    def _prepare(self, queries: Rows, estimator: str, count: int, runner: Runner) -> int:
+        """Do what all blocks of queries share, and return their size. A radius has no `count`."""
         size = self._rows_per_block(queries, runner)
-        if self.estimator not in PROXIES:
-            return min(size, self._scan(self.estimator).prepare(self.stored, count, runner))
-        size = min(size, runner.rows_within(BYTES_PER_PAIR * (EVERY_PAIR_TILE + count)))
-        rescored = self._rescored(count)
-        if rescored < len(self.stored):
-            for proxy in PROXIES[self.estimator]:
-                size = min(size, self._scan(proxy).prepare(self.stored, rescored, runner))
+        if estimator not in PROXIES:
+            return min(size, self._scan(estimator).prepare(self.stored, max(count, 1), runner))
+        rescored = self._rescored(count) if count else len(self.stored)
+        if estimator == "shrunk":
+            expect_pairs(len(queries) * rescored, self.layout)
+        if rescored == len(self.stored):
+            return min(size, runner.rows_within(BYTES_PER_PAIR * (EVERY_PAIR_TILE + count)))
+        size = min(size, runner.rows_within(2 * BYTES_PER_PAIR * rescored))
+        for proxy in PROXIES[estimator]:
+            size = min(size, self._scan(proxy).prepare(self.stored, rescored, runner))
         return size
 
     def _nearest(self, X: Array, count: int, runner: Runner) -> Neighbours:
-        if self.estimator not in PROXIES:
-            distances, indices = self._scan(self.estimator).nearest(X, count, runner)
+        if self.ranker not in PROXIES:
+            distances, indices = self._scan(self.ranker).nearest(X, count, runner)
+        elif self._rescored(count) < len(self.stored):
+            distances, indices = self._by_shortlists(X, count, runner)
         else:
             best = Pairs.none()
-            for batch in self._scored(X, self._rescored(count), runner):
+            for batch in self._every_pair(X, runner):
                 best = Pairs.joined([best, batch]).nearest(count)
             distances, indices = best.table(count)
-        if self.layout.learned or (self.estimator != "plain" and distances.min() < 0):
+        if self.layout.learned or (self.ranker != "plain" and distances.min() < 0):
             distances, indices = self._same_rows_first(X, distances, indices)
         return Neighbours(distances * self._unit, indices)
 
@@ -214,10 +199,10 @@ class EstimatedSearch:
         radii = radii / self._unit
         if self.estimator not in PROXIES:
             found = Within(radii)
-            self._scan(self.estimator).search(X, found, runner)
+            self._scan(self.estimator).search(self._as_for(X, self.estimator), found, runner)
             pairs = found.result()
         else:
-            batches = self._scored(X, len(self.stored), runner)
+            batches = self._every_pair(X, runner)
             pairs = Pairs.joined([batch.within(radii) for batch in batches])
         if self.layout.learned:
             pairs = self._with_same_rows(X, pairs, len(self.stored))
@@ -249,7 +234,7 @@ class EstimatedSearch:
         keys, reach = row_keys(X, self.layout)
         which, rows = matches(*self._sorted_keys, keys - reach, keys + reach, most)
         same = np.empty(len(rows), bool)
-        for span in estimates.pair_spans(len(rows), self.layout):
+        for span in self.layout.pair_spans(len(rows)):
             matched = as_float(as_dense(self.stored.take(rows[span])))
             same[span] = same_rows(X[which[span]], matched, self.layout)
         first = Pairs(which, rows, np.full(len(rows), SAME_ROW)).where(same)
@@ -265,35 +250,53 @@ class EstimatedSearch:
     def _rescored(self, count: int) -> int:
         size = self.n_candidates or len(self.stored)
         if isinstance(size, str):
-            size = max(RESCORED_PER_NEIGHBOUR * count, FEWEST_RESCORED)
+            size = max(RESCORED_PER_NEIGHBOUR * count, FEWEST_RESCORED[self.ranker])
         return min(max(size, count), len(self.stored))
 
-    def _scan(self, estimator: str) -> _ProductScan:
+    def _scan(self, estimator: str) -> SketchScan:
         if estimator not in self._scans:
-            stored = self.stored
-            if estimator not in (self.estimator, "difference"):
-                tiles = spans(len(stored), EVERY_PAIR_TILE)
-                parts = (as_float(as_dense(stored[span])) for span in tiles)
-                stored = Rows(np.vstack([prepare(S, self.layout, estimator) for S in parts]))
-            self._scans[estimator] = _ProductScan(stored, self.layout, estimator)
+            scan = SketchScan(self._prepared(estimator), self.layout, estimator)
+            self._scans.setdefault(estimator, scan)
         return self._scans[estimator]
 
-    def _scored(self, X: Array, size: int, runner: Runner) -> Iterator[Pairs]:
-        """Pairs with their per-pair estimates: the proxies' shortlists of `size`, or all."""
-        if size >= len(self.stored):
-            for span in spans(len(self.stored), EVERY_PAIR_TILE):
-                runner.check_interrupt()
-                tile = as_float(as_dense(self.stored[span]))
-                sums = estimates.pairwise(as_float(X), tile, self.layout, self.estimator)
-                rows = np.broadcast_to(np.arange(span.start, span.stop), sums.shape)
-                yield Pairs.of_table(signed_root(sums, self.layout.p), rows)
-            return
-        lists = [
-            self._scan(proxy).nearest(prepare(X, self.layout, proxy), size, runner).rows
-            for proxy in PROXIES[self.estimator]
-        ]
-        merged = np.sort(np.hstack(lists), axis=1)
-        queries, places = np.nonzero(np.diff(merged, axis=1, prepend=-1))
-        rows = merged[queries, places]
-        values = estimated_distances(self.stored, rows, X, queries, self.layout, self.estimator)
-        yield Pairs(queries, rows, values)
+    def _as_for(self, S: Array, estimator: str) -> Array:
+        """From the form of the stored sketches to the one that `estimator` takes."""
+        return S if estimator == self.ranker else prepare(S, self.layout, estimator)
+
+    def _prepared(self, estimator: str) -> Rows:
+        if estimator in (self.ranker, formula_of(estimator)):
+            return self.stored
+        tiles = spans(len(self.stored), EVERY_PAIR_TILE)
+        parts = (as_dense(self.stored[span]) for span in tiles)
+        return Rows(np.vstack([self._as_for(S, estimator) for S in parts]))
+
+    def _every_pair(self, X: Array, runner: Runner) -> Iterator[Pairs]:
+        for span in spans(len(self.stored), EVERY_PAIR_TILE):
+            runner.check_interrupt()
+            tile = as_float(as_dense(self.stored[span]))
+            sums = estimates.pairwise(as_float(X), tile, self.layout, self.ranker, self._prior)
+            rows = np.broadcast_to(np.arange(span.start, span.stop), sums.shape)
+            yield Pairs.of_table(signed_root(sums, self.layout.p), rows)
+
+    def _by_shortlists(self, X: Array, count: int, runner: Runner) -> Neighbours:
+        """Re-score the rows that each of the proxies ranks first."""
+        size, n_rows = self._rescored(count), len(self.stored)
+        pending, pairs = np.arange(len(X), dtype=np.int64), Pairs.none()
+        for proxy in PROXIES[self.ranker]:
+            listed = self._scan(proxy).nearest(self._as_for(X[pending], proxy), size, runner)
+            queries, rows = pending.repeat(size), listed.rows.ravel()
+            known = pairs.queries * n_rows + pairs.rows
+            is_new = ~np.isin(queries * n_rows + rows, known, assume_unique=True)
+            pairs = Pairs.joined([pairs, self._scored(X, queries[is_new], rows[is_new])])
+            # The first list of "shrunk" costs a third of the second, and settles most queries.
+            if self.shrinking and proxy == "l2":
+                found = listed.distances, pairs.table(size).distances
+                pending = pending[self.shrinking.may_miss(*found, count, self.layout)]
+            if not len(pending):
+                break
+        return pairs.nearest(count).table(count)
+
+    def _scored(self, X: Array, queries: Array, rows: Array) -> Pairs:
+        pairs = X, queries, self.stored, rows
+        sums = estimates.between(*pairs, self.layout, self.ranker, self._prior)
+        return Pairs(queries, rows, signed_root(sums, self.layout.p))

@@ -6,7 +6,6 @@ from typing import Self
 import numpy as np
 
 from lpsketch._approximate.encoders import Encoder, RandomEncoder, encode_all, encoder_from_state
-from lpsketch._approximate.estimated import estimated_distances
 from lpsketch._approximate.ranking import Listed, Ranking
 from lpsketch._core.rows import Rows
 from lpsketch._core.threads import Runner
@@ -14,6 +13,8 @@ from lpsketch._core.types import Array, Matrix, State
 from lpsketch._exact import costs
 from lpsketch._exact.bounded_scan import contenders
 from lpsketch._exact.pairs import Pairs
+from lpsketch._sketch import estimates
+from lpsketch._sketch.shrunk import NO_PRIOR, Prior, learned_prior
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,23 +23,22 @@ class FlatSketches:
     vectors: Array
     rescorer: str | None = None  # a per-pair estimator that helps to choose the shortlist
     whole: Rows | None = None  # the transformer's output, for the rescorer
+    prior: Prior = NO_PRIOR  # for the rescorer "shrunk"
 
     n_blocks = 0  # nothing is probed
 
     @classmethod
     def of(cls, rows: Rows, encoder: Encoder, rescorer: str | None, runner: Runner) -> Self:
-        whole = None
-        if rescorer and isinstance(encoder, RandomEncoder):
-            sketcher, size = encoder.sketcher, encoder.block_rows(rows, runner)
-            sketches = np.empty((len(rows), sketcher.layout.width))
-            whole = Rows(runner.fill(sketches, lambda span: sketcher.finite(rows[span])[0], size))
-        return cls(encoder, encode_all(rows, encoder, runner), rescorer, whole)
+        whole, prior = _whole(rows, encoder, runner) if rescorer else None, None
+        if whole and rescorer == "shrunk":
+            assert isinstance(encoder, RandomEncoder)
+            prior = learned_prior(whole, encoder.sketcher.layout)
+        return cls(encoder, encode_all(rows, encoder, runner), rescorer, whole, prior or NO_PRIOR)
 
     def extended(self, rows: Rows, first_row: int, runner: Runner) -> tuple[Self, Array]:
         """With all of `rows`, so that none is left over for exact search."""
-        new = self.of(rows, self.encoder, self.rescorer, runner)
-        whole = self.whole.append(new.whole[:]) if self.whole and new.whole else None
-        vectors = np.vstack([self.vectors, new.vectors])
+        whole = self.whole and self.whole.append(_whole(rows, self.encoder, runner)[:])
+        vectors = np.vstack([self.vectors, encode_all(rows, self.encoder, runner)])
         return replace(self, vectors=vectors, whole=whole), np.empty(0, np.int64)
 
     def ranking(self, X: Matrix) -> Ranking:
@@ -57,12 +57,21 @@ class FlatSketches:
             "vectors": self.vectors,
             "rescorer": self.rescorer,
             "whole": self.whole,
+            "prior": tuple(self.prior),
         }
 
     @classmethod
     def from_state(cls, state: State) -> Self:
         encoder = encoder_from_state(state["encoder"])
-        return cls(encoder, state["vectors"], state["rescorer"], state["whole"])
+        prior = Prior(*state.get("prior", NO_PRIOR))
+        return cls(encoder, state["vectors"], state["rescorer"], state["whole"], prior)
+
+
+def _whole(rows: Rows, encoder: Encoder, runner: Runner) -> Rows:
+    assert isinstance(encoder, RandomEncoder)
+    sketcher, size = encoder.sketcher, encoder.block_rows(rows, runner)
+    sketches = np.empty((len(rows), sketcher.layout.width))
+    return Rows(runner.fill(sketches, lambda span: sketcher.finite(rows[span])[0], size))
 
 
 class FlatRanking:
@@ -96,5 +105,6 @@ class FlatRanking:
         kept, rest = np.hsplit(rows, [length // 2])
         queries, rows = np.arange(len(rest)).repeat(rest.shape[1]), rest.ravel()
         S, n_open = encoder.sketcher.finite(self.X)[0], length - length // 2
-        values = estimated_distances(whole, rows, S, queries, encoder.sketcher.layout, rescorer)
+        layout, prior = encoder.sketcher.layout, self.sketches.prior
+        values = estimates.between(S, queries, whole, rows, layout, rescorer, prior)
         return np.hstack([kept, Pairs(queries, rows, values).nearest(n_open).table(n_open).rows])

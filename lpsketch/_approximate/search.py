@@ -171,7 +171,8 @@ class ShortlistSearch:
             return report
         transformer = sketches.encoder.sketcher.transformer
         estimator = sketches.rescorer or sketches.encoder.estimator
-        metric = SketchedLpMetric(transformer.p, estimator=estimator)
+        prior = (sketches.prior.ratio, sketches.prior.noise) if estimator == "shrunk" else None
+        metric = SketchedLpMetric(transformer.p, estimator=estimator, prior=prior)
         return report._replace(
             projection_=transformer.projection, transformer_=transformer, metric_=metric
         )

@@ -18,6 +18,7 @@ from lpsketch._approximate.options import SketchOptions
 from lpsketch._approximate.quantized import QuantizedSketches
 from lpsketch._approximate.sample import Sample, most_missed, n_judged, sample_size
 from lpsketch._approximate.search import GROWTH, SHORTEST_PER_NEIGHBOUR, ShortlistSearch, Sizes
+from lpsketch._approximate.shrinking import Shrinking
 from lpsketch._approximate.sketcher import Sketcher
 from lpsketch._core.hashing import all_row_hashes
 from lpsketch._core.rows import Rows
@@ -98,20 +99,28 @@ def estimated_search(exact: ExactSearch, options: SketchOptions, runner: Runner)
         best = comparison.best_estimator(k)
         sketcher, estimator = best.sketcher, best.estimator
     nothing, length = Rows(np.empty((0, sketcher.layout.width))), options.n_candidates or "auto"
-    search = EstimatedSearch(
-        nothing, sketcher.layout, estimator, length, options.n_neighbors, sketcher
-    )
+    may_shrink = options.estimator in (None, "shrunk") and not sketcher.layout.learned
+    arguments = length, options.n_neighbors, sketcher, Shrinking() if may_shrink else None
+    search = EstimatedSearch(nothing, sketcher.layout, estimator, *arguments)
     search = search.extended(exact.stored[:], runner)
-    search.recall = 1.0
-    if sample is not None:
-        count = min(options.n_neighbors, sample.truth.rows.shape[1]) + 1
-        search.recall = sample.recall_of(search.kneighbors(sample.queries, count, runner))
+    search.recall = 1.0 if sample is None else _estimated_recall(search, sample, runner)
+    if sample is not None and search.ranker != estimator:
+        rival = search.without_shrinking()
+        rival.recall = _estimated_recall(rival, sample, runner)
+        # A lead of one query's neighbours may be chance, and "shrunk" is the safer choice.
+        if rival.recall > search.recall + 1 / len(sample.rows):
+            search = rival
     transformer = sketcher.transformer
     runner.say(
         f"sketches only, as rerank=False asks: {k} {transformer.projection} components, "
-        f"estimator {estimator!r}, center={transformer.center}, recall {search.recall:.3f}"
+        f"estimator {search.ranker!r}, center={transformer.center}, recall {search.recall:.3f}"
     )
     return search
+
+
+def _estimated_recall(search: EstimatedSearch, sample: Sample, runner: Runner) -> float:
+    count = min(search.n_neighbors, sample.truth.rows.shape[1]) + 1
+    return sample.recall_of(search.kneighbors(sample.queries, count, runner))
 
 
 def _tuning_sample(exact: ExactSearch, comparison: Comparison) -> Sample | None:

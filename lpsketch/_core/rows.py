@@ -101,6 +101,13 @@ def places_in_runs(lengths: Array) -> Array:
     return np.arange(lengths.sum(dtype=np.int64), dtype=np.int64) - np.repeat(starts, lengths)
 
 
+def sample_places(n_rows: int, count: int) -> Array:
+    """Up to `count` rising row numbers, one at random from each of as many even parts."""
+    count = min(count, n_rows)
+    edges = np.arange(count + 1, dtype=np.int64) * n_rows // count
+    return np.random.RandomState(0).randint(edges[:-1], edges[1:], dtype=np.int64)
+
+
 def values_per_row(X: Matrix) -> float:
     return max(1, X.nnz / max(1, X.shape[0])) if sparse.issparse(X) else X.shape[1]
 
@@ -200,8 +207,7 @@ class Rows:
         """Up to `count` rows at random places. They are the same at every call."""
         if count >= len(self):
             return self[:]
-        edges = np.arange(count + 1, dtype=np.int64) * len(self) // count
-        return self.take(np.random.RandomState(0).randint(edges[:-1], edges[1:], dtype=np.int64))
+        return self.take(sample_places(len(self), count))
 
     def conform(self, X: Matrix) -> Matrix:
         """`X`, dense or sparse as these rows are."""

@@ -9,7 +9,7 @@ from lpsketch._core.types import State
 
 T = TypeVar("T")
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 def public(item: T) -> T:

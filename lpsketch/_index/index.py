@@ -96,7 +96,10 @@ def _search_of_sketches(rows: Rows, settings: Settings, runner: Runner) -> Estim
         check_suits_learned(estimator, layout.matrices)
     length = None if settings.every_pair else options.n_candidates or "auto"
     nothing = Rows(np.empty((0, layout.width)))
-    search = EstimatedSearch(nothing, layout, estimator, length, options.n_neighbors)
+    shrinking = None if layout.learned else settings.shrinking
+    search = EstimatedSearch(
+        nothing, layout, estimator, length, options.n_neighbors, None, shrinking
+    )
     return search.extended(rows[:], runner)
 
 

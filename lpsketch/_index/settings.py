@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any, Literal, Self
 
 from lpsketch._approximate.options import SketchOptions
+from lpsketch._approximate.shrinking import Shrinking
 from lpsketch._core.norms import Norm
 from lpsketch._core.types import State
 
@@ -26,6 +27,8 @@ class Settings:
     # Arguments for scikit-learn's NearestNeighbors. A metric in `MAPS` has them too, for its
     # parameters and in case no map suits the rows. They are empty for a Minkowski distance.
     delegate: dict[str, Any]
+    # How a search of sketches starts, if "shrunk" is to rank them. The search stores its own.
+    shrinking: Shrinking | None = None
 
     def state(self) -> State:
         return {

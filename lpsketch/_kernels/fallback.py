@@ -1,5 +1,6 @@
 """The `Kernels` of `interface.py` in NumPy, for small jobs and for when numba fails."""
 
+from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ from scipy.spatial.distance import cdist
 from lpsketch._core.columns import compact
 from lpsketch._core.hashing import mix
 from lpsketch._core.norms import Norm
-from lpsketch._core.powers import magnitudes, margins, powers
+from lpsketch._core.powers import magnitudes, margins, powers, row_dots
 from lpsketch._core.rows import as_dense, as_float, places_in_runs
 from lpsketch._core.threads import spans
 from lpsketch._core.types import Array, Matrix, Sparse
@@ -155,3 +156,16 @@ def _add_sketches(X: Matrix, matrix: Any, blocks: Blocks, S: Array) -> None:
         S[:, first : first + k] += as_dense(power @ matrix.T)
     if blocks.n_margins:
         S[:, -blocks.n_margins :] += margins(row_powers)
+
+
+def difference_grams(
+    A: Array, first: Array, B: Array, second: Array, shape: tuple[int, int]
+) -> Array:
+    (n_blocks, k), grams = shape, np.empty((shape[0], shape[0], len(first)))
+    for span in spans(len(first), VALUES_PER_STEP // (2 * n_blocks * k)):
+        differences = A[first[span], : n_blocks * k]
+        differences -= B[second[span], : n_blocks * k]
+        blocks = differences.reshape(-1, n_blocks, k)
+        for a, b in combinations_with_replacement(range(n_blocks), 2):
+            grams[a, b, span] = grams[b, a, span] = row_dots(blocks[:, a], blocks[:, b])
+    return grams

@@ -188,6 +188,14 @@ class Kernels(Protocol):
     def sketch_sparse_rows(self, X: Sparse, matrix: Any, blocks: Blocks, S: Array) -> None:
         """The same for sparse rows in float64. The matrix is dense, CSC or a `Hash`."""
 
+    def difference_grams(
+        self, A: Array, first: Array, B: Array, second: Array, shape: tuple[int, int]
+    ) -> Array:
+        """The Gram matrix of each `A[first[i]] - B[second[i]]`, with its start cut to `shape`.
+
+        `A` is in float64. The result has the shape (shape[0], shape[0], pairs).
+        """
+
 
 class CompiledKernels(Kernels, Protocol):
     """Also the loops of the tree and of the table scan, which NumPy cannot run fast enough."""

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from lpsketch._approximate.options import SketchOptions
+from lpsketch._approximate.shrinking import Shrinking
 from lpsketch._core import checks
 from lpsketch._core.norms import Norm
 from lpsketch._index.metrics import MAPS, mapped_norm, minkowski_norm
@@ -14,6 +15,7 @@ from lpsketch._index.settings import Route, Settings
 from lpsketch._sketch.layout import ESTIMATORS, Layout, resolve_estimator
 from lpsketch._sketch.metric import SketchedLpMetric
 from lpsketch._sketch.projections import PROJECTIONS
+from lpsketch._sketch.shrunk import checked_prior
 
 DEFAULT_P = 4
 # What to tune for when n_neighbors is None, as it may be for radius queries.
@@ -58,7 +60,9 @@ def read_settings(model: Any, extra_neighbors: int = 0) -> Settings:
         target_recall=float(model.target_recall),
         seed=checks.resolve_seed(model.random_state),
     )
-    return Settings(route, norm or Norm(0), sketching, matrices, _asks_for_exact(model), delegate)
+    every_pair = _asks_for_exact(model)
+    shrinking = _shrinking(model) if route == "sketches" else None
+    return Settings(route, norm or Norm(0), sketching, matrices, every_pair, delegate, shrinking)
 
 
 def effective_metric(model: Any) -> tuple[Any, dict[str, Any]]:
@@ -78,6 +82,15 @@ def _chosen(value: Any) -> Any:
 
 def _asks_for_exact(model: Any) -> bool:
     return model.target_recall == 1 or model.algorithm != "auto"
+
+
+def _shrinking(model: Any) -> Shrinking | None:
+    """For a `SketchedLpMetric`. Whoever asks for exact search gets its `pairwise` distances."""
+    metric = model.metric
+    by_default = metric.estimator == "auto" and metric.matrices == "shared"
+    if metric.estimator == "shrunk" or (by_default and not _asks_for_exact(model)):
+        return Shrinking.starting(None if metric.prior is None else checked_prior(metric.prior))
+    return None
 
 
 def _check_feature_weights(given: Any) -> None:

@@ -5,12 +5,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lpsketch._core.checks import check_option
+from lpsketch._core.threads import BLOCK_BYTES, spans
 from lpsketch._core.types import Array, Matrix
 from lpsketch._kernels.interface import Blocks
 from lpsketch._sketch import limits
 
 MATRICES = ("shared", "independent")
-ESTIMATORS = ("auto", "plain", "difference", "calibrated", "margin", "adaptive")
+ESTIMATORS = ("auto", "plain", "difference", "calibrated", "margin", "adaptive", "shrunk")
 # BLAS may round one row differently at two places in a batch, by about 1e-15 of its norm.
 SAME_ROW_TOLERANCE = 1e-12
 # Rounding to float32 can widen that to one step of float32. This is four.
@@ -125,6 +126,10 @@ class Layout(NamedTuple):
     def holding(self, *sketches: Matrix) -> "Layout":
         """This layout, at the precision of the coarsest of `sketches`."""
         return self._replace(single=self.single or any(S.dtype == np.float32 for S in sketches))
+
+    def pair_spans(self, n_pairs: int) -> list[slice]:
+        """Steps that leave room for gathering the pairs' sketches, and for any estimator."""
+        return spans(n_pairs, BLOCK_BYTES // (64 * self.width))
 
     def names(self) -> list[str]:
         blocks = [

@@ -11,13 +11,15 @@ from lpsketch._core import checks, powers
 from lpsketch._core.rows import as_float, mirror_upper_triangle
 from lpsketch._core.storage import Stored, public
 from lpsketch._core.threads import Runner, spans
-from lpsketch._core.types import Array
+from lpsketch._core.types import Array, State
 from lpsketch._core.values import numeric
 from lpsketch._sketch import estimates
 from lpsketch._sketch.adaptive import adaptive, half_width, trusted_components
+from lpsketch._sketch.differences import expect_pairs
 from lpsketch._sketch.layout import Layout, check_suits_learned, resolve_estimator
 from lpsketch._sketch.products import formula_of, prepare, same_rows
 from lpsketch._sketch.recognition import check_comparable, check_layout, read_layout
+from lpsketch._sketch.shrunk import NO_PRIOR, Prior, checked_prior
 
 # Rows of B for each product in `pairwise`: enough for BLAS to run at full speed.
 PAIRWISE_TILE = 1024
@@ -37,11 +39,19 @@ class SketchedLpMetric(Stored, BaseEstimator):
     ----------
     p : int, default=4
         The transformer's `p`.
-    estimator : {"auto", "plain", "difference", "calibrated", "margin", "adaptive"}, default="auto"
-        How to estimate. "auto" is "difference", or "plain" for independent matrices, which
-        allow only that and "margin". Learned sketches allow only "auto" and "difference".
+    estimator : str, default="auto"
+        How to estimate: "plain", "difference", "calibrated", "margin", "adaptive" or "shrunk".
+        In this class's methods, "auto" is "difference", which is unbiased. When a neighbours
+        estimator seeks the nearest sketches, it is "shrunk", which is biased and ranks far better.
+        Independent matrices allow only "plain", their "auto", and "margin". Learned sketches
+        allow only "auto" and "difference".
     matrices : {"shared", "independent"}, default="shared"
         The transformer's `matrices`.
+    prior : pair of floats or None, default=None
+        (kappa, sigma) for "shrunk"; other estimators ignore it. For near rows, kappa is the usual
+        ratio of ``sum(|x - y|**p)`` to the p-th power of the l2 distance, and sigma the usual
+        noise in that ratio. A neighbours estimator learns it unless it is given, and its
+        `metric_` holds it.
 
     Examples
     --------
@@ -52,10 +62,18 @@ class SketchedLpMetric(Stored, BaseEstimator):
            [3., 0.]])
     """
 
-    def __init__(self, p: int = 4, *, estimator: str = "auto", matrices: str = "shared") -> None:
+    def __init__(
+        self,
+        p: int = 4,
+        *,
+        estimator: str = "auto",
+        matrices: str = "shared",
+        prior: tuple[float, float] | None = None,
+    ) -> None:
         self.p = p
         self.estimator = estimator
         self.matrices = matrices
+        self.prior = prior
 
     @classmethod
     def from_transformer(cls, transformer: Any, *, estimator: str = "auto") -> Self:
@@ -82,7 +100,7 @@ class SketchedLpMetric(Stored, BaseEstimator):
         layout = self._layout(both, estimator).holding(first, second)
         check_comparable(both, both[:1], layout)
         both = prepare(both, layout, estimator)
-        sums = estimates.paired(both[:1], both[1:], layout, estimator)
+        sums = estimates.paired(both[:1], both[1:], layout, estimator, self._prior())
         return float(powers.root(sums, layout.p)[0])
 
     def pairwise(self, A: ArrayLike, B: ArrayLike | None = None, *, root: bool = True) -> Array:
@@ -94,7 +112,9 @@ class SketchedLpMetric(Stored, BaseEstimator):
         first, second, layout, estimator = self._read(A, A if B is None else B)
         symmetric = B is None and layout.matrices == "shared"
         result = np.empty((len(first), len(second)), _result_dtype(first, second, root))
-        formula = formula_of(estimator)
+        formula, prior = formula_of(estimator), self._prior()
+        if estimator == "shrunk":
+            expect_pairs(result.size, layout)
         if formula != estimator:
             # Preparing is costly, so it is done once. Otherwise no copy outgrows a tile.
             first = prepare(first, layout, estimator)
@@ -104,7 +124,7 @@ class SketchedLpMetric(Stored, BaseEstimator):
             x = as_float(first[rows])
             for tile in spans(len(second), PAIRWISE_TILE):
                 if not (symmetric and tile.stop <= rows.start):
-                    sums = estimates.pairwise(x, as_float(second[tile]), layout, formula)
+                    sums = estimates.pairwise(x, as_float(second[tile]), layout, formula, prior)
                     result[rows, tile] = powers.root(sums, layout.p) if root else sums
 
         runner = Runner()
@@ -114,10 +134,10 @@ class SketchedLpMetric(Stored, BaseEstimator):
     def paired(self, A: ArrayLike, B: ArrayLike, *, root: bool = True) -> Array:
         """The distance from each row of `A` to the same row of `B`. `root` is as in `pairwise`."""
         first, second, layout, estimator = self._read(A, B, paired=True)
-        sums = np.empty(len(first))
-        for span in estimates.pair_spans(len(sums), layout):
+        sums, prior = np.empty(len(first)), self._prior()
+        for span in layout.pair_spans(len(sums)):
             x, y = (prepare(S[span], layout, estimator) for S in (first, second))
-            sums[span] = estimates.paired(x, y, layout, estimator)
+            sums[span] = estimates.paired(x, y, layout, estimator, prior)
         result = powers.root(sums, layout.p) if root else sums
         return result.astype(_result_dtype(first, second, root), copy=False)
 
@@ -133,6 +153,7 @@ class SketchedLpMetric(Stored, BaseEstimator):
         if self.matrices == "independent":
             raise ValueError('interval needs sketches made with matrices="shared".')
         first, second, layout, _ = self._read(A, B, paired=True)
+        self._prior()
         if layout.learned:
             raise ValueError(
                 'Sketches made with projection="learned" have no error bars, as their error is a '
@@ -145,7 +166,7 @@ class SketchedLpMetric(Stored, BaseEstimator):
                 stacklevel=2,
             )
         sums, errors = np.empty((2, len(first)))
-        for span in estimates.pair_spans(len(sums), layout):
+        for span in layout.pair_spans(len(sums)):
             x, y = as_float(first[span]), as_float(second[span])
             sums[span], errors[span] = np.where(same_rows(x, y, layout), 0, adaptive(x, y, layout))
         errors *= half_width(float(confidence), layout)
@@ -173,6 +194,13 @@ class SketchedLpMetric(Stored, BaseEstimator):
             check_comparable(second, first[:1], layout)
             check_layout(second, layout)
         return first, second, layout, estimator
+
+    def _prior(self) -> Prior:
+        return checked_prior(self.prior) if self.estimator == "shrunk" else NO_PRIOR
+
+    def _restore(self, attributes: State) -> None:
+        self.prior = None  # formats 1 to 3 have none
+        super()._restore(attributes)
 
     def _layout(self, S: Array, estimator: str) -> Layout:
         layout = read_layout(S, int(self.p), self.matrices)

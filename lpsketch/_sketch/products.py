@@ -1,8 +1,12 @@
-"""The estimators that are one inner product: plain, difference, calibrated, and the learned one."""
+"""The estimators that are one inner product: plain, difference, calibrated, and the learned one.
+
+Two more only draw up shortlists. "rescaled" stands in for "margin". "l2" is the squared l2
+distance, which the first blocks of two sketches give, and stands in for "shrunk".
+"""
 
 import numpy as np
 
-from lpsketch._core.powers import cross_coefficients
+from lpsketch._core.powers import cross_coefficients, row_dots
 from lpsketch._core.types import Array
 from lpsketch._sketch import learned
 from lpsketch._sketch.layout import Layout
@@ -87,6 +91,9 @@ def factor(S: Array, layout: Layout, estimator: str, *, as_x: bool) -> tuple[Arr
     """Features and biases of prepared sketches: features(x) . features(y) + both biases."""
     if layout.learned:
         return learned.factor(S, layout, as_x=as_x)
+    if estimator == "l2":
+        first = layout.blocks(S)[:, 0]
+        return -2 * first if as_x else first, row_dots(first, first)
     exact = formula_of(estimator) == "plain"
     bias = layout.margin(S, layout.p) if exact else -0.5 * cross_terms(S, S, layout)
     features = layout.as_x(S) * cross_coefficients(layout.p)[:, None] if as_x else layout.as_y(S)

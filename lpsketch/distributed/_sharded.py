@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from itertools import accumulate
+from math import inf
 from types import SimpleNamespace
 from typing import Any, ClassVar, Self
 
@@ -11,6 +12,7 @@ from sklearn.utils import Tags, get_tags
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
+from lpsketch._approximate.shrinking import Shrinking
 from lpsketch._core import checks
 from lpsketch._core.snapshots import reader, snapshot, writer
 from lpsketch._core.storage import Stored
@@ -46,8 +48,8 @@ class ShardedNeighbors(Stored, BaseEstimator):
     ----------
     estimator : a neighbours estimator of lpsketch
         Gives the settings, as they stand at `fit`. The CV estimators and
-        `SketchLocalOutlierFactor` cannot be sharded. With ``rerank=False``,
-        ``estimator="auto"`` is "difference", so that all shards estimate alike.
+        `SketchLocalOutlierFactor` cannot be sharded. All shards estimate alike: they share one
+        prior, and with ``rerank=False``, ``estimator="auto"`` is always "shrunk".
 
     Attributes
     ----------
@@ -55,6 +57,8 @@ class ShardedNeighbors(Stored, BaseEstimator):
         Each shard's `search_`.
     recall_ : float or None
         The lowest of the shards' `recall_`.
+    metric_ : SketchedLpMetric or None
+        The metric of every shard, where distances are estimated from sketches.
     classes_, outputs_2d_, outlier_label_
         As the estimator's, where it has them.
     effective_metric_, effective_metric_params_, n_samples_fit_, n_features_in_, feature_names_in_
@@ -186,6 +190,7 @@ class ShardedNeighbors(Stored, BaseEstimator):
         X, y = _arrays.computed_together(X, y)
         may_reorder = _arrays.is_frame(X) or _arrays.is_frame(y)
         self._add_shards(_arrays.validate(self, X, reset=first), y, may_reorder)
+        self._share_one_prior(first=first)
         if is_classifier(self):
             earlier = None if first else self.classes_
             self.classes_: Any = _labels.agreed_classes(self._summaries, classes, earlier)
@@ -226,6 +231,27 @@ class ShardedNeighbors(Stored, BaseEstimator):
                 "Give the same outputs in every batch."
             )
 
+    def _share_one_prior(self, *, first: bool) -> None:
+        """Shards must estimate alike. They get the prior that one model of all rows would learn."""
+        shrinking, n_rows = self._summaries[0].shrinking, sum(self._sizes)
+        if first and _shards.sketches_rows(self._template) and self._fitted.estimator == "auto":
+            shrinking = Shrinking()
+        if not shrinking and not self._summaries[-1].shrinking:
+            return
+        placed = Placement(self._shards, self._sent)
+        if shrinking and shrinking.due_at < inf and (first or n_rows >= shrinking.due_at):
+            pool = [task(_shards.pooled_sketches, shard, n_rows) for shard in placed.shards]
+            learning = task(_shards.learned_from_pool, placed.shards[0], pool, n_rows, shrinking)
+            [shrinking] = placed.compute([learning])
+        stale = [i for i, each in enumerate(self._summaries) if each.shrinking != shrinking]
+        tasks = [task(_shards.with_shrinking, placed.shards[i], shrinking) for i in stale]
+        renewed = placed.persist(tasks)
+        tasks = [task(_shards.summarise, shard, is_classifier(self)) for shard in renewed]
+        summaries = placed.compute(tasks)
+        self._shards, self._summaries = list(self._shards), list(self._summaries)
+        for place, shard, summary in zip(stale, renewed, summaries, strict=True):
+            self._shards[place], self._summaries[place] = shard, summary
+
     def _target_blocks(self, y: Any, sizes: list[int]) -> list[Any]:
         if not get_tags(self).target_tags.required:
             return [None] * len(sizes)
@@ -243,6 +269,7 @@ class ShardedNeighbors(Stored, BaseEstimator):
         recalls: list[Any] = [summary.recall for summary in self._summaries]
         self.shard_searches_ = [summary.search for summary in self._summaries]
         self.recall_ = None if None in recalls else min(recalls)
+        self.metric_ = self._summaries[0].sketch_metric
         self.n_samples_fit_ = sum(self._sizes)
         self.effective_metric_, self.effective_metric_params_ = self._summaries[0].metric
         if is_classifier(self):
@@ -315,6 +342,7 @@ def _shard_search(estimator: Any) -> Any:
                 'rerank=False with projection="learned" cannot be sharded, as each shard would '
                 "estimate by a projection of its own. Choose a random one, or set rerank=True."
             )
+        # It serves radius queries. `_share_one_prior` then has "shrunk" rank the nearest.
         search.estimator = "difference" if search.estimator == "auto" else search.estimator
     # One seed for all shards, and for any that has to be fitted again.
     return search.set_params(random_state=checks.resolve_seed(search.random_state))

@@ -1,6 +1,6 @@
 """What runs on the workers: fitting one shard, searching it, and merging shards' answers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
 
@@ -10,13 +10,18 @@ from scipy import sparse
 from sklearn.base import clone
 from sklearn.utils.multiclass import check_classification_targets
 
+from lpsketch._approximate.estimated import EstimatedSearch
+from lpsketch._approximate.shrinking import Shrinking
 from lpsketch._core import checks
+from lpsketch._core.rows import Rows, stack
+from lpsketch._core.snapshots import snapshot
 from lpsketch._core.types import Array, Matrix, State
 from lpsketch._exact.pairs import Neighbours, Pairs
 from lpsketch._neighbors.borrowing import kept_from_batch
 from lpsketch._neighbors.classifier import SketchKNeighborsClassifier
 from lpsketch._neighbors.regressor import SketchKNeighborsRegressor
 from lpsketch._neighbors.unsupervised import SketchNearestNeighbors
+from lpsketch._sketch.shrunk import pool_places
 
 
 @dataclass(eq=False)
@@ -47,6 +52,8 @@ class Summary:
     metric: tuple[Any, dict[str, Any]]
     target_shape: tuple[int, ...]  # of one row's target
     labels: list[tuple[Array, Array]]  # for each output of a classifier: its labels, their counts
+    sketch_metric: Any  # the shard's `metric_`, if its distances are estimates
+    shrinking: Shrinking | None
 
 
 def fit_shard(search: Any, X: Matrix, y: Any, first_row: int, labels: bool) -> Shard:
@@ -63,6 +70,7 @@ def fit_shard(search: Any, X: Matrix, y: Any, first_row: int, labels: bool) -> S
 def summarise(shard: Shard, labels: bool) -> Summary:
     search, targets = shard.search, np.empty(0) if shard.targets is None else shard.targets
     columns = targets.reshape(len(targets), -1).T if labels else ()
+    estimated = _estimated(shard)
     return Summary(
         search.n_samples_fit_,
         search.search_,
@@ -70,7 +78,36 @@ def summarise(shard: Shard, labels: bool) -> Summary:
         (search.effective_metric_, search.effective_metric_params_),
         targets.shape[1:],
         [np.unique(column, return_counts=True) for column in columns],
+        search.metric_ if estimated else None,
+        estimated.shrinking if estimated else None,
     )
+
+
+def _estimated(shard: Shard) -> EstimatedSearch | None:
+    search = shard.search._index.search
+    return search if isinstance(search, EstimatedSearch) else None
+
+
+def pooled_sketches(shard: Shard, n_rows: int) -> Matrix:
+    """The shard's part of the pool that a prior for `n_rows` in all is learned from."""
+    search = _estimated(shard)
+    assert search
+    places = pool_places(n_rows, search.layout) - shard.first_row
+    return search.stored.take(places[(places >= 0) & (places < len(search.stored))])
+
+
+def learned_from_pool(shard: Shard, pool: list[Matrix], n_rows: int, known: Shrinking) -> Shrinking:
+    search, sketches = _estimated(shard), Rows(stack(pool))
+    assert search
+    return known.learned(sketches, n_rows, search.layout.holding(*pool))
+
+
+def with_shrinking(shard: Shard, shrinking: Shrinking | None) -> Shard:
+    search = _estimated(shard)
+    assert search
+    search = replace(search, shrinking=shrinking)
+    index = replace(shard.search._index, search=search)
+    return replace(shard, search=snapshot(shard.search, _index=index, **search.report()._asdict()))
 
 
 def checksum(shard: Shard) -> str:
@@ -97,7 +134,10 @@ def self_searching(shard: Shard) -> Shard:
     if not sketches_rows(search):
         return shard
     sketches = search._index.search.stored[:]
-    direct = SketchNearestNeighbors(metric=search.metric_, n_candidates=search.n_candidates)
+    metric = search.metric_
+    if metric.estimator != search.estimator:  # "shrunk" ranks, and "difference" serves a radius
+        metric = clone(metric).set_params(estimator="auto")
+    direct = SketchNearestNeighbors(metric=metric, n_candidates=search.n_candidates)
     direct.fit(sketches)
     # Extreme values are sketched in a unit of the shard's own. Distances from zero show it.
     given = search._within(sparse.csr_array((1, search.n_features_in_)), np.inf)[0].distances

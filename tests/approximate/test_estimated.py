@@ -40,7 +40,7 @@ def test_rescoring_a_shortlist_finds_what_scoring_every_pair_does(estimator):
 
 
 @each_format
-@pytest.mark.parametrize("estimator", ["auto", *ESTIMATORS])
+@pytest.mark.parametrize("estimator", ["auto", "shrunk", *ESTIMATORS])
 def test_without_reranking_the_exposed_parts_give_the_answers(estimator, form):
     model = SketchNearestNeighbors(rerank=False, estimator=estimator, n_components=64).fit(form(X))
     distances, indices = model.kneighbors(form(QUERIES))

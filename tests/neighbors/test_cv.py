@@ -115,11 +115,14 @@ def test_a_score_of_nan_ranks_last():
     assert model.best_estimator_.p == 4
 
 
-def test_sketches_are_scored_by_their_metric():
+@pytest.mark.parametrize("estimator", ["auto", "difference"])
+def test_sketches_are_scored_by_their_metric(estimator):
     sketches = LpSketchTransformer(32, p=6, random_state=0).fit_transform(X)
-    metric = SketchedLpMetric(6)
+    metric = SketchedLpMetric(6, estimator=estimator)
     model = SketchKNeighborsRegressorCV(3, weights="uniform", metric=metric).fit(sketches, Y)
-    sums = metric.pairwise(sketches, root=False)  # negative estimates still rank
+    fitted = model.best_estimator_.metric_
+    assert fitted.estimator == estimator.replace("auto", "shrunk")
+    sums = fitted.pairwise(sketches, root=False)  # negative estimates still rank
     np.fill_diagonal(sums, np.inf)
     predicted = Y[sums.argsort()[:, :3]].mean(axis=1)
     assert model.best_score_ == pytest.approx(-np.mean((predicted - Y) ** 2))

@@ -7,6 +7,7 @@ the others    one family of loops each
 """
 
 from lpsketch._kernels.compiled.direct import direct_sums
+from lpsketch._kernels.compiled.grams import difference_grams
 from lpsketch._kernels.compiled.hashing import hash_columns
 from lpsketch._kernels.compiled.heaps import push, sort_heaps
 from lpsketch._kernels.compiled.panels import sketch_dense_rows
@@ -19,6 +20,7 @@ from lpsketch._kernels.compiled.tables import encode, fill_tables
 from lpsketch._kernels.compiled.tree import tree_nearest, tree_within
 
 __all__ = [
+    "difference_grams",
     "direct_sums",
     "encode",
     "fill_tables",
