@@ -47,13 +47,21 @@ def last_numbers(printed, lines):
 
 
 def test_the_demo(run, monkeypatch):
-    small = real_data.distorted_digits(2000, 200)
-    monkeypatch.setattr(import_module("real_data"), "distorted_digits", lambda **sizes: small)
+    def small(n_rows, n_queries, side=28):
+        return real_data.distorted_digits(2000, 200, min(side, 40))
+
+    monkeypatch.setattr(import_module("real_data"), "distorted_digits", small)
     printed = run("demo")
     rows = [line.split()[-2:] for line in printed.splitlines() if line.startswith("p = ")]
     assert len(rows) == 3
     assert min(float(accuracy) for accuracy, _ in rows) > 0.85
     assert {same for _, same in rows} == {"100%"}
+    sketched, exact = (
+        [float(cell) for cell in line.split()[-2:]]
+        for line in printed.splitlines()
+        if line.startswith(("sketch pipeline", "exact search"))
+    )
+    assert sketched[1] > exact[1] - 0.04 > 0.8
 
 
 def test_higher_orders_find_stuck_pixels_better(run):

@@ -7,6 +7,8 @@ Searching:
       flat.py      sketches in float32, for random projections and shortlists of a fixed length
       encoders.py  rows to the coordinates that those two score
     estimated.py   `EstimatedSearch`, which keeps sketches and no rows
+      sketch_scan.py  all rows, under an estimator that is one product (estimate_bound.py)
+      rescoring.py    shortlists, under the others; shrinking.py has the prior of "shrunk"
 
 Choosing sizes, in `fit`:
 

@@ -1,14 +1,14 @@
 """Search over sketches alone, by estimated distance."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
 from lpsketch._approximate.options import Report
+from lpsketch._approximate.rescoring import Rescoring
 from lpsketch._approximate.shrinking import Shrinking
-from lpsketch._approximate.sketch_scan import SketchScan, signed_root
+from lpsketch._approximate.sketch_scan import SketchScan
 from lpsketch._approximate.sketcher import Sketcher
 from lpsketch._core.caching import cached_property
 from lpsketch._core.rows import Rows, as_dense, as_float, places_in_runs, view_of_rows
@@ -17,25 +17,14 @@ from lpsketch._core.types import Array, Matrix, State
 from lpsketch._exact.method import nearest_in_blocks, within_in_blocks
 from lpsketch._exact.pairs import Neighbours, Pairs, Within
 from lpsketch._sketch import estimates, limits
-from lpsketch._sketch.differences import expect_pairs
 from lpsketch._sketch.layout import Layout
 from lpsketch._sketch.metric import SketchedLpMetric
 from lpsketch._sketch.products import formula_of, prepare, row_keys, same_rows
 from lpsketch._sketch.recognition import check_comparable
 from lpsketch._sketch.shrunk import NO_PRIOR
 
-# The one-product estimators whose shortlists a per-pair estimator re-scores. "calibrated"
-# collapses far from the origin and "difference" is weak on text, so "adaptive" takes both.
-PROXIES = {
-    "margin": ("rescaled",),
-    "adaptive": ("calibrated", "difference"),
-    "shrunk": ("l2", "difference"),
-}
-# An automatic shortlist for re-scoring has this many rows a neighbour, and at least these.
-RESCORED_PER_NEIGHBOUR = 10
-FEWEST_RESCORED = {"margin": 100, "adaptive": 100, "shrunk": 50}
-EVERY_PAIR_TILE = 512
-BYTES_PER_PAIR = 200  # the temporaries of a per-pair estimator
+# Rows that are converted to float64 at a time.
+ROWS_PER_STEP = 512
 # Unequal rows whose keys may fall within a query's reach. In float32, a million rows put a
 # few there.
 CHANCE_MATCHES = 64
@@ -131,7 +120,8 @@ class EstimatedSearch:
             prior=(self._prior.ratio, self._prior.noise) if self.shrinking else None,
         )
         transformer = self.sketcher.transformer if self.sketcher else None
-        size = self._rescored(self.n_neighbors) if self.ranker in PROXIES else None
+        rescores = self.ranker in estimates.PER_PAIR
+        size = self._rescoring.length(self.n_neighbors) if rescores else None
         projection = transformer.projection if transformer else None
         return Report("sketch", projection, self.layout.k, size, self.recall, transformer, metric)
 
@@ -169,40 +159,25 @@ class EstimatedSearch:
     def _prepare(self, queries: Rows, estimator: str, count: int, runner: Runner) -> int:
         """Do what all blocks of queries share, and return their size. A radius has no `count`."""
         size = self._rows_per_block(queries, runner)
-        if estimator not in PROXIES:
-            return min(size, self._scan(estimator).prepare(self.stored, max(count, 1), runner))
-        rescored = self._rescored(count) if count else len(self.stored)
-        if estimator == "shrunk":
-            expect_pairs(len(queries) * rescored, self.layout)
-        if rescored == len(self.stored):
-            return min(size, runner.rows_within(BYTES_PER_PAIR * (EVERY_PAIR_TILE + count)))
-        size = min(size, runner.rows_within(2 * BYTES_PER_PAIR * rescored))
-        for proxy in PROXIES[estimator]:
-            size = min(size, self._scan(proxy).prepare(self.stored, rescored, runner))
-        return size
+        if estimator in estimates.PER_PAIR:
+            return min(size, self._rescoring.prepare(len(queries), count, runner))
+        return min(size, self._scan(estimator).prepare(self.stored, max(count, 1), runner))
 
     def _nearest(self, X: Array, count: int, runner: Runner) -> Neighbours:
-        if self.ranker not in PROXIES:
-            distances, indices = self._scan(self.ranker).nearest(X, count, runner)
-        elif self._rescored(count) < len(self.stored):
-            distances, indices = self._by_shortlists(X, count, runner)
-        else:
-            best = Pairs.none()
-            for batch in self._every_pair(X, runner):
-                best = Pairs.joined([best, batch]).nearest(count)
-            distances, indices = best.table(count)
+        search = self._rescoring if self.ranker in estimates.PER_PAIR else self._scan(self.ranker)
+        distances, indices = search.nearest(X, count, runner)
         if self.layout.learned or (self.ranker != "plain" and distances.min() < 0):
             distances, indices = self._same_rows_first(X, distances, indices)
         return Neighbours(distances * self._unit, indices)
 
     def _within(self, X: Array, radii: Array, runner: Runner) -> Pairs:
         radii = radii / self._unit
-        if self.estimator not in PROXIES:
+        if self.estimator not in estimates.PER_PAIR:
             found = Within(radii)
             self._scan(self.estimator).search(self._as_for(X, self.estimator), found, runner)
             pairs = found.result()
         else:
-            batches = self._every_pair(X, runner)
+            batches = self._rescoring.every_pair(X, runner)
             pairs = Pairs.joined([batch.within(radii) for batch in batches])
         if self.layout.learned:
             pairs = self._with_same_rows(X, pairs, len(self.stored))
@@ -216,7 +191,7 @@ class EstimatedSearch:
 
     @cached_property
     def _sorted_keys(self) -> tuple[Array, Array]:
-        tiles = spans(len(self.stored), EVERY_PAIR_TILE)
+        tiles = spans(len(self.stored), ROWS_PER_STEP)
         parts = (as_float(as_dense(self.stored[span])) for span in tiles)
         keys = np.concatenate([row_keys(S, self.layout)[0] for S in parts])
         order = np.argsort(keys, kind="stable")
@@ -238,20 +213,17 @@ class EstimatedSearch:
             matched = as_float(as_dense(self.stored.take(rows[span])))
             same[span] = same_rows(X[which[span]], matched, self.layout)
         first = Pairs(which, rows, np.full(len(rows), SAME_ROW)).where(same)
-        n_rows = len(self.stored)
-        listed = np.isin(rest.queries * n_rows + rest.rows, first.queries * n_rows + first.rows)
-        return Pairs.joined([first, rest.where(~listed)])
+        return Pairs.joined([first, rest.without(first, len(self.stored))])
 
     def _rows_per_block(self, source: Rows, runner: Runner) -> int:
         if self.sketcher:
             return self.sketcher.prepare(source, runner)
         return runner.rows_within(32 * self.layout.width)
 
-    def _rescored(self, count: int) -> int:
-        size = self.n_candidates or len(self.stored)
-        if isinstance(size, str):
-            size = max(RESCORED_PER_NEIGHBOUR * count, FEWEST_RESCORED[self.ranker])
-        return min(max(size, count), len(self.stored))
+    @property
+    def _rescoring(self) -> Rescoring:
+        settings = self.ranker, self._prior, self.n_candidates
+        return Rescoring(self.stored, self.layout, *settings, self._scan)
 
     def _scan(self, estimator: str) -> SketchScan:
         if estimator not in self._scans:
@@ -266,37 +238,6 @@ class EstimatedSearch:
     def _prepared(self, estimator: str) -> Rows:
         if estimator in (self.ranker, formula_of(estimator)):
             return self.stored
-        tiles = spans(len(self.stored), EVERY_PAIR_TILE)
+        tiles = spans(len(self.stored), ROWS_PER_STEP)
         parts = (as_dense(self.stored[span]) for span in tiles)
         return Rows(np.vstack([self._as_for(S, estimator) for S in parts]))
-
-    def _every_pair(self, X: Array, runner: Runner) -> Iterator[Pairs]:
-        for span in spans(len(self.stored), EVERY_PAIR_TILE):
-            runner.check_interrupt()
-            tile = as_float(as_dense(self.stored[span]))
-            sums = estimates.pairwise(as_float(X), tile, self.layout, self.ranker, self._prior)
-            rows = np.broadcast_to(np.arange(span.start, span.stop), sums.shape)
-            yield Pairs.of_table(signed_root(sums, self.layout.p), rows)
-
-    def _by_shortlists(self, X: Array, count: int, runner: Runner) -> Neighbours:
-        """Re-score the rows that each of the proxies ranks first."""
-        size, n_rows = self._rescored(count), len(self.stored)
-        pending, pairs = np.arange(len(X), dtype=np.int64), Pairs.none()
-        for proxy in PROXIES[self.ranker]:
-            listed = self._scan(proxy).nearest(self._as_for(X[pending], proxy), size, runner)
-            queries, rows = pending.repeat(size), listed.rows.ravel()
-            known = pairs.queries * n_rows + pairs.rows
-            is_new = ~np.isin(queries * n_rows + rows, known, assume_unique=True)
-            pairs = Pairs.joined([pairs, self._scored(X, queries[is_new], rows[is_new])])
-            # The first list of "shrunk" costs a third of the second, and settles most queries.
-            if self.shrinking and proxy == "l2":
-                found = listed.distances, pairs.table(size).distances
-                pending = pending[self.shrinking.may_miss(*found, count, self.layout)]
-            if not len(pending):
-                break
-        return pairs.nearest(count).table(count)
-
-    def _scored(self, X: Array, queries: Array, rows: Array) -> Pairs:
-        pairs = X, queries, self.stored, rows
-        sums = estimates.between(*pairs, self.layout, self.ranker, self._prior)
-        return Pairs(queries, rows, signed_root(sums, self.layout.p))

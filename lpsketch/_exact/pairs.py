@@ -50,6 +50,11 @@ class Pairs(Found):
         places = np.flatnonzero(which) if which.dtype == bool else which
         return Pairs(*(column.take(places) for column in self))
 
+    def without(self, others: "Pairs", n_rows: int) -> "Pairs":
+        """Those that are not among `others`. Neither list has a pair twice."""
+        own, theirs = (pairs.queries * n_rows + pairs.rows for pairs in (self, others))
+        return self.where(~np.isin(own, theirs, assume_unique=True))
+
     def within(self, radii: Array) -> "Pairs":
         if self.distances.max(initial=-np.inf) <= radii.min():
             return self

@@ -61,7 +61,8 @@ def test_the_default_search_gives_the_distances_of_its_fitted_metric(kernels, li
         None,
     )
     assert_ranked_by(model.metric_, model.kneighbors(queries), queries, stored)
-    assert sum(listed["l2"]) == len(queries) > 4 * sum(listed["difference"])
+    assert len(queries) <= sum(listed["l2"]) < 1.25 * len(queries)
+    assert sum(listed["difference"]) < 0.1 * len(queries)
 
 
 @pytest.mark.parametrize("form", [np.asfortranarray, sparse.csr_array, lambda A: A.astype(">f8")])
@@ -98,6 +99,18 @@ def test_a_rare_kind_of_row_is_found_beyond_the_l2_shortlist(listed):
     model = SketchKNeighborsClassifier(metric=SketchedLpMetric()).fit(stored, y)
     assert model.predict(queries).mean() > 0.8
     assert sum(listed["difference"]) == len(queries)
+
+
+def test_a_chosen_length_of_shortlist_is_obeyed(monkeypatch):
+    lengths, nearest = set(), SketchScan.nearest
+
+    def noting(scan, queries, count, runner):
+        lengths.add((scan.estimator, count))
+        return nearest(scan, queries, count, runner)
+
+    monkeypatch.setattr(SketchScan, "nearest", noting)
+    searching(n_candidates=7).fit(S).kneighbors(SKETCHED_QUERIES)
+    assert lengths == {("l2", 7), ("difference", 7)}
 
 
 @pytest.mark.parametrize("options", [{"target_recall": 1.0}, {"algorithm": "brute"}], ids=str)

@@ -171,11 +171,10 @@ def _by_dense_matrix(
 @loop
 def _add_sums(sums: Array, n_projections: int, blocks: Blocks, S: Array) -> None:
     """From a vector for each 16 rows to a sketch for each row."""
-    for row in range(len(S)):
-        own = v.pointer(sums, row // LANES * sums.shape[1] * LANES + row % LANES)
-        margins = v.pointer(S, (row + 1) * S.shape[1] - blocks.n_margins)
-        for place in range(blocks.n_margins):
-            margins[place] += own[place * LANES]
-        projections = v.pointer(S, row * S.shape[1] + blocks.first_column)
-        for place in range(n_projections):
-            projections[place] += own[(blocks.n_margins + place) * LANES]
+    width, n_margins = S.shape[1], blocks.n_margins
+    for group in range(len(sums)):
+        n_rows, out = min(LANES, len(S) - group * LANES), v.pointer(S, group * LANES * width)
+        for place in range(n_margins + n_projections):
+            column = place - n_margins + (width if place < n_margins else blocks.first_column)
+            for lane in range(n_rows):
+                out[lane * width + column] += sums[group, place, lane]
