@@ -23,7 +23,11 @@ from lpsketch._sketch.layout import Layout
 SPREAD = 0.2
 # A pair's noise counts as at least this share of the usual, as it may be small by chance.
 LEAST_NOISE = 0.5
-# No estimate is more than this many standard errors below d. With 3, rare classes were lost.
+# A pair with over this many times the usual noise differs mostly in a few columns, as a rare kind
+# of row does from the others, so l2 understates its distance. The prediction then rises as the
+# root of the noise. Near copies are noisy too, so it stretches no distance by more than the second.
+UNUSUAL_NOISE, MOST_STRETCH = 1.5, 2**0.5
+# No estimate is more than this many standard errors below d, however unlike the prior that is.
 MOST_SHRINKING = 2
 
 # A prior is learned from so many rows, each with its nearest others in a pool.
@@ -73,13 +77,12 @@ def shrunk(H: Array, layout: Layout, prior: Prior) -> Array:
     # Where noise outweighs the ratio, the pairs are weighed as if the ratio were as large. That
     # ranks better, and the result is then scaled down to the ratio.
     scale = max(prior.ratio, prior.noise)
-    # A rare row, which differs from the others in a few columns, has both a high d and a high s.
-    # Were that noise to discount d, the row would be taken for near them all.
-    noise = np.where(d > scale, np.minimum(s, prior.noise), s)
     with np.errstate(over="ignore"):
-        weight = 1 / (1 + np.square(noise / scale / SPREAD))
-        share = prior.ratio * (weight * d / scale + (1 - weight))
-        share = np.maximum(share, d - MOST_SHRINKING * s)
+        unusual = s / (UNUSUAL_NOISE * prior.noise or np.inf)
+        rise = np.clip(np.sqrt(unusual), 1, MOST_STRETCH**layout.p)
+        weight = 1 / (1 + np.square(s / scale / SPREAD))
+        share = prior.ratio * (weight * d / scale + (1 - weight) * rise)
+        share = np.clip(share, d - MOST_SHRINKING * s, 1)
         # q itself may overflow where its share does not.
         return np.minimum((H[0, 0] * share ** (2 / layout.p)) ** (layout.p // 2), LARGEST)
 

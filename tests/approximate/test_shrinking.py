@@ -101,6 +101,18 @@ def test_a_rare_kind_of_row_is_found_beyond_the_l2_shortlist(listed):
     assert sum(listed["difference"]) == len(queries)
 
 
+@pytest.mark.parametrize("sentinel", [-3, -9, -999])
+def test_a_query_that_holds_a_sentinel_is_far_and_not_sent_to_other_such_rows(sentinel):
+    rows, queries = curved(1000, 100)[0], curved(100, 100, seed=1)[0]
+    rows[np.arange(300), np.arange(300) % 50] = sentinel
+    queries[np.arange(100), 50 + np.arange(100) % 50] = sentinel
+    transformer = LpSketchTransformer(random_state=0).fit(rows)
+    model = searching().fit(transformer.transform(rows))
+    distances, indices = model.kneighbors(transformer.transform(queries))
+    assert np.mean(indices < 300) < 0.02
+    assert 0.7 < np.median(distances) / -sentinel < 1.1
+
+
 def test_a_chosen_length_of_shortlist_is_obeyed(monkeypatch):
     lengths, nearest = set(), SketchScan.nearest
 

@@ -32,15 +32,15 @@ def printed_terms(a, b, k):
 @pytest.mark.parametrize("prior", [(0.1, 0.01), (0.02, 0.3), (1e-4, 0), (2, 5)])
 @pytest.mark.parametrize("k", [5, 256])
 def test_it_is_the_formula_of_the_docs(kernels, k, prior):
-    rows = np.vstack([X, X[:5] + 9 * np.eye(5, 40)])
+    rows = np.vstack([X, X[:5] + 9 * np.eye(5, 40), X[0] + 0.01 * X[1:5]])
     sketches, (kappa, sigma) = LpSketchTransformer(k, random_state=0).fit_transform(rows), prior
     expected = []
     for sketch in sketches[1:]:
         d, s, q = printed_terms(sketches[0], sketch, k)
         d, s, c = np.clip(d, 0, q), max(s, sigma * q / 2), max(kappa, sigma)
-        e = min(s, sigma * q) if d > c * q else s
-        w = (0.2 * c * q) ** 2 / ((0.2 * c * q) ** 2 + e**2)
-        expected.append(max(kappa / c * (w * d + (1 - w) * c * q), d - 2 * s))
+        w = (0.2 * c * q) ** 2 / ((0.2 * c * q) ** 2 + s**2)
+        r = np.clip(np.sqrt(s / (1.5 * sigma * q)), 1, 4) if sigma else 1
+        expected.append(np.clip(kappa * (w * d / c + (1 - w) * r * q), d - 2 * s, q))
     assert_allclose(shrunk(prior).pairwise(sketches[:1], sketches[1:], root=False)[0], expected)
 
 
