@@ -1,12 +1,13 @@
 """Comparing encoders on a pool of rows, to find the one whose queries cost least."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from lpsketch._approximate.encoders import Encoder, LearnedEncoder, RandomEncoder
+from lpsketch._approximate.estimated import EstimatedSearch
 from lpsketch._approximate.options import SketchOptions
 from lpsketch._approximate.quantized import scoring_cost
 from lpsketch._approximate.sample import Sample, n_judged
@@ -107,6 +108,14 @@ class Comparison:
             return tried[0]
         asked = slice(self.options.n_neighbors)
         return min(tried, key=lambda each: np.log1p(self._random_ranks(each)[:, asked]).sum())
+
+    def beats_shrunk(self, search: EstimatedSearch) -> bool:
+        """Whether the search's other estimator finds more of the pool's true neighbours."""
+        shrunk = replace(search, stored=Rows(search.stored.take(self.shuffled[:POOL_ROWS])))
+        rivals, sample = (shrunk, shrunk.without_shrinking()), self._sample
+        own, other = (sample.estimated_recall(each, self.runner.quietly()) for each in rivals)
+        # A lead of one query's neighbours may be chance, and "shrunk" is the safer choice.
+        return other > own + 1 / len(sample.rows)
 
     def best_random(self) -> Encoder:
         best = self.best_estimator(self.options.n_components or COMPARED_COMPONENTS)

@@ -238,6 +238,7 @@ class EstimatedSearch:
     def _prepared(self, estimator: str) -> Rows:
         if estimator in (self.ranker, formula_of(estimator)):
             return self.stored
-        tiles = spans(len(self.stored), ROWS_PER_STEP)
-        parts = (as_dense(self.stored[span]) for span in tiles)
-        return Rows(np.vstack([self._as_for(S, estimator) for S in parts]))
+        prepared = np.empty((len(self.stored), self.layout.width))
+        for span in spans(len(prepared), ROWS_PER_STEP):
+            prepared[span] = self._as_for(as_dense(self.stored[span]), estimator)
+        return Rows(prepared)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lpsketch._approximate.estimated import EstimatedSearch
 from lpsketch._approximate.options import SketchOptions
 from lpsketch._core.rows import Rows
 from lpsketch._core.threads import Runner
@@ -52,7 +53,8 @@ class Sample(NamedTuple):
         distances = found.without(self.rows).distances
         return distances > self.truth.distances[:, distances.shape[1] - 1, None] * (1 + 1e-12)
 
-    def recall_of(self, found: Neighbours) -> float:
+    def estimated_recall(self, search: EstimatedSearch, runner: Runner) -> float:
         """For a search whose distances are estimates."""
-        rows = found.without(self.rows).rows
-        return float(np.mean(list(map(np.isin, self.truth.rows[:, : rows.shape[1]], rows))))
+        count = min(search.n_neighbors, self.truth.rows.shape[1])
+        rows = search.kneighbors(self.queries, count + 1, runner).without(self.rows).rows
+        return float(np.mean(list(map(np.isin, self.truth.rows[:, :count], rows))))

@@ -103,24 +103,15 @@ def estimated_search(exact: ExactSearch, options: SketchOptions, runner: Runner)
     arguments = length, options.n_neighbors, sketcher, Shrinking() if may_shrink else None
     search = EstimatedSearch(nothing, sketcher.layout, estimator, *arguments)
     search = search.extended(exact.stored[:], runner)
-    search.recall = 1.0 if sample is None else _estimated_recall(search, sample, runner)
-    if sample is not None and search.ranker != estimator:
-        rival = search.without_shrinking()
-        rival.recall = _estimated_recall(rival, sample, runner)
-        # A lead of one query's neighbours may be chance, and "shrunk" is the safer choice.
-        if rival.recall > search.recall + 1 / len(sample.rows):
-            search = rival
+    if sample is not None and search.ranker != estimator and comparison.beats_shrunk(search):
+        search = search.without_shrinking()
+    search.recall = 1.0 if sample is None else sample.estimated_recall(search, runner)
     transformer = sketcher.transformer
     runner.say(
         f"sketches only, as rerank=False asks: {k} {transformer.projection} components, "
         f"estimator {search.ranker!r}, center={transformer.center}, recall {search.recall:.3f}"
     )
     return search
-
-
-def _estimated_recall(search: EstimatedSearch, sample: Sample, runner: Runner) -> float:
-    count = min(search.n_neighbors, sample.truth.rows.shape[1]) + 1
-    return sample.recall_of(search.kneighbors(sample.queries, count, runner))
 
 
 def _tuning_sample(exact: ExactSearch, comparison: Comparison) -> Sample | None:

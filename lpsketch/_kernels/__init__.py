@@ -2,7 +2,7 @@
 
     interface.py  what each loop does, as two protocols
     compiled/     all of them, in numba
-    fallback.py   those that every search needs, in NumPy
+    fallback.py   those that sketching and every search need, in NumPy
     loading.py    which of the two is in use
 
 Their results differ only by rounding.

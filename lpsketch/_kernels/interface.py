@@ -1,4 +1,4 @@
-"""The inner loops as the searches see them, and the arrays that they take."""
+"""The inner loops as their callers see them, and the arrays that they take."""
 
 from math import prod
 from typing import Any, NamedTuple, Protocol

@@ -36,7 +36,8 @@ projection : str, default="auto"
     `LpSketchTransformer`, at even p. "auto" is exact search, unless another sketch argument is
     set at even p.
 estimator : str, default="auto"
-    One of `SketchedLpMetric`'s, for a random projection. "auto" tries the fast ones.
+    One of `SketchedLpMetric`'s, for a random projection. "auto" tries the fast ones, and with
+    `rerank=False` also "shrunk".
 rerank : bool, default=True
     Rank the shortlist by true distance. False keeps no rows, and returns estimates.
 n_candidates : int or "auto", default="auto"
@@ -58,7 +59,8 @@ recall_ : float or None
     The mean recall of a sample of training rows, which says nothing of rarer kinds. 1.0 for exact
     search. None if the input is sketches, or if rows were added with `rerank=False`.
 transformer_, metric_ : LpSketchTransformer and SketchedLpMetric, or None
-    What does the work for a random projection.
+    What does the work for a random projection. `metric_` holds the estimator and the prior, so
+    in a search of sketches alone it gives the distances of `kneighbors`.
 effective_metric_, effective_metric_params_, n_samples_fit_, n_features_in_, feature_names_in_
     As in scikit-learn.""",
 }

@@ -3,6 +3,7 @@
 jit.py        compiles each loop for the dtype and the kind of p that a job has
 vectors.py    the vector type that the loops are written in; shuffle.py adds table look-ups
 powers.py     |x|^p for vectors
+panels.py     sketches dense rows, with transposing.py and products.py; scattering.py, sparse ones
 the others    one family of loops each
 """
 
