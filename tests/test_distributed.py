@@ -32,7 +32,7 @@ from lpsketch import (
     SketchRadiusNeighborsTransformer,
 )
 from lpsketch._core.threads import Runner
-from tests.helpers import curved, recall
+from tests.helpers import curved, gene_counts, recall
 
 dask = pytest.importorskip("dask")
 da = pytest.importorskip("dask.array")
@@ -147,6 +147,14 @@ def test_all_shards_share_the_prior_that_one_model_would_learn(client, takes_row
     assert_allclose(model.kneighbors()[0], local.kneighbors()[0])
     found, expected = (each.radius_neighbors_graph(radius=0.7) for each in (model, local))
     assert_array_equal(found.toarray(), expected.toarray())
+
+
+def test_the_recall_of_shards_without_rows_is_that_of_the_estimator_in_use(no_cluster):
+    rows, recalls = np.log1p(gene_counts(300)[0]), {}
+    for name in ("auto", "shrunk", "difference"):
+        estimator = SketchNearestNeighbors(rerank=False, n_components=64, estimator=name)
+        recalls[name] = ShardedNeighbors(estimator).fit(da.from_array(rows, (150, -1))).recall_
+    assert recalls["auto"] == recalls["shrunk"] > recalls["difference"]
 
 
 def test_bad_input_is_refused(client):

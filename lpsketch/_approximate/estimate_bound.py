@@ -17,7 +17,7 @@ from lpsketch._sketch.products import factor
 # The rows of `centres` and `scales`.
 QUERY_SIDE, ROW_SIDE = 0, 1
 # Rows are encoded twice as fast in steps whose temporaries stay in cache.
-VALUES_PER_STEP = 2**17
+ENCODED_PER_STEP = 2**17
 
 
 class EstimateBound(Bound):
@@ -73,7 +73,7 @@ class EstimateBound(Bound):
     def encode_rows(self, X: Matrix, dtype: DTypeLike) -> Tile:
         S = as_dense(X)
         features, errors = np.empty((len(S), self.width), dtype), np.empty(len(S), dtype)
-        for span in spans(len(S), VALUES_PER_STEP // S.shape[1]):
+        for span in spans(len(S), ENCODED_PER_STEP // S.shape[1]):
             tile = self.terms(S[span], dtype, ROW_SIDE).as_tile()
             features[span], errors[span] = tile.features, tile.error
         return Tile(features, errors)

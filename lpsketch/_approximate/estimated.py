@@ -24,7 +24,7 @@ from lpsketch._sketch.recognition import check_comparable
 from lpsketch._sketch.shrunk import NO_PRIOR
 
 # Rows that are converted to float64 at a time.
-ROWS_PER_STEP = 512
+CONVERTED_ROWS = 512
 # Unequal rows whose keys may fall within a query's reach. In float32, a million rows put a
 # few there.
 CHANCE_MATCHES = 64
@@ -191,7 +191,7 @@ class EstimatedSearch:
 
     @cached_property
     def _sorted_keys(self) -> tuple[Array, Array]:
-        tiles = spans(len(self.stored), ROWS_PER_STEP)
+        tiles = spans(len(self.stored), CONVERTED_ROWS)
         parts = (as_float(as_dense(self.stored[span])) for span in tiles)
         keys = np.concatenate([row_keys(S, self.layout)[0] for S in parts])
         order = np.argsort(keys, kind="stable")
@@ -239,6 +239,6 @@ class EstimatedSearch:
         if estimator in (self.ranker, formula_of(estimator)):
             return self.stored
         prepared = np.empty((len(self.stored), self.layout.width))
-        for span in spans(len(prepared), ROWS_PER_STEP):
+        for span in spans(len(prepared), CONVERTED_ROWS):
             prepared[span] = self._as_for(as_dense(self.stored[span]), estimator)
         return Rows(prepared)

@@ -28,8 +28,8 @@ SHORTLISTS = {
     "shrunk": [("l2", 1), ("l2", 4), ("difference", 1)],
 }
 # An automatic first list has this many rows a neighbour, and at least these.
-ROWS_PER_NEIGHBOUR = 10
-FEWEST_ROWS = {"margin": 100, "adaptive": 100, "shrunk": 50}
+RESCORED_PER_NEIGHBOUR = 10
+FEWEST_RESCORED = {"margin": 100, "adaptive": 100, "shrunk": 50}
 EVERY_PAIR_TILE = 512
 BYTES_PER_PAIR = 200  # the temporaries of a per-pair estimator
 
@@ -47,7 +47,7 @@ class Rescoring:
         """Of the first list."""
         length = self.n_candidates or len(self.stored)
         if isinstance(length, str):
-            length = max(ROWS_PER_NEIGHBOUR * count, FEWEST_ROWS[self.estimator])
+            length = max(RESCORED_PER_NEIGHBOUR * count, FEWEST_RESCORED[self.estimator])
         return min(max(length, count), len(self.stored))
 
     def prepare(self, n_queries: int, count: int, runner: Runner) -> int:

@@ -10,6 +10,8 @@ from lpsketch._sketch.shrunk import NO_PRIOR, Prior, learned_prior
 
 # Learning again at each doubling costs little in all, and soon forgets a small first batch.
 RELEARNED_GROWTH = 2
+# Rows that are all equal teach nothing, so the next attempt comes sooner.
+RETRIED_GROWTH = 1.05
 
 
 class Shrinking(NamedTuple):
@@ -24,7 +26,7 @@ class Shrinking(NamedTuple):
         """From all `n_rows` sketches, or from those at their `pool_places`."""
         if prior := learned_prior(sketches, layout):
             return type(self)(prior, RELEARNED_GROWTH * n_rows)
-        return self._replace(due_at=n_rows + 1)
+        return self._replace(due_at=RETRIED_GROWTH * n_rows)
 
     def state(self) -> tuple[float, float, float]:
         return self.prior.ratio, self.prior.noise, self.due_at

@@ -5,19 +5,17 @@ form q(f) = f'Bf. docs/method.md has the formulas. The estimate is biased and de
 data: it ranks neighbours well, and gives their distances only roughly.
 """
 
-from collections.abc import Iterator
-from itertools import pairwise
 from typing import Self
 
 import numpy as np
 from scipy import sparse
 
-from lpsketch._core.columns import column_shares, select
+from lpsketch._core.columns import column_shares, compact, select
 from lpsketch._core.powers import power_features, power_sums, powers
 from lpsketch._core.rows import Rows, as_sparse
 from lpsketch._core.scaling import Scaling, typical
 from lpsketch._core.threads import FEWEST_ROWS_PER_PRODUCT, Runner, spans
-from lpsketch._core.types import Array, Matrix, State
+from lpsketch._core.types import Array, Matrix, Sparse, State
 
 # The weight of what the basis leaves out. Neighbours share about half of it.
 RESIDUAL_WEIGHT = 0.5
@@ -84,20 +82,28 @@ class LearnedBasis:
         arrays = self.basis[:, :width].copy(), self.offsets[:width], self.signs[:n_floats]
         return type(self)(self.p, self.scaling, self.columns, *arrays, n_components)
 
-    def pieces(self, width: int, size: int) -> Iterator[tuple[slice, Self]]:
-        """Spans that cover `width` columns, each with the basis for those, of up to `size` rows.
+    def of_columns(self, span: slice) -> Self:
+        """For some columns of dense rows. But for the offsets, such coordinates add up."""
+        basis = np.concatenate([block[span] for block in self._blocks()], dtype=np.float64)
+        arrays = basis, np.zeros_like(self.offsets), self.signs
+        return type(self)(self.p, self.scaling.of_columns(span), None, *arrays, self.n_components)
 
-        The pieces have no offsets. But for those, their coordinates add up to the row's.
-        """
-        blocks, no_offsets = np.split(self.basis, self.p - 1), np.zeros_like(self.offsets)
-        own_rows = spans(len(blocks[0]), size) or [slice(0, 0)]
-        edges = [span.start for span in own_rows[1:]]
-        edges = edges if self.columns is None else self.columns[edges].tolist()
-        for own, (start, stop) in zip(own_rows, pairwise([0, *edges, width]), strict=True):
-            columns = None if self.columns is None else self.columns[own] - start
-            basis = np.concatenate([block[own] for block in blocks], dtype=np.float64)
-            parts = self.scaling.of_columns(slice(start, stop)), columns, basis, no_offsets
-            yield slice(start, stop), type(self)(self.p, *parts, self.signs, self.n_components)
+    def sparse_terms(self, X: Sparse, n_columns: int) -> Array:
+        """`coordinates` in float64, but for the offsets. It converts `n_columns` at a time."""
+        assert self.columns is not None
+        scaled = as_sparse(self.scaling.apply(X, np.float64))
+        used, kept = compact(select(scaled, self.columns))
+        terms = np.zeros((X.shape[0], self.width))
+        for span in spans(len(used), n_columns):
+            some = kept if len(used) <= n_columns else kept[:, span]
+            for power, block in zip(powers(some, self.p - 1), self._blocks(), strict=True):
+                terms += power @ block[used[span]].astype(np.float64)
+        terms[:, 0] += power_sums(scaled, self.p, overwrite=True)
+        return terms
+
+    def _blocks(self) -> list[Array]:
+        """The rows of the basis for each power."""
+        return np.split(self.basis, self.p - 1)
 
     def state(self) -> State:
         arrays = {"basis": self.basis, "offsets": self.offsets, "signs": self.signs}

@@ -10,7 +10,7 @@ from lpsketch._core.columns import sparse_pieces
 from lpsketch._core.hashing import row_hashes
 from lpsketch._core.powers import row_dots
 from lpsketch._core.rows import Rows, as_dense
-from lpsketch._core.threads import BLOCK_BYTES, MEGABYTE, Runner
+from lpsketch._core.threads import BLOCK_BYTES, MEGABYTE, Runner, spans
 from lpsketch._core.types import Array, Matrix, State
 from lpsketch._sketch import learned, limits
 from lpsketch._sketch.basis import LearnedBasis
@@ -96,18 +96,21 @@ class LearnedProjector(Projector):
 
     def _coordinates(self, X: Matrix, runner: Runner) -> Array:
         """In float64, so that a row's do not depend on its batch."""
-        value_bytes, coordinates = 8 * (self.layout.p + 4), np.tile(-self.offsets, (X.shape[0], 1))
-        is_dense = self.scaling.origin is not None
-        # Two pieces of the basis are alive at a time, beside one of the rows and its powers.
-        column_bytes = 16 * (self.layout.p - 1) * self.basis.width
-        column_bytes += value_bytes * X.shape[0] if is_dense else 0
-        size = min(runner.rows_within(column_bytes, 4 * BLOCK_BYTES), COLUMNS_FOR_BLAS)
-        most_values = runner.rows_within(2 * value_bytes)
-        for rows, some in [(slice(None), X)] if is_dense else sparse_pieces(X, most_values):
-            for columns, basis in self.basis.pieces(X.shape[1], size):
+        value_bytes, basis_bytes = 8 * (self.layout.p + 4), 16 * self.basis.width
+        coordinates = np.tile(-self.offsets, (X.shape[0], 1))
+        if self.scaling.origin is None:  # the training rows were sparse
+            n_columns = runner.rows_within(2 * basis_bytes, 8 * BLOCK_BYTES)
+            n_values = runner.rows_within(3 * value_bytes, 4 * BLOCK_BYTES)
+            for rows, piece in sparse_pieces(X, n_values):
                 runner.check_interrupt()
-                piece = as_dense(some[:, columns]) if is_dense else some[:, columns]
-                coordinates[rows] += basis.coordinates(piece, np.float64)
+                coordinates[rows] += self.basis.sparse_terms(piece, n_columns)
+            return coordinates
+        column_bytes = (self.layout.p - 1) * basis_bytes + X.shape[0] * value_bytes
+        n_columns = min(runner.rows_within(column_bytes, 4 * BLOCK_BYTES), COLUMNS_FOR_BLAS)
+        for columns in spans(X.shape[1], n_columns):
+            runner.check_interrupt()
+            basis = self.basis.of_columns(columns)
+            coordinates += basis.coordinates(as_dense(X[:, columns]), np.float64)
         return coordinates
 
     def _largest(self, S: Array) -> tuple[Array, int]:

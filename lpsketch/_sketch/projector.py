@@ -31,7 +31,7 @@ LARGEST_SUM: dict[type, float] = {
 LARGE_JOB_POWERS, SPARSE_VALUE_WEIGHT = 2**25, 10
 # The most columns in a piece of dense rows. Many repay cutting out the matrix. For BLAS, the
 # piece's powers and its part of the matrix must stay in cache.
-MOST_COLUMNS, COLUMNS_FOR_BLAS = 2**14, 512
+PIECE_COLUMNS, COLUMNS_FOR_BLAS = 2**14, 512
 # What NumPy holds for each entry of a sparse matrix, while it hashes it or cuts it out.
 ENTRY_BYTES = 40
 # A value of a sparse row and its column, each converted to 64 bits.
@@ -121,16 +121,16 @@ class Projector:
     ) -> None:
         loops = self._loops_for_dense_rows(len(S), runner)
         is_readable = isinstance(X, np.ndarray) and X.dtype in READABLE_DTYPES and X.flags.aligned
+        # NumPy writes out a piece's powers. The compiled loops need at most a copy in float64.
+        value_bytes = 8 * (blocks.n_powers + 3) if loops is fallback else 8
         # The piece and its part of the matrix each get half of a block's memory.
-        value_bytes = 8 * (blocks.n_powers + 3)
-        uses_blas = loops is fallback and self.has_dense_matrix
         n_columns = min(
-            COLUMNS_FOR_BLAS if uses_blas else MOST_COLUMNS,
+            COLUMNS_FOR_BLAS if loops is fallback and self.has_dense_matrix else PIECE_COLUMNS,
             runner.rows_within(2 * max(self._column_bytes(), value_bytes)),
         )
         n_rows = runner.rows_within(2 * value_bytes * min(n_columns, X.shape[1]))
-        if loops is not fallback:
-            n_rows = len(S) if is_readable else n_rows * (blocks.n_powers + 3)
+        if is_readable and loops is not fallback:
+            n_rows = len(S)
 
         for columns in spans(X.shape[1], n_columns):
             own = slice(first_column + columns.start, first_column + columns.stop)

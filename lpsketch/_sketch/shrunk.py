@@ -16,6 +16,7 @@ from lpsketch._core.powers import cross_coefficients, row_dots
 from lpsketch._core.rows import Rows, as_dense, as_float, sample_places
 from lpsketch._core.threads import MEGABYTE, spans
 from lpsketch._core.types import Array
+from lpsketch._core.values import as_builtin
 from lpsketch._sketch.differences import gram_spans, grams
 from lpsketch._sketch.layout import Layout
 
@@ -25,21 +26,26 @@ SPREAD = 0.2
 LEAST_NOISE = 0.5
 # A pair with over this many times the usual noise differs mostly in a few columns, as a rare kind
 # of row does from the others, so l2 understates its distance. The prediction then rises as the
-# root of the noise. Near copies are noisy too, so it stretches no distance by more than the second.
-UNUSUAL_NOISE, MOST_STRETCH = 1.5, 2**0.5
+# root of the noise.
+UNUSUAL_NOISE = 1.5
+# Near copies are noisy too, so that rise stretches no distance by more than this factor.
+MOST_STRETCH = 2**0.5
 # No estimate is more than this many standard errors below d, however unlike the prior that is.
 MOST_SHRINKING = 2
 
 # A prior is learned from so many rows, each with its nearest others in a pool.
 N_TEACHERS, N_NEAREST = 200, 20
-POOL_ROWS, FEWEST_POOL_ROWS, POOL_BYTES = 2000, 200, 16 * MEGABYTE
+PRIOR_ROWS, FEWEST_PRIOR_ROWS, PRIOR_BYTES = 2000, 200, 16 * MEGABYTE
 TEACHERS_PER_STEP = 50
+# Pairs this many times as noisy as the quietest share are left out. They are near copies, of which
+# a crowd would otherwise set the prior for all rows. Other pairs are seldom so far apart.
+NEAR_COPY_NOISE, QUIET_SHARE = 20, 0.1
 # Noise can put the median of d near zero, so it counts as at least this many times the noise over
 # the root of k. That kept distances nearest the truth on 31 sets, for k from 8 to 1024.
 LEAST_MEDIAN = 4
 # Beside the rows' squared lengths, a squared distance this small from a product is only rounding.
-ROUNDING = 1e-12
-LARGEST = float(np.finfo(np.float64).max)
+PRODUCT_ROUNDING = 1e-12
+LARGEST_FLOAT = float(np.finfo(np.float64).max)
 
 
 class Prior(NamedTuple):
@@ -61,8 +67,9 @@ def checked_prior(prior: Any) -> Prior:
         )
     is_sequence = isinstance(prior, tuple | list) or getattr(prior, "ndim", None) == 1
     is_pair = is_sequence and len(prior) == 2 and all(isinstance(each, Real) for each in prior)
-    valid = is_pair and 0 < prior[0] < np.inf and 0 <= prior[1] < np.inf
-    valid = valid and all(not isinstance(each, int) or each <= LARGEST for each in prior)
+    # Python's integers have no limit, so they are compared with the largest float.
+    numbers = [as_builtin(each) for each in prior] if is_pair else [0, 0]
+    valid = 0 < numbers[0] <= LARGEST_FLOAT and 0 <= numbers[1] <= LARGEST_FLOAT
     wanted = "a pair of finite numbers, the first above 0 and the second at least 0"
     require(valid, "prior", prior, wanted)
     return Prior(float(prior[0]), float(prior[1]))
@@ -84,7 +91,7 @@ def shrunk(H: Array, layout: Layout, prior: Prior) -> Array:
         share = prior.ratio * (weight * d / scale + (1 - weight) * rise)
         share = np.clip(share, d - MOST_SHRINKING * s, 1)
         # q itself may overflow where its share does not.
-        return np.minimum((H[0, 0] * share ** (2 / layout.p)) ** (layout.p // 2), LARGEST)
+        return np.minimum((H[0, 0] * share ** (2 / layout.p)) ** (layout.p // 2), LARGEST_FLOAT)
 
 
 def _shares_of_q(H: Array, p: int, k: int) -> tuple[Array, Array]:
@@ -95,12 +102,12 @@ def _shares_of_q(H: Array, p: int, k: int) -> tuple[Array, Array]:
         d = -np.einsum("aan->n", MH)
         s = np.sqrt(2 / k * np.abs(np.einsum("abn,ban->n", MH, MH)))
     is_finite = np.isfinite(d) & np.isfinite(s)
-    return np.where(is_finite, d, 0.0), np.where(is_finite, s, LARGEST / 8)
+    return np.where(is_finite, d, 0.0), np.where(is_finite, s, LARGEST_FLOAT / 8)
 
 
 def pool_places(n_rows: int, layout: Layout) -> Array:
     """The rows that a prior is learned from. They alone would give the same one."""
-    size = int(np.clip(POOL_BYTES / (8 * layout.k), FEWEST_POOL_ROWS, POOL_ROWS))
+    size = int(np.clip(PRIOR_BYTES / (8 * layout.k), FEWEST_PRIOR_ROWS, PRIOR_ROWS))
     return sample_places(n_rows, size)
 
 
@@ -119,14 +126,17 @@ def learned_prior(sketches: Rows, layout: Layout) -> Prior | None:
     for span in gram_spans(len(first), layout):
         H = grams(A, first[span], sketches, pool[second[span]], (layout.p - 1, layout.k))
         parts.append([_shares_of_q(H[: p - 1, : p - 1], p, layout.k) for p in orders])
-    medians: Array = np.median(np.concatenate(parts, axis=2), axis=2)
+    shares: Array = np.concatenate(parts, axis=2)  # by order, d or s, and pair
+    noises = shares[0, 1]
+    is_usual = noises / NEAR_COPY_NOISE <= np.quantile(noises, QUIET_SHARE, method="lower")
+    medians: Array = np.median(shares[:, :, is_usual], axis=2)
 
     # A norm falls as p grows, so each order's ratio limits that of the next.
     ratio, last = 1.0, 2
     for p, (d, s) in zip(orders, medians.tolist(), strict=True):
         least = s * min(LEAST_MEDIAN / layout.k**0.5, 1)
         ratio, last = min(max(d, least), ratio ** (p / last)), p
-    return Prior(max(ratio, float(np.finfo(np.float64).tiny)), s)
+    return Prior(max(ratio, float(np.finfo(np.float64).tiny)), float(medians[-1, 1]))
 
 
 def _near_pairs(A: Array, U: Array, layout: Layout) -> tuple[Array, Array]:
@@ -141,7 +151,7 @@ def _near_pairs(A: Array, U: Array, layout: Layout) -> tuple[Array, Array]:
     for span in spans(len(V), TEACHERS_PER_STEP):
         sizes = row_dots(V[span], V[span])[:, None] + their_sizes
         squares = sizes - 2 * V[span] @ U.T
-        squares[squares <= ROUNDING * sizes + equal[span, None]] = np.inf
+        squares[squares <= PRODUCT_ROUNDING * sizes + equal[span, None]] = np.inf
         nearest = squares.argpartition(count - 1, axis=1)[:, :count]
         first, places = np.nonzero(np.take_along_axis(squares, nearest, axis=1) < np.inf)
         pairs.append([first + span.start, nearest[first, places]])

@@ -12,7 +12,6 @@ from sklearn.utils import Tags, get_tags
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
-from lpsketch._approximate.shrinking import Shrinking
 from lpsketch._core import checks
 from lpsketch._core.snapshots import reader, snapshot, writer
 from lpsketch._core.storage import Stored
@@ -233,18 +232,19 @@ class ShardedNeighbors(Stored, BaseEstimator):
 
     def _share_one_prior(self, *, first: bool) -> None:
         """Shards must estimate alike. They get the prior that one model of all rows would learn."""
-        shrinking, n_rows = self._summaries[0].shrinking, sum(self._sizes)
-        if first and _shards.sketches_rows(self._template) and self._fitted.estimator == "auto":
-            shrinking = Shrinking()
-        if not shrinking and not self._summaries[-1].shrinking:
+        if not self._summaries[0].estimating:
             return
-        placed = Placement(self._shards, self._sent)
+        estimator, shrinking = self._summaries[0].estimating
+        if _shards.sketches_rows(self._template) and self._fitted.estimator == "auto":
+            estimator = "difference"  # for radius queries, as with a `SketchedLpMetric`
+        placed, n_rows = Placement(self._shards, self._sent), sum(self._sizes)
         if shrinking and shrinking.due_at < inf and (first or n_rows >= shrinking.due_at):
             pool = [task(_shards.pooled_sketches, shard, n_rows) for shard in placed.shards]
             learning = task(_shards.learned_from_pool, placed.shards[0], pool, n_rows, shrinking)
             [shrinking] = placed.compute([learning])
-        stale = [i for i, each in enumerate(self._summaries) if each.shrinking != shrinking]
-        tasks = [task(_shards.with_shrinking, placed.shards[i], shrinking) for i in stale]
+        wanted = _shards.Estimating(estimator, shrinking)
+        stale = [i for i, each in enumerate(self._summaries) if each.estimating != wanted]
+        tasks = [task(_shards.estimating_as, placed.shards[i], wanted) for i in stale]
         renewed = placed.persist(tasks)
         tasks = [task(_shards.summarise, shard, is_classifier(self)) for shard in renewed]
         summaries = placed.compute(tasks)
@@ -342,7 +342,6 @@ def _shard_search(estimator: Any) -> Any:
                 'rerank=False with projection="learned" cannot be sharded, as each shard would '
                 "estimate by a projection of its own. Choose a random one, or set rerank=True."
             )
-        # It serves radius queries. `_share_one_prior` then has "shrunk" rank the nearest.
-        search.estimator = "difference" if search.estimator == "auto" else search.estimator
+        search.estimator = "shrunk" if search.estimator == "auto" else search.estimator
     # One seed for all shards, and for any that has to be fitted again.
     return search.set_params(random_state=checks.resolve_seed(search.random_state))

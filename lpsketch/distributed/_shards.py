@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import joblib
 import numpy as np
@@ -42,6 +42,13 @@ class Shard:
         return self.search._index.search.stored.nbytes
 
 
+class Estimating(NamedTuple):
+    """What the shards of sketches must agree on, as `EstimatedSearch` names it."""
+
+    estimator: str
+    shrinking: Shrinking | None
+
+
 @dataclass(eq=False)
 class Summary:
     """What the client knows of a shard."""
@@ -53,7 +60,7 @@ class Summary:
     target_shape: tuple[int, ...]  # of one row's target
     labels: list[tuple[Array, Array]]  # for each output of a classifier: its labels, their counts
     sketch_metric: Any  # the shard's `metric_`, if its distances are estimates
-    shrinking: Shrinking | None
+    estimating: Estimating | None
 
 
 def fit_shard(search: Any, X: Matrix, y: Any, first_row: int, labels: bool) -> Shard:
@@ -79,7 +86,7 @@ def summarise(shard: Shard, labels: bool) -> Summary:
         targets.shape[1:],
         [np.unique(column, return_counts=True) for column in columns],
         search.metric_ if estimated else None,
-        estimated.shrinking if estimated else None,
+        Estimating(estimated.estimator, estimated.shrinking) if estimated else None,
     )
 
 
@@ -102,10 +109,10 @@ def learned_from_pool(shard: Shard, pool: list[Matrix], n_rows: int, known: Shri
     return known.learned(sketches, n_rows, search.layout.holding(*pool))
 
 
-def with_shrinking(shard: Shard, shrinking: Shrinking | None) -> Shard:
+def estimating_as(shard: Shard, wanted: Estimating) -> Shard:
     search = _estimated(shard)
     assert search
-    search = replace(search, shrinking=shrinking)
+    search = replace(search, estimator=wanted.estimator, shrinking=wanted.shrinking)
     index = replace(shard.search._index, search=search)
     return replace(shard, search=snapshot(shard.search, _index=index, **search.report()._asdict()))
 

@@ -179,6 +179,13 @@ def test_equal_rows_teach_the_prior_nothing():
     assert not model.kneighbors()[0].any()
 
 
+@pytest.mark.parametrize("jitter", [1e-5, 1e-3, 1e-2])
+def test_a_crowd_of_near_copies_does_not_set_the_prior(jitter):
+    copies = X[0] + jitter * np.random.RandomState(0).randn(1000, X.shape[1])
+    model = searching().fit(TRANSFORMER.transform(np.vstack([X, copies])))
+    assert_allclose(model.metric_.prior, searching().fit(S).metric_.prior, rtol=0.3)
+
+
 def test_sentinels_move_neither_the_prior_nor_the_other_rows_neighbours():
     rows = np.vstack([X, X[:12] + 1e30 * np.eye(12, 40)])
     model, usual = searching().fit(TRANSFORMER.transform(rows)), searching().fit(S)

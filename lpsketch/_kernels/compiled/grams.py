@@ -9,7 +9,7 @@ from lpsketch._kernels.compiled.vectors import LANES
 from lpsketch._kernels.interface import CACHE_LINE, aligned_zeros
 
 # Waiting for a sketch from memory takes longer than the arithmetic on it.
-PAIRS_AHEAD, BYTES_AHEAD = 2, 4096
+SKETCHES_AHEAD, PREFETCHED_BYTES = 2, 4096
 
 
 def difference_grams(
@@ -27,9 +27,9 @@ def _difference_grams(
     A: Array, first: Array, B: Array, second: Array, k: int, differences: Array, grams: Array
 ) -> None:
     n_blocks, padded = differences.shape
-    fetched = min(n_blocks * k, BYTES_AHEAD // B.itemsize)
+    fetched = min(n_blocks * k, PREFETCHED_BYTES // B.itemsize)
     for pair in range(len(first)):
-        ahead = v.pointer(B, second[min(pair + PAIRS_AHEAD, len(first) - 1)] * B.shape[1])
+        ahead = v.pointer(B, second[min(pair + SKETCHES_AHEAD, len(first) - 1)] * B.shape[1])
         for column in range(0, fetched, CACHE_LINE // B.itemsize):
             v.prefetch(ahead, column)
         for a in range(n_blocks):
