@@ -142,7 +142,8 @@ def self_searching(shard: Shard) -> Shard:
         return shard
     sketches = search._index.search.stored[:]
     metric = search.metric_
-    if metric.estimator != search.estimator:  # "shrunk" ranks, and "difference" serves a radius
+    # Where "shrunk" ranks and "difference" serves a radius, "auto" does the same.
+    if metric.estimator != search._index.search.estimator:
         metric = clone(metric).set_params(estimator="auto")
     direct = SketchNearestNeighbors(metric=metric, n_candidates=search.n_candidates)
     direct.fit(sketches)

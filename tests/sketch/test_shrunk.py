@@ -50,7 +50,8 @@ def test_the_prior_is_the_medians_of_near_pairs(kernels):
     nearest = true_distances(sketches[:, :k], sketches[:, :k], 2).argsort(axis=1)[:, 1:21]
     pairs = [(a, b) for a, own in zip(sketches, nearest, strict=True) for b in sketches[own]]
     d, s, q = np.transpose([printed_terms(a, b, k) for a, b in pairs])
-    assert_allclose(learned_metric(sketches).prior, [np.median(d / q), np.median(s / q)])
+    kept = s / q <= 20 * np.quantile(s / q, 0.1, method="lower")
+    assert_allclose(learned_metric(sketches).prior, np.median((np.array([d, s]) / q)[:, kept], 1))
 
 
 @pytest.mark.parametrize("p", [2, 4, 6, 8])
