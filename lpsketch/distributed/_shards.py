@@ -141,9 +141,9 @@ def self_searching(shard: Shard) -> Shard:
     if not sketches_rows(search):
         return shard
     sketches = search._index.search.stored[:]
-    metric = search.metric_
+    metric, estimated = search.metric_, _estimated(shard)
     # Where "shrunk" ranks and "difference" serves a radius, "auto" does the same.
-    if metric.estimator != search._index.search.estimator:
+    if estimated and metric.estimator != estimated.estimator:
         metric = clone(metric).set_params(estimator="auto")
     direct = SketchNearestNeighbors(metric=metric, n_candidates=search.n_candidates)
     direct.fit(sketches)
