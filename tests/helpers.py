@@ -85,8 +85,7 @@ def near_subspace(rng, n_rows, width):
 
 def engine_of(model):
     """The exact or the sketched search inside a fitted model."""
-    search = model._index.search
-    return getattr(search, "inner", search).engine
+    return model._index.segments[0].search
 
 
 def wide_sparse(n_rows, width, per_row=20, seed=0):

@@ -403,7 +403,7 @@ def test_batches_add_up_to_one_fit_and_a_bad_batch_changes_nothing(client):
     rows, y = chunked(ROWS[30:]), WORDS[30:]
     for call, message in [
         (lambda: model.partial_fit(rows, np.full(60, "e")), "not among the classes"),
-        (lambda: model.partial_fit(rows, y, classes=list("abcde")), "not the same"),
+        (lambda: model.partial_fit(rows, y, classes=[1, 2]), "same kind"),
         (lambda: model.partial_fit(rows, np.c_[y, y]), "same outputs"),
         (lambda: model.partial_fit(rows[:, 1:], y), "features"),
         (lambda: model.partial_fit(rows * np.nan, y), "NaN"),

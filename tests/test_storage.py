@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import lpsketch
 from lpsketch._core.storage import FORMAT_VERSION
-from lpsketch._index.index import KINDS
+from lpsketch._index.storing import KINDS
 from tests.fixtures import (
     FOLDER,
     PROJECTIONS,
@@ -69,12 +69,12 @@ def test_shards_of_every_released_format_answer_as_they_did(version, mmap_mode):
 
 def test_the_stored_models_include_every_kind_of_search_and_sketch():
     loaded = joblib.load(FOLDER / f"format{FORMAT_VERSION}.joblib")
-    searches = [model._index.search for model in loaded.values() if hasattr(model, "_index")]
+    searches = [engine_of(model) for model in loaded.values() if hasattr(model, "_index")]
     assert set(map(type, searches)) == set(KINDS)
     assert engine_of(loaded["cells"]).sketches.state()["kind"] == "quantized"
     assert engine_of(loaded["rescored"]).sketches.rescorer
     assert len(engine_of(loaded["unserved"]).unsketched)
-    assert loaded["copies"]._index.search.duplicates
+    assert loaded["copies"]._index.segments[0].duplicates
     for name in ("sketches", "shrunk estimates", "shrunk shortlists"):
         assert loaded[name].metric_.estimator == "shrunk"
 
@@ -106,6 +106,22 @@ def test_older_formats_gain_our_own_search_and_the_check_of_each_query(version, 
         loaded[name].set_params(verbose=1).kneighbors(far)
         assert "3 of 3 queries (100.0%) went to exact search" in capsys.readouterr().out
     assert_same_answers(answers(pickle.loads(pickle.dumps(loaded))), answers(loaded))
+
+
+@pytest.mark.parametrize("mmap_mode", [None, "r"])
+def test_each_search_of_format_3_keeps_its_answers_and_gains_the_life_cycle(mmap_mode):
+    stored = joblib.load(FOLDER / "format3_searches.joblib", mmap_mode=mmap_mode)
+    for name, (model, queries, (distances, indices)) in stored.items():
+        for each in (model, pickle.loads(pickle.dumps(model))):
+            found = each.kneighbors(queries)
+            assert_array_equal(found[1], indices, err_msg=name)
+            assert_allclose(found[0], distances, rtol=1e-12, err_msg=name)
+        among = np.arange(3, model.n_samples_fit_, 2)
+        filtered = model.kneighbors(queries, among=among)[1]
+        assert np.isin(filtered, among).all(), name
+        if name != "precomputed":
+            model.remove(np.setdiff1d(np.arange(model.n_samples_fit_), among))
+            assert np.mean(among[model.kneighbors(queries)[1]] == filtered) > 0.9, name
 
 
 @pytest.fixture

@@ -9,6 +9,7 @@ Searching:
     estimated.py   `EstimatedSearch`, which keeps sketches and no rows
       sketch_scan.py  all rows, under an estimator that is one product (estimate_bound.py)
       rescoring.py    shortlists, under the others; shrinking.py has the prior of "shrunk"
+    matching.py    the rows that equal a query, which both must put first
 
 Choosing sizes, in `fit`:
 

@@ -21,7 +21,7 @@ from lpsketch._core.threads import MEGABYTE, Runner
 from lpsketch._core.types import Array, Matrix
 from lpsketch._core.views import Subset
 from lpsketch._exact import costs
-from lpsketch._exact.search import ExactSearch
+from lpsketch._exact.choice import ExactSearch
 from lpsketch._sketch.estimates import PER_PAIR
 from lpsketch._sketch.transformer import LpSketchTransformer
 

@@ -5,17 +5,21 @@ from typing import Self
 
 import numpy as np
 
+from lpsketch._approximate.matching import SAME_ROW, SortedKeys
 from lpsketch._approximate.options import Report
-from lpsketch._approximate.rescoring import Rescoring
+from lpsketch._approximate.rescoring import SHORTLISTS, Rescoring
 from lpsketch._approximate.shrinking import Shrinking
 from lpsketch._approximate.sketch_scan import SketchScan
+from lpsketch._approximate.sketched import Sketched
 from lpsketch._approximate.sketcher import Sketcher
 from lpsketch._core.caching import cached_property
-from lpsketch._core.rows import Rows, as_dense, as_float, places_in_runs, view_of_rows
+from lpsketch._core.masks import Mask
+from lpsketch._core.rows import Rows, as_dense, as_float
 from lpsketch._core.threads import Runner, spans
 from lpsketch._core.types import Array, Matrix, State
-from lpsketch._exact.method import nearest_in_blocks, within_in_blocks
+from lpsketch._exact.blocks import nearest_in_blocks, within_in_blocks
 from lpsketch._exact.pairs import Neighbours, Pairs, Within
+from lpsketch._kernels.loading import compiled_kernels
 from lpsketch._sketch import estimates, limits
 from lpsketch._sketch.layout import Layout
 from lpsketch._sketch.metric import SketchedLpMetric
@@ -28,26 +32,14 @@ CONVERTED_ROWS = 512
 # Unequal rows whose keys may fall within a query's reach. In float32, a million rows put a
 # few there.
 CHANCE_MATCHES = 64
-# Estimated distances keep their sign until they reach the user, so that negative ones still
-# rank. This one marks a row whose sketch equals the query's, and so comes before them all.
-SAME_ROW = -np.inf
-
-
-def clipped(distances: Array) -> Array:
-    return np.maximum(distances, 0.0)
-
-
-def matches(keys: Array, order: Array, low: Array, high: Array, most: int) -> tuple[Array, Array]:
-    """Queries and rows, up to `most` each, whose key is in the query's range. Keys are sorted."""
-    first = keys.searchsorted(low)
-    counts = np.minimum(keys.searchsorted(high, side="right") - first, most)
-    queries = np.arange(len(low), dtype=np.int64).repeat(counts)
-    return queries, order[first[queries] + places_in_runs(counts)]
 
 
 @dataclass(eq=False)
 class EstimatedSearch:
-    """Keeps sketches and no rows. Without a `sketcher`, its input is sketches already."""
+    """A `Search` of sketches, whose queries are `sketched` too. Its distances may be negative.
+
+    Without a `sketcher`, the user's rows are sketches already.
+    """
 
     stored: Rows  # they have been through `prepare` for `ranker`
     layout: Layout
@@ -66,53 +58,67 @@ class EstimatedSearch:
         self._unit = self.sketcher.unit if self.sketcher else 1.0
         self._scans: dict[str, SketchScan] = {}
 
-    def kneighbors(self, X: Matrix | None, count: int, runner: Runner) -> Neighbours:
-        queries = self.stored if X is None else Rows(X)
+    def sketched(self, X: Matrix, runner: Runner) -> Rows:
+        """The user's rows in the form of the stored ones. They are sketched as they are read."""
+        reference = as_dense(self.stored[:1]) if len(self.stored) else None
+        return Sketched(X, self.sketcher, self.layout, self.ranker, reference, runner)
 
+    def kept(self, X: Matrix, runner: Runner) -> Array:
+        """What is stored of the user's rows."""
+        layout = self.layout if self.sketcher else self.layout.holding(X)
+        if self.sketcher or self.ranker == "calibrated" or not isinstance(X, np.ndarray):
+            dtype = np.dtype(np.float32 if X.dtype == np.float32 == layout.dtype else np.float64)
+            limits.check_output(X.shape[0], layout.width * dtype.itemsize)
+            view, size = self.sketched(X, runner), runner.rows_for_product(20 * layout.width)
+            X = np.empty((X.shape[0], layout.width), dtype)
+            runner.fill(X, lambda span: as_dense(view[span]), size, "sketching")
+        check_comparable(X, as_dense(self.stored[:1]) if len(self.stored) else X[:1], layout)
+        return X
+
+    def nearest(self, queries: Rows, count: int, mask: Mask, runner: Runner) -> Neighbours:
         def search(span: slice) -> Neighbours:
-            S = as_dense(queries[span]) if X is None else self._sketches(X, span, runner)
-            return self._nearest(S, count, runner)
+            return self._nearest(as_dense(queries[span]), count, mask, runner)
 
-        size = self._prepare(queries, self.ranker, count, runner)
+        size = self._block_size(len(queries), self.ranker, count, mask, runner)
         return nearest_in_blocks(search, (len(queries), count), size, runner)
 
-    def radius_neighbors(self, X: Matrix | None, radii: Array, runner: Runner) -> Pairs:
-        queries = self.stored if X is None else Rows(X)
-
+    def within(self, queries: Rows, radii: Array, mask: Mask, runner: Runner) -> Pairs:
         def search(span: slice) -> Pairs:
-            S = as_dense(queries[span]) if X is None else self._sketches(X, span, runner)
-            return self._within(S, radii[span], runner)
+            return self._within(as_dense(queries[span]), radii[span], mask, runner)
 
-        size = self._prepare(queries, self.estimator, 0, runner)
+        size = self._block_size(len(queries), self.estimator, 0, mask, runner)
         return within_in_blocks(search, len(queries), size, runner)
 
-    def without_shrinking(self) -> Self:
-        return replace(self, stored=self._prepared(self.estimator), shrinking=None)
+    def build_index(self, runner: Runner) -> None:
+        """Encodes the sketches for each scan. That is one pass, so it is not stored."""
+        compiled_kernels(is_large_job=True)
+        proxies = [proxy for proxy, _ in SHORTLISTS.get(self.ranker, ())]
+        for estimator in {self.ranker, self.estimator, *proxies} - {*estimates.PER_PAIR}:
+            self._scan(estimator).prepare(self.stored, 1, runner)
+        if self.sketcher:
+            self.sketcher.warm_up(runner)
+        _ = self._sorted_keys
+        n_rows, firsts = len(self.stored), self.stored.first_of_each_part()
+        queries = Rows(self.stored.take(firsts))
+        self.nearest(queries, 1, Mask.full(n_rows), runner)
+        self.within(queries, np.zeros(len(firsts)), Mask.only(firsts, n_rows), runner)
 
-    def extended(self, X: Matrix, runner: Runner) -> Self:
-        source = Rows(X)
-        layout = self.layout if self.sketcher else self.layout.holding(X)
-        if self.sketcher or self.ranker == "calibrated" or source.is_sparse:
-            dtype = np.dtype(np.float32 if X.dtype == np.float32 == layout.dtype else np.float64)
-            limits.check_output(len(source), layout.width * dtype.itemsize)
-            sketches = runner.fill(
-                np.empty((len(source), layout.width), dtype),
-                lambda span: self._sketches(X, span, runner),
-                self._rows_per_block(source, runner),
-                "sketching",
-            )
-        else:
-            sketches = as_dense(X)
-        reference = as_dense(self.stored[:1]) if len(self.stored) else sketches[:1]
-        check_comparable(sketches, reference, layout)
-        stored = self.stored.append(sketches) if len(self.stored) else Rows(sketches)
+    def moved_to(self, rows: Rows, known: Array, runner: Runner) -> Self:
+        layout = self.layout if self.sketcher else self.layout.holding(*rows.parts)
         shrinking = self.shrinking
-        if shrinking and len(stored) >= shrinking.due_at:
-            shrinking = shrinking.learned(stored, len(stored), layout)
-        # Recall falls as rows are added, and cannot be measured again without the rows.
-        return replace(self, stored=stored, layout=layout, shrinking=shrinking, recall=None)
+        if shrinking and len(rows) > len(known) and len(rows) >= shrinking.due_at:
+            shrinking = shrinking.learned(rows, len(rows), layout)
+        # Recall changes with the rows, and cannot be measured again without the original ones.
+        return replace(self, stored=rows, layout=layout, shrinking=shrinking, recall=None)
 
-    def report(self) -> Report:
+    def holding(self, X: Matrix, runner: Runner) -> Self:
+        """For a search that has no rows yet: the same with these."""
+        return self.moved_to(Rows(self.kept(X, runner)), np.empty(0, np.int64), runner)
+
+    def without_shrinking(self) -> Self:
+        return replace(self, stored=self._stored_for(self.estimator), shrinking=None)
+
+    def report(self, mask: Mask) -> Report:
         metric = SketchedLpMetric(
             self.layout.p,
             estimator=self.ranker,
@@ -121,13 +127,13 @@ class EstimatedSearch:
         )
         transformer = self.sketcher.transformer if self.sketcher else None
         rescores = self.ranker in estimates.PER_PAIR
-        size = self._rescoring.length(self.n_neighbors) if rescores else None
+        size = self._rescoring(mask).length(self.n_neighbors) if rescores else None
         projection = transformer.projection if transformer else None
-        return Report("sketch", projection, self.layout.k, size, self.recall, transformer, metric)
+        recall = self.recall if mask.is_full else None
+        return Report("sketch", projection, self.layout.k, size, recall, transformer, metric)
 
-    def state(self) -> State:
+    def state(self, *, with_index: bool) -> State:
         return {
-            "stored": self.stored,
             "layout": tuple(self.layout),
             "estimator": self.estimator,
             "n_candidates": self.n_candidates,
@@ -138,9 +144,9 @@ class EstimatedSearch:
         }
 
     @classmethod
-    def from_state(cls, state: State) -> Self:
+    def from_state(cls, state: State, stored: Rows) -> Self:
         return cls(
-            state["stored"],
+            stored,
             Layout(*state["layout"]),
             state["estimator"],
             state["n_candidates"],
@@ -150,64 +156,52 @@ class EstimatedSearch:
             state["recall"],
         )
 
-    def _sketches(self, X: Matrix, span: slice, runner: Runner) -> Array:
-        """Some of the user's rows, in the form of the stored ones."""
-        X = view_of_rows(X, span)
-        S = self.sketcher.checked(X, runner) if self.sketcher else self._comparable(as_dense(X))
-        return prepare(S, self.layout, self.ranker)
-
-    def _prepare(self, queries: Rows, estimator: str, count: int, runner: Runner) -> int:
-        """Do what all blocks of queries share, and return their size. A radius has no `count`."""
-        size = self._rows_per_block(queries, runner)
+    def _block_size(
+        self, n_queries: int, estimator: str, count: int, mask: Mask, runner: Runner
+    ) -> int:
+        """Also does what all blocks of queries share. A radius has no `count`."""
+        size = runner.rows_for_product(32 * self.layout.width)
         if estimator in estimates.PER_PAIR:
-            return min(size, self._rescoring.prepare(len(queries), count, runner))
-        return min(size, self._scan(estimator).prepare(self.stored, max(count, 1), runner))
+            return min(size, self._rescoring(mask).prepare(n_queries, count, runner))
+        scan = self._scan(estimator).narrowed(mask)
+        return min(size, scan.prepare(self.stored, max(count, 1), runner))
 
-    def _nearest(self, X: Array, count: int, runner: Runner) -> Neighbours:
-        search = self._rescoring if self.ranker in estimates.PER_PAIR else self._scan(self.ranker)
-        distances, indices = search.nearest(X, count, runner)
-        if self.layout.learned or (self.ranker != "plain" and distances.min() < 0):
-            distances, indices = self._same_rows_first(X, distances, indices)
-        return Neighbours(distances * self._unit, indices)
+    def _nearest(self, X: Array, count: int, mask: Mask, runner: Runner) -> Neighbours:
+        if self.ranker in estimates.PER_PAIR:
+            found = self._rescoring(mask).nearest(X, count, runner)
+        else:
+            found = self._scan(self.ranker).nearest(X, count, mask, runner)
+        # A negative estimate, or a row's own residual, must not push out an equal row.
+        if self.layout.learned or (self.ranker != "plain" and found.distances.min() < 0):
+            pairs = self._with_same_rows(X, Pairs.of_table(*found), count + CHANCE_MATCHES, mask)
+            found = pairs.nearest(count).table(count)
+        return Neighbours(found.distances * self._unit, found.rows)
 
-    def _within(self, X: Array, radii: Array, runner: Runner) -> Pairs:
+    def _within(self, X: Array, radii: Array, mask: Mask, runner: Runner) -> Pairs:
         radii = radii / self._unit
         if self.estimator not in estimates.PER_PAIR:
             found = Within(radii)
-            self._scan(self.estimator).search(self._as_for(X, self.estimator), found, runner)
-            pairs = found.result()
+            self._scan(self.estimator).search(self._as_for(X, self.estimator), found, mask, runner)
+            pairs = found.pairs()
         else:
-            batches = self._rescoring.every_pair(X, runner)
+            batches = self._rescoring(mask).every_pair(X, runner)
             pairs = Pairs.joined([batch.within(radii) for batch in batches])
         if self.layout.learned:
-            pairs = self._with_same_rows(X, pairs, len(self.stored))
+            pairs = self._with_same_rows(X, pairs, len(self.stored), mask)
         pairs = pairs.in_order()
-        return pairs._replace(distances=clipped(pairs.distances * self._unit))
-
-    def _comparable(self, S: Array) -> Array:
-        if len(self.stored):
-            check_comparable(S, as_dense(self.stored[:1]), self.layout)
-        return S
+        return pairs._replace(distances=np.maximum(pairs.distances * self._unit, 0.0))
 
     @cached_property
-    def _sorted_keys(self) -> tuple[Array, Array]:
+    def _sorted_keys(self) -> SortedKeys:
         tiles = spans(len(self.stored), CONVERTED_ROWS)
         parts = (as_float(as_dense(self.stored[span])) for span in tiles)
-        keys = np.concatenate([row_keys(S, self.layout)[0] for S in parts])
-        order = np.argsort(keys, kind="stable")
-        return keys[order], order
+        return SortedKeys.of(np.concatenate([row_keys(S, self.layout)[0] for S in parts]))
 
-    def _same_rows_first(self, X: Array, distances: Array, indices: Array) -> Neighbours:
-        """A negative estimate, or a row's own residual, must not push out an equal row."""
-        count = indices.shape[1]
-        pairs = self._with_same_rows(X, Pairs.of_table(distances, indices), count + CHANCE_MATCHES)
-        return pairs.nearest(count).table(count)
-
-    def _with_same_rows(self, X: Array, rest: Pairs, most: int) -> Pairs:
+    def _with_same_rows(self, X: Array, rest: Pairs, most: int, mask: Mask) -> Pairs:
         """`rest`, and the rows that equal each query among up to `most` of a like key."""
         X = as_float(X)
         keys, reach = row_keys(X, self.layout)
-        which, rows = matches(*self._sorted_keys, keys - reach, keys + reach, most)
+        which, rows = self._sorted_keys.among(mask).matches(keys - reach, keys + reach, most)
         same = np.empty(len(rows), bool)
         for span in self.layout.pair_spans(len(rows)):
             matched = as_float(as_dense(self.stored.take(rows[span])))
@@ -215,19 +209,13 @@ class EstimatedSearch:
         first = Pairs(which, rows, np.full(len(rows), SAME_ROW)).where(same)
         return Pairs.joined([first, rest.without(first, len(self.stored))])
 
-    def _rows_per_block(self, source: Rows, runner: Runner) -> int:
-        if self.sketcher:
-            return self.sketcher.prepare(source, runner)
-        return runner.rows_within(32 * self.layout.width)
-
-    @property
-    def _rescoring(self) -> Rescoring:
+    def _rescoring(self, mask: Mask) -> Rescoring:
         settings = self.ranker, self._prior, self.n_candidates
-        return Rescoring(self.stored, self.layout, *settings, self._scan)
+        return Rescoring(self.stored, mask, self.layout, *settings, self._scan)
 
     def _scan(self, estimator: str) -> SketchScan:
         if estimator not in self._scans:
-            scan = SketchScan(self._prepared(estimator), self.layout, estimator)
+            scan = SketchScan(self._stored_for(estimator), self.layout, estimator)
             self._scans.setdefault(estimator, scan)
         return self._scans[estimator]
 
@@ -235,7 +223,7 @@ class EstimatedSearch:
         """From the form of the stored sketches to the one that `estimator` takes."""
         return S if estimator == self.ranker else prepare(S, self.layout, estimator)
 
-    def _prepared(self, estimator: str) -> Rows:
+    def _stored_for(self, estimator: str) -> Rows:
         if estimator in (self.ranker, formula_of(estimator)):
             return self.stored
         prepared = np.empty((len(self.stored), self.layout.width))

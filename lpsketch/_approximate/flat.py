@@ -7,6 +7,7 @@ import numpy as np
 
 from lpsketch._approximate.encoders import Encoder, RandomEncoder, encode_all, encoder_from_state
 from lpsketch._approximate.ranking import Listed, Ranking
+from lpsketch._core.masks import Mask
 from lpsketch._core.rows import Rows
 from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array, Matrix, State
@@ -35,14 +36,18 @@ class FlatSketches:
             prior = learned_prior(whole, encoder.sketcher.layout)
         return cls(encoder, encode_all(rows, encoder, runner), rescorer, whole, prior or NO_PRIOR)
 
-    def extended(self, rows: Rows, first_row: int, runner: Runner) -> tuple[Self, Array]:
-        """With all of `rows`, so that none is left over for exact search."""
-        whole = self.whole and self.whole.append(_whole(rows, self.encoder, runner)[:])
-        vectors = np.vstack([self.vectors, encode_all(rows, self.encoder, runner)])
+    def moved_to(self, rows: Rows, known: Array, runner: Runner) -> tuple[Self, Array]:
+        """As `Search.moved_to`, and the rows that it leaves to exact search, which are none."""
+        vectors, whole = self.vectors[known], self.whole and Rows(self.whole.take(known))
+        if len(rows) > len(known):
+            new = rows.section(slice(len(known), None))
+            vectors = np.vstack([vectors, encode_all(new, self.encoder, runner)])
+            if whole is not None:
+                whole = whole.append(_whole(new, self.encoder, runner)[:])
         return replace(self, vectors=vectors, whole=whole), np.empty(0, np.int64)
 
-    def ranking(self, X: Matrix) -> Ranking:
-        return FlatRanking(self, X)
+    def ranking(self, X: Matrix, mask: Mask) -> Ranking:
+        return FlatRanking(self, X, mask)
 
     def scoring_cost(self, n_probes: float) -> float:
         return len(self.vectors) * (costs.SCORE + costs.PRODUCT_TERM * self.encoder.width)
@@ -75,10 +80,13 @@ def _whole(rows: Rows, encoder: Encoder, runner: Runner) -> Rows:
 
 
 class FlatRanking:
-    def __init__(self, sketches: FlatSketches, X: Matrix) -> None:
+    def __init__(self, sketches: FlatSketches, X: Matrix, mask: Mask) -> None:
         vectors = sketches.encoder.encode_queries(X)
         self.sketches, self.X, self.is_served = sketches, X, vectors[:, -1] != 0
         self.scores, self.n_given = vectors @ sketches.vectors.T, 0
+        self.n_allowed = mask.count
+        if not mask.is_full:
+            self.scores += np.where(mask.allowed, np.float32(0), np.float32(np.nan))
 
     def next_best(self, length: int, n_probes: int) -> Listed:
         rows = self._rescored(length) if self.sketches.rescorer else self._lowest(length)
@@ -101,7 +109,7 @@ class FlatRanking:
         encoder, whole = self.sketches.encoder, self.sketches.whole
         rescorer = self.sketches.rescorer
         assert isinstance(encoder, RandomEncoder) and whole and rescorer
-        rows = self._lowest(min(2 * length, len(whole) - self.n_given))
+        rows = self._lowest(min(2 * length, self.n_allowed - self.n_given))
         kept, rest = np.hsplit(rows, [length // 2])
         queries, rows = np.arange(len(rest)).repeat(rest.shape[1]), rest.ravel()
         S, n_open = encoder.sketcher.finite(self.X)[0], length - length // 2

@@ -8,12 +8,13 @@ import numpy as np
 from lpsketch._approximate.encoders import LearnedEncoder, encode_all
 from lpsketch._approximate.quantizer import Quantizer
 from lpsketch._approximate.ranking import Listed, Ranking
+from lpsketch._core.masks import Mask
 from lpsketch._core.powers import row_dots
 from lpsketch._core.rows import Rows, places_in_runs
 from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array, Matrix, State
 from lpsketch._exact import clustering, costs
-from lpsketch._exact.codes import empty_codes, pack, unpack
+from lpsketch._exact.codes import codes_of, empty_codes, masked, pack, unpack
 from lpsketch._kernels.interface import (
     BLOCK_ROWS,
     HIGHEST_POSITION,
@@ -59,33 +60,39 @@ class QuantizedSketches:
         quantizer = Quantizer.of(vectors, encoder.signs, rng)
         values, errors = _quantized(vectors, quantizer, runner)
         largest_error = UNSERVED_ERROR * float(np.quantile(errors, MOST)) + 1e-6
-        codes, first_blocks = _in_blocks(values, np.arange(len(values)), labels)
+        codes, first_blocks = _in_blocks(values, np.arange(len(values)), labels, len(centroids))
         return cls(encoder, quantizer, centroids, spreads, largest_error, codes, first_blocks)
 
-    def extended(self, rows: Rows, first_row: int, runner: Runner) -> tuple[Self, Array]:
-        """With those of `rows` that the basis serves, and the numbers of the others."""
-        vectors = encode_all(rows, self.encoder, runner)
-        values, errors = _quantized(vectors, self.quantizer, runner)
-        is_served = errors <= self.largest_error
-        numbers = np.arange(first_row, first_row + len(rows), dtype=np.int64)
-        labels = clustering.nearest_centroids(vectors[is_served, :-1], self.centroids[:, :-1])
-
-        is_row = self.codes.rows.ravel() != NO_ROW
-        old_values = unpack(self.codes.packed[:, : values.shape[1], 0])[is_row]
-        sizes = np.diff(self.first_blocks) * BLOCK_ROWS
-        codes, first_blocks = _in_blocks(
-            np.vstack([old_values, values[is_served]]),
-            np.append(self.codes.rows.ravel()[is_row], numbers[is_served]),
-            np.append(np.arange(len(sizes)).repeat(sizes)[is_row], labels),
-        )
-        return replace(self, codes=codes, first_blocks=first_blocks), numbers[~is_served]
+    def moved_to(self, rows: Rows, known: Array, runner: Runner) -> tuple[Self, Array]:
+        """As `Search.moved_to`, and the rows that the basis does not serve, which get no codes."""
+        old_rows = self.codes.rows.ravel()
+        is_row = old_rows != NO_ROW
+        positions = np.full(max(known.max(initial=0), old_rows[is_row].max(initial=0)) + 1, -1)
+        positions[old_rows[is_row]] = np.flatnonzero(is_row)
+        is_served = positions[known] >= 0
+        positions = positions[known[is_served]]
+        values = unpack(self.codes.packed[:, : self.encoder.width, 0])[positions]
+        labels = self.first_blocks.searchsorted(positions // BLOCK_ROWS, "right") - 1
+        if len(rows) > len(known):
+            vectors = encode_all(rows.section(slice(len(known), None)), self.encoder, runner)
+            new_values, errors = _quantized(vectors, self.quantizer, runner)
+            fits = errors <= self.largest_error
+            new_labels = clustering.nearest_centroids(vectors[fits, :-1], self.centroids[:, :-1])
+            values, labels = np.vstack([values, new_values[fits]]), np.append(labels, new_labels)
+            is_served = np.append(is_served, fits)
+        served = np.flatnonzero(is_served)
+        codes, first_blocks = _in_blocks(values, served, labels, len(self.centroids))
+        return replace(self, codes=codes, first_blocks=first_blocks), np.flatnonzero(~is_served)
 
     @property
     def n_blocks(self) -> int:
         return len(self.codes.rows)
 
-    def ranking(self, X: Matrix) -> Ranking:
-        return QuantizedRanking(self, X)
+    def ranking(self, X: Matrix, mask: Mask) -> Ranking:
+        return QuantizedRanking(mask.derived(self, lambda: self._among(mask)), X)
+
+    def _among(self, mask: Mask) -> Self:
+        return replace(self, codes=masked(self.codes, mask))
 
     def scoring_cost(self, n_probes: float) -> float:
         return scoring_cost(self.encoder.width, len(self.centroids), n_probes * BLOCK_ROWS)
@@ -112,7 +119,7 @@ class QuantizedSketches:
     @classmethod
     def from_state(cls, state: State) -> Self:
         encoder = LearnedEncoder.from_state(state["encoder"])
-        codes = empty_codes(state["rows"].ravel(), 0, 1)._replace(packed=state["codes"])
+        codes = codes_of(state["codes"], state["rows"])
         return cls(
             encoder,
             Quantizer(
@@ -198,10 +205,10 @@ def _quantized(vectors: Array, quantizer: Quantizer, runner: Runner) -> tuple[Ar
     return values, errors
 
 
-def _in_blocks(values: Array, rows: Array, labels: Array) -> tuple[Codes, Array]:
+def _in_blocks(values: Array, rows: Array, labels: Array, n_clusters: int) -> tuple[Codes, Array]:
     """The codes, with each cluster padded to whole blocks, and each cluster's first block."""
-    sizes, order = np.bincount(labels), labels.argsort(kind="stable")
-    first_blocks = np.append(0, (-(-sizes // BLOCK_ROWS)).cumsum(dtype=np.int64))
+    sizes, order = np.bincount(labels, minlength=n_clusters), labels.argsort(kind="stable")
+    first_blocks = np.append(0, np.maximum(-(-sizes // BLOCK_ROWS), 1).cumsum(dtype=np.int64))
     positions = (first_blocks[:-1] * BLOCK_ROWS).repeat(sizes) + places_in_runs(sizes)
     padded_rows = np.full(first_blocks[-1] * BLOCK_ROWS, NO_ROW, np.int64)
     padded_values = np.zeros((len(padded_rows), values.shape[1]), np.uint8)

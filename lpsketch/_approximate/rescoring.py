@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lpsketch._approximate.sketch_scan import SketchScan, signed_root
+from lpsketch._core.masks import Mask
 from lpsketch._core.rows import Rows, as_dense, as_float
 from lpsketch._core.threads import Runner, spans
 from lpsketch._core.types import Array
@@ -37,6 +38,7 @@ BYTES_PER_PAIR = 200  # the temporaries of a per-pair estimator
 @dataclass(frozen=True, eq=False)
 class Rescoring:
     stored: Rows
+    mask: Mask
     layout: Layout
     estimator: str
     prior: Prior
@@ -45,26 +47,27 @@ class Rescoring:
 
     def length(self, count: int) -> int:
         """Of the first list."""
-        length = self.n_candidates or len(self.stored)
+        length = self.n_candidates or self.mask.count
         if isinstance(length, str):
             length = max(RESCORED_PER_NEIGHBOUR * count, FEWEST_RESCORED[self.estimator])
-        return min(max(length, count), len(self.stored))
+        return min(max(length, count), self.mask.count)
 
     def prepare(self, n_queries: int, count: int, runner: Runner) -> int:
         """Do what all blocks of queries share, and return their size. A radius has no `count`."""
-        length = self.length(count) if count else len(self.stored)
+        length = self.length(count) if count else self.mask.count
         if self.estimator == "shrunk":
             expect_pairs(n_queries * length, self.layout)
-        if length == len(self.stored):
+        if length == self.mask.count:
             return runner.rows_within(BYTES_PER_PAIR * (EVERY_PAIR_TILE + count))
         # Later lists of "shrunk" may never be needed, so the first query that does sets them up.
         proxies = ["l2"] if self.estimator == "shrunk" else dict(SHORTLISTS[self.estimator])
-        sizes = [self.scan_for(proxy).prepare(self.stored, length, runner) for proxy in proxies]
+        scans = [self.scan_for(proxy).narrowed(self.mask) for proxy in proxies]
+        sizes = [scan.prepare(self.stored, length, runner) for scan in scans]
         return min(*sizes, runner.rows_within(2 * BYTES_PER_PAIR * length))
 
     def nearest(self, X: Array, count: int, runner: Runner) -> Neighbours:
         best, first_length = Pairs.none(), self.length(count)
-        if first_length == len(self.stored):
+        if first_length == self.mask.count:
             for batch in self.every_pair(X, runner):
                 best = Pairs.joined([best, batch]).nearest(count)
             return best.table(count)
@@ -72,10 +75,12 @@ class Rescoring:
         for proxy, multiple in SHORTLISTS[self.estimator]:
             if not is_pending.any() or (multiple > 1 and self.n_candidates != "auto"):
                 continue
-            scan, length = self.scan_for(proxy), min(multiple * first_length, n_rows)
+            scan, length = self.scan_for(proxy), min(multiple * first_length, self.mask.count)
             pending = np.flatnonzero(is_pending)
-            for span in spans(len(pending), scan.block_size(self.stored, length, runner)):
-                listed = scan.nearest(prepare(X[pending[span]], self.layout, proxy), length, runner)
+            size = scan.narrowed(self.mask).block_size(self.stored, length, runner)
+            for span in spans(len(pending), size):
+                S = prepare(X[pending[span]], self.layout, proxy)
+                listed = scan.nearest(S, length, self.mask, runner)
                 found = self._scored(X, pending[span].repeat(length), listed.rows.ravel())
                 if proxy == "l2":
                     is_pending[pending[span]] = self._may_miss(listed, found.table(length), count)
@@ -83,11 +88,12 @@ class Rescoring:
         return best.table(count)
 
     def every_pair(self, X: Array, runner: Runner) -> Iterator[Pairs]:
-        for span in spans(len(self.stored), EVERY_PAIR_TILE):
+        for span in spans(self.mask.count, EVERY_PAIR_TILE):
             runner.check_interrupt()
-            tile = as_float(as_dense(self.stored[span]))
+            places = self.mask.places[span]
+            tile = as_float(as_dense(self.stored.take(places)))
             sums = estimates.pairwise(as_float(X), tile, self.layout, self.estimator, self.prior)
-            rows = np.broadcast_to(np.arange(span.start, span.stop), sums.shape)
+            rows = np.broadcast_to(places, sums.shape)
             yield Pairs.of_table(signed_root(sums, self.layout.p), rows)
 
     def _scored(self, X: Array, queries: Array, rows: Array) -> Pairs:

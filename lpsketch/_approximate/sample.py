@@ -6,11 +6,12 @@ import numpy as np
 
 from lpsketch._approximate.estimated import EstimatedSearch
 from lpsketch._approximate.options import SketchOptions
+from lpsketch._core.masks import Mask
 from lpsketch._core.rows import Rows
 from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array, Matrix
+from lpsketch._exact.choice import ExactSearch
 from lpsketch._exact.pairs import Neighbours
-from lpsketch._exact.search import ExactSearch
 
 # For a high target, a shortlist is judged by at least this many neighbours, whatever is asked for.
 FEWEST_JUDGED, HIGH_TARGET = 10, 0.95
@@ -45,7 +46,8 @@ class Sample(NamedTuple):
     @classmethod
     def of(cls, exact: ExactSearch, rows: Array, count: int, runner: Runner) -> "Sample":
         queries = exact.stored.take(rows)
-        found = exact.kneighbors(Rows(queries), min(count + 1, len(exact.stored)), runner)
+        count = min(count + 1, len(exact.stored))
+        found = exact.nearest(Rows(queries), count, exact.all_rows, runner)
         return cls(rows, queries, found.without(rows))
 
     def missed(self, found: Neighbours) -> Array:
@@ -56,5 +58,6 @@ class Sample(NamedTuple):
     def estimated_recall(self, search: EstimatedSearch, runner: Runner) -> float:
         """For a search whose distances are estimates."""
         count = min(search.n_neighbors, self.truth.rows.shape[1])
-        rows = search.kneighbors(self.queries, count + 1, runner).without(self.rows).rows
+        queries, mask = search.sketched(self.queries, runner), Mask.full(len(search.stored))
+        rows = search.nearest(queries, count + 1, mask, runner).without(self.rows).rows
         return float(np.mean(list(map(np.isin, self.truth.rows[:, :count], rows))))

@@ -7,22 +7,24 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from lpsketch._approximate.encoders import RandomEncoder
-from lpsketch._approximate.estimated import matches
 from lpsketch._approximate.flat import FlatSketches
+from lpsketch._approximate.matching import SortedKeys
 from lpsketch._approximate.options import Report
 from lpsketch._approximate.quantized import QuantizedSketches
 from lpsketch._approximate.ranking import Listed
 from lpsketch._core.caching import cached_property
 from lpsketch._core.hashing import all_row_hashes, row_hashes
-from lpsketch._core.rows import Rows
+from lpsketch._core.masks import Mask
+from lpsketch._core.norms import Norm
+from lpsketch._core.rows import Rows, as_float
 from lpsketch._core.threads import BLOCK_BYTES, Runner
 from lpsketch._core.types import Array, Matrix, State
 from lpsketch._core.views import Subset
 from lpsketch._exact import costs
-from lpsketch._exact.method import nearest_in_blocks
+from lpsketch._exact.blocks import nearest_in_blocks
+from lpsketch._exact.choice import ExactSearch
 from lpsketch._exact.pairs import Nearest, Neighbours, Pairs
 from lpsketch._exact.refine import Refiner
-from lpsketch._exact.search import ExactSearch
 from lpsketch._kernels.interface import BLOCK_ROWS, NO_ROW, ROUGH_ERROR
 from lpsketch._kernels.loading import compiled_kernels
 from lpsketch._sketch.metric import SketchedLpMetric
@@ -67,7 +69,7 @@ class Outcome(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class ShortlistSearch:
-    """Answers in reduced distances, as `exact` does."""
+    """A `Search` that refines only the rows that its sketches rank first."""
 
     exact: ExactSearch  # of all rows, for the queries that the sketches do not serve
     sketches: QuantizedSketches | FlatSketches
@@ -77,29 +79,41 @@ class ShortlistSearch:
     # The added rows that the sketches do not serve. Every query searches them exactly.
     unsketched: Array = field(default_factory=lambda: np.empty(0, np.int64))
 
-    def kneighbors(self, queries: Rows, count: int, runner: Runner) -> Neighbours:
-        if self.sizes.most_growth < 1 or self._first_sizes(count)[0] >= len(self.exact.stored):
-            found, n_exact = self.exact.kneighbors(queries, count, runner), len(queries)
+    @property
+    def stored(self) -> Rows:
+        return self.exact.stored
+
+    def nearest(self, queries: Rows, count: int, mask: Mask, runner: Runner) -> Neighbours:
+        if self._is_exact_cheaper(len(queries), count, mask, runner):
+            found, n_exact = self.exact.nearest(queries, count, mask, runner), len(queries)
         else:
-            found = self._by_shortlists(queries, count, runner)
+            found = self._by_shortlists(queries, count, mask, runner)
             rest = np.flatnonzero(found.rows[:, -1] == NO_ROW)
             if n_exact := len(rest):
-                exactly = self.exact.kneighbors(Subset(queries, rest), count, runner)
+                exactly = self.exact.nearest(Subset(queries, rest), count, mask, runner)
                 found.distances[rest], found.rows[rest] = exactly
         share = n_exact / len(queries)
         runner.say(f"{n_exact} of {len(queries)} queries ({share:.1%}) went to exact search")
         return found
 
-    def radius_neighbors(self, queries: Rows, radii: Array, runner: Runner) -> Pairs:
+    def within(self, queries: Rows, radii: Array, mask: Mask, runner: Runner) -> Pairs:
         # Exact, because the nearest neighbours do not say what a radius needs.
-        return self.exact.radius_neighbors(queries, radii, runner)
+        return self.exact.within(queries, radii, mask, runner)
 
-    def search_block(self, X: Matrix, count: int, also: Array | None = None) -> Outcome:
+    def build_index(self, runner: Runner) -> None:
+        self.exact.build_index(runner)
+        if isinstance(self.sketches.encoder, RandomEncoder):
+            self.sketches.encoder.sketcher.warm_up(runner)
+        X = self.stored[:1]
+        for dtype in {np.result_type(X.dtype, np.float32), np.dtype(np.float64)}:
+            self.search_block(as_float(X, dtype), 1, self.exact.all_rows)
+
+    def search_block(self, X: Matrix, count: int, mask: Mask, also: Array | None = None) -> Outcome:
         """One block of queries. `also` holds further rows to refine for each."""
-        sizes, n_queries, n_rows = self.sizes, X.shape[0], len(self.exact.stored)
-        ranking = self.sketches.ranking(X)
+        sizes, n_queries, n_rows = self.sizes, X.shape[0], mask.count
+        ranking = self.sketches.ranking(X, mask)
         refiner = Refiner(self.exact.stored, self.exact.norm, X)
-        first_length, first_probes = self._first_sizes(count)
+        first_length, first_probes = self._first_sizes(count, mask)
         is_checked = sizes.safety > 0  # a list of the user's own length is not
         n_witnesses = min(WITNESSES_PER_NEIGHBOUR * max(count, sizes.n_neighbors), first_length)
         witnesses = Nearest(n_queries, n_witnesses if is_checked else count)
@@ -136,14 +150,14 @@ class ShortlistSearch:
             ranking.keep(short)
             pending, listed, distances = pending[short], listed.of_queries(short), distances[short]
 
-        refiner.offer(*self._unlisted(X, also, witnesses), witnesses)
+        refiner.offer(*self._unlisted(X, also, witnesses, mask), witnesses)
         found = witnesses.result()
         if is_checked:
             is_answered &= ~self._is_outsider(found)
         return Outcome(_answers(found, is_answered, count, refiner), needs, growths)
 
-    def block_size(self, queries: Rows, count: int, runner: Runner) -> int:
-        length, n_probes = self._first_sizes(count)
+    def block_size(self, queries: Rows, count: int, mask: Mask, runner: Runner) -> int:
+        length, n_probes = self._first_sizes(count, mask)
         values = max(self.exact.stored.values_per_row, queries.values_per_row)
         # Few queries grow far, so memory is set aside for a few steps of them all.
         growth = min(self.sizes.most_growth, GROWTH**3)
@@ -154,17 +168,17 @@ class ShortlistSearch:
             return min(size, self.sketches.encoder.block_rows(queries, runner))
         return size
 
-    def extended(self, exact: ExactSearch, runner: Runner) -> Self:
-        """For the rows of `exact`, which start with ours."""
-        first_row = len(self.exact.stored)
-        new = exact.stored.section(slice(first_row, None))
-        sketches, unserved = self.sketches.extended(new, first_row, runner)
-        hashes = np.append(self.hashes, all_row_hashes(new, runner))
-        unsketched = np.append(self.unsketched, unserved)
+    def moved_to(self, rows: Rows, known: Array, runner: Runner) -> Self:
+        sketches, unsketched = self.sketches.moved_to(rows, known, runner)
+        hashes = self.hashes[known]
+        if len(rows) > len(known):
+            new = rows.section(slice(len(known), None))
+            hashes = np.append(hashes, all_row_hashes(new, runner))
+        exact = self.exact.moved_to(rows, known, runner)
         return replace(self, exact=exact, sketches=sketches, hashes=hashes, unsketched=unsketched)
 
-    def report(self) -> Report:
-        length = min(self.sizes.length, len(self.exact.stored))
+    def report(self, mask: Mask) -> Report:
+        length = min(self.sizes.length, mask.count)
         report = Report("sketch", "learned", self.n_components, length, self.sizes.recall)
         sketches = self.sketches
         if not (isinstance(sketches, FlatSketches) and isinstance(sketches.encoder, RandomEncoder)):
@@ -177,8 +191,9 @@ class ShortlistSearch:
             projection_=transformer.projection, transformer_=transformer, metric_=metric
         )
 
-    def state(self) -> State:
+    def state(self, *, with_index: bool) -> State:
         return {
+            "exact": self.exact.state(with_index=with_index),
             "sketches": self.sketches.state(),
             "sizes": tuple(self.sizes),
             "n_components": self.n_components,
@@ -187,43 +202,54 @@ class ShortlistSearch:
         }
 
     @classmethod
-    def from_state(cls, state: State, exact: ExactSearch) -> Self:
+    def from_state(cls, state: State, stored: Rows, norm: Norm) -> Self:
+        exact = ExactSearch.from_state(state.get("exact", {}), stored, norm)
         kind = QuantizedSketches if state["sketches"]["kind"] == "quantized" else FlatSketches
         sketches, sizes = kind.from_state(state["sketches"]), Sizes(*state["sizes"])
         return cls(
             exact, sketches, sizes, state["n_components"], state["hashes"], state["unsketched"]
         )
 
-    def _by_shortlists(self, queries: Rows, count: int, runner: Runner) -> Neighbours:
+    def _is_exact_cheaper(self, n_queries: int, count: int, mask: Mask, runner: Runner) -> bool:
+        length = self._first_sizes(count, mask)[0]
+        return self.sizes.most_growth < 1 or length >= mask.count
+
+    def _by_shortlists(self, queries: Rows, count: int, mask: Mask, runner: Runner) -> Neighbours:
         n_look_ups = self.sizes.n_probes * BLOCK_ROWS * self.sketches.encoder.width
         job_size = max(len(queries), SINGLE_QUERIES) * n_look_ups * costs.NUMPY_LOOK_UP
         compiled_kernels(is_large_job=job_size > costs.LARGE_JOB)
         also = np.empty((len(queries), 0), np.int64)
-        if len(self.unsketched):
-            wanted = min(WITNESSES_PER_NEIGHBOUR * count, len(self.unsketched))
-            also = self.unsketched[self._exact_part.kneighbors(queries, wanted, runner).rows]
+        if len(self.unsketched) and (unsketched := self._unsketched_among(mask)).count:
+            wanted = min(WITNESSES_PER_NEIGHBOUR * count, unsketched.count)
+            also = self.exact.nearest(queries, wanted, unsketched, runner).rows
 
         def search(span: slice) -> Neighbours:
             X = self.exact.stored.conform(queries[span])
-            return self.search_block(X, count, also[span]).neighbours
+            return self.search_block(X, count, mask, also[span]).neighbours
 
-        size = self.block_size(queries, count, runner)
+        size = self.block_size(queries, count, mask, runner)
         return nearest_in_blocks(search, (len(queries), count), size, runner)
 
-    def _first_sizes(self, count: int) -> tuple[int, int]:
+    def _unsketched_among(self, mask: Mask) -> Mask:
+        rows = self.unsketched
+        return mask.derived(self, lambda: Mask.only(rows[mask.allowed[rows]], len(self.stored)))
+
+    def _first_sizes(self, count: int, mask: Mask) -> tuple[int, int]:
         sizes = self.sizes
         if not sizes.safety:
             return max(sizes.length, count), 0
         scale = max(count / sizes.n_neighbors, 1)
-        return ceil(scale * sizes.length), ceil(scale**0.7 * sizes.n_probes)
+        return ceil(scale * sizes.length), ceil((scale / mask.share) ** 0.7 * sizes.n_probes)
 
-    def _unlisted(self, X: Matrix, also: Array | None, found: Nearest) -> tuple[Array, Array]:
+    def _unlisted(
+        self, X: Matrix, also: Array | None, found: Nearest, mask: Mask
+    ) -> tuple[Array, Array]:
         """The queries and rows of `also`, and the rows that equal a query, unless already found.
 
         A sketch need not put a row nearest to itself, least of all an outlier.
         """
         wanted, n_rows = row_hashes(X), len(self.hashes)
-        queries, rows = matches(*self._sorted_hashes, wanted, wanted, found.count)
+        queries, rows = self._sorted_hashes.among(mask).matches(wanted, wanted, found.count)
         is_new = (found.heaps.rows[queries] != rows[:, None]).all(axis=1)
         keys = queries[is_new] * n_rows + rows[is_new]
         if also is not None and also.size:
@@ -249,13 +275,8 @@ class ShortlistSearch:
             return is_short | (away > OUTSIDER_RATIO * between.reshape(len(rows), -1).mean(axis=1))
 
     @cached_property
-    def _exact_part(self) -> ExactSearch:
-        return ExactSearch(Subset(self.exact.stored, self.unsketched), self.exact.norm)
-
-    @cached_property
-    def _sorted_hashes(self) -> tuple[Array, Array]:
-        order = np.argsort(self.hashes, kind="stable")
-        return self.hashes[order], order
+    def _sorted_hashes(self) -> SortedKeys:
+        return SortedKeys.of(self.hashes)
 
 
 def _answers(found: Neighbours, is_answered: Array, count: int, refiner: Refiner) -> Neighbours:

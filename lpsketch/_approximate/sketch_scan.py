@@ -3,6 +3,7 @@
 import numpy as np
 
 from lpsketch._approximate.estimate_bound import EstimateBound
+from lpsketch._core.masks import Mask
 from lpsketch._core.powers import root
 from lpsketch._core.rows import Rows, as_dense
 from lpsketch._core.scaling import scaling_sample
@@ -26,14 +27,14 @@ class SketchScan(BoundedScan):
         super().__init__(stored, bound)
         self.layout, self.estimator, self.p = layout, estimator, bound.p
 
-    def nearest(self, S: Array, count: int, runner: Runner) -> Neighbours:
+    def nearest(self, S: Array, count: int, mask: Mask, runner: Runner) -> Neighbours:
         found = Nearest(len(S), count)
-        self.search(S, found, runner)
+        self.search(S, found, mask, runner)
         return found.result()
 
-    def search(self, S: Array, found: Collector, runner: Runner) -> None:
+    def search(self, S: Array, found: Collector, mask: Mask, runner: Runner) -> None:
         def offer(queries: Array, rows: Array, found: Collector) -> None:
             sums = estimates.between(S, queries, self.stored, rows, self.layout, self.estimator)
             found.add(Pairs(queries, rows, signed_root(sums, self.p)))
 
-        self.scan(S, offer, found, runner)
+        self.narrowed(mask).scan(S, offer, found, mask, runner)

@@ -9,11 +9,14 @@ from lpsketch._core.rows import Rows, as_dense, as_float, largest_magnitudes
 from lpsketch._core.scaling import power_of_two_below, scaling_sample, typical
 from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array, Matrix, State
+from lpsketch._kernels.interface import PANEL_ROWS
 from lpsketch._sketch.transformer import LpSketchTransformer, projector_of
 
 # Rows are rescaled only if their highest margin would be beyond this power of ten, either
 # way. Otherwise the exposed transformer applies to the user's rows as they are.
 SAFE_DECADES = 200
+# Rows of more columns are taken to come sparse.
+WIDEST_DENSE_ROWS = 2**22
 
 
 def _safe_unit(rows: Rows, p: int) -> float:
@@ -24,8 +27,9 @@ def _safe_unit(rows: Rows, p: int) -> float:
 class Sketcher:
     """A fitted transformer, and the unit that brings rows within its range."""
 
-    def __init__(self, transformer: LpSketchTransformer, unit: float) -> None:
+    def __init__(self, transformer: LpSketchTransformer, unit: float, dtype: str) -> None:
         self.transformer, self.unit = transformer, unit
+        self.dtype = dtype  # of the training rows, whose loops `warm_up` compiles
         self.projector = projector_of(transformer)
         self.layout = self.projector.layout
 
@@ -34,14 +38,14 @@ class Sketcher:
         """Fit `transformer`, reading `rows` a block at a time."""
         unit = _safe_unit(rows, transformer.p)
         if not transformer.center:
-            return cls(transformer.fit(sparse.csr_array((1, rows.width))), unit)
+            return cls(transformer.fit(sparse.csr_array((1, rows.width))), unit, rows.dtype.str)
 
         def share_of_mean(span: slice) -> Array:
             block = as_float(as_dense(rows[span]))
             return (block / (unit * len(rows))).sum(axis=0, keepdims=True)
 
         shares = runner.map(share_of_mean, len(rows), max(1, 2**20 // rows.width))
-        return cls(transformer.fit(sum(shares)), unit)
+        return cls(transformer.fit(sum(shares)), unit, rows.dtype.str)
 
     @classmethod
     def learned_from(cls, sample: Matrix, transformer: LpSketchTransformer) -> Self:
@@ -49,19 +53,27 @@ class Sketcher:
         unit = _safe_unit(Rows(sample), transformer.p)
         with np.errstate(over="ignore"):
             scaled = sample if unit == 1 else as_float(sample) * (1 / unit)
-        return cls(transformer.fit(scaled), unit)
+        return cls(transformer.fit(scaled), unit, sample.dtype.str)
 
     def state(self) -> State:
-        return {"transformer": self.transformer, "unit": self.unit}
+        return {"transformer": self.transformer, "unit": self.unit, "dtype": self.dtype}
 
     @classmethod
     def from_state(cls, state: State) -> Self:
-        return cls(state["transformer"], state["unit"])
+        return cls(state["transformer"], state["unit"], state.get("dtype", "<f8"))
 
     def prepare(self, rows: Rows, runner: Runner) -> int:
         """As `Projector.prepare`, for blocks that are views of `rows`."""
         size = self.projector.prepare(rows, runner)
         return size if self.unit == 1 else min(size, runner.rows_within(16 * rows.values_per_row))
+
+    def warm_up(self, runner: Runner) -> None:
+        """Run the loops for sparse rows and, unless they would be huge, for dense ones."""
+        width = self.transformer.n_features_in_
+        self._sketch(sparse.csr_array(([1.0], ([0], [0])), shape=(1, width)), runner)
+        if width <= WIDEST_DENSE_ROWS:
+            for dtype in {np.dtype(self.dtype), np.dtype(np.float32), np.dtype(np.float64)}:
+                self._sketch(np.broadcast_to(np.zeros(width, dtype), (PANEL_ROWS, width)), runner)
 
     def finite(self, X: Matrix) -> tuple[Array, Array]:
         """The sketches of a small block, with zeros for any row that overflowed, and those rows."""

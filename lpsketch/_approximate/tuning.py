@@ -25,8 +25,7 @@ from lpsketch._core.rows import Rows
 from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array
 from lpsketch._exact import costs
-from lpsketch._exact.pairs import Nearest
-from lpsketch._exact.search import ExactSearch
+from lpsketch._exact.choice import ExactSearch
 from lpsketch._kernels.interface import BLOCK_ROWS, NO_ROW
 from lpsketch._sketch.estimates import PER_PAIR
 from lpsketch._sketch.learned_projector import BASIS_ROWS
@@ -52,7 +51,7 @@ QUERY_OVERHEAD = 6000
 def shortlist_search(exact: ExactSearch, options: SketchOptions, runner: Runner) -> ShortlistSearch:
     rows, p = exact.stored, exact.norm.p
     if len(rows) * rows.values_per_row >= INDEXED_VALUES:
-        exact.expect(len(rows))
+        exact.serving(len(rows), exact.all_rows, runner)
     comparison = Comparison(rows, exact.norm, options, runner)
     sample = _tuning_sample(exact, comparison)
     encoder = comparison.best_learned() if options.is_learned else comparison.best_random()
@@ -74,7 +73,7 @@ def shortlist_search(exact: ExactSearch, options: SketchOptions, runner: Runner)
     if sample is not None:
         tune = _with_recall if options.n_candidates else _tuned
         search = replace(search, sizes=tune(search, sample, options, runner.quietly()))
-    report = search.report()
+    report = search.report(exact.all_rows)
     runner.say(
         f"sketch search: {report.n_components_} {report.projection_} components, starting with "
         f"{report.n_candidates_} candidates, recall {report.recall_:.4f} for a target of "
@@ -102,7 +101,7 @@ def estimated_search(exact: ExactSearch, options: SketchOptions, runner: Runner)
     may_shrink = options.estimator in (None, "shrunk") and not sketcher.layout.learned
     arguments = length, options.n_neighbors, sketcher, Shrinking() if may_shrink else None
     search = EstimatedSearch(nothing, sketcher.layout, estimator, *arguments)
-    search = search.extended(exact.stored[:], runner)
+    search = search.holding(exact.stored[:], runner)
     if sample is not None and search.ranker != estimator and comparison.beats_shrunk(search):
         search = search.without_shrinking()
     search.recall = 1.0 if sample is None else sample.estimated_recall(search, runner)
@@ -140,9 +139,8 @@ def _missed(
     """A sampled row takes a place in its own list, so it is given one more of everything."""
     sizes = sizes._replace(n_neighbors=sizes.n_neighbors + 1, length=sizes.length + 1)
     count = min(count, sample.truth.rows.shape[1]) + 1
-    return sample.missed(
-        replace(search, sizes=sizes).kneighbors(Rows(sample.queries), count, runner)
-    )
+    search, mask = replace(search, sizes=sizes), search.exact.all_rows
+    return sample.missed(search.nearest(Rows(sample.queries), count, mask, runner))
 
 
 def _with_recall(
@@ -195,8 +193,9 @@ def _outcomes(
 ) -> tuple[Array, float, float]:
     """The sample's needs, the mean growth of its lists, and the share left to exact search."""
     queries, count = Rows(sample.queries), search.sizes.n_neighbors
-    size = search.block_size(queries, count, runner)
-    blocks = runner.map(lambda span: search.search_block(queries[span], count), len(queries), size)
+    mask = search.exact.all_rows
+    size = search.block_size(queries, count, mask, runner)
+    blocks = runner.map(lambda s: search.search_block(queries[s], count, mask), len(queries), size)
     growth = np.concatenate([block.growth for block in blocks]).mean()
     is_left = np.concatenate([block.neighbours.rows[:, -1] == NO_ROW for block in blocks])
     return np.hstack([block.needs for block in blocks]), float(growth), float(is_left.mean())
@@ -213,7 +212,7 @@ def _query_cost(search: ShortlistSearch, sizes: Sizes, growth: float) -> float:
 
 def _exact_cost(exact: ExactSearch, sample: Sample, runner: Runner) -> float:
     """For small rows it is only modelled, so that it does not depend on whether numba is loaded."""
-    rows, count = exact.stored, sample.truth.rows.shape[1]
+    rows, n_queries, mask = exact.stored, len(sample.rows), exact.all_rows
     if len(rows) * rows.values_per_row < INDEXED_VALUES:
         return costs.usual_query(rows, exact.norm.p)
-    return exact.choose(Rows(sample.queries), lambda some: Nearest(len(some), count), runner)[1]
+    return exact.serving(n_queries, mask, runner).cost(n_queries, mask, runner)

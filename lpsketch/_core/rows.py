@@ -9,7 +9,11 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy import sparse
 
+from lpsketch._core.caching import cached_property
 from lpsketch._core.types import Array, Matrix, SameKind, Sparse
+
+# Every part slows every read. Beyond this many, memory-mapped ones under this size are copied.
+MOST_PARTS, SMALL_PART_VALUES = 8, 2**20
 
 
 def canonical(X: Matrix) -> Matrix:
@@ -151,7 +155,7 @@ class Rows:
     """An immutable sequence of rows that grows in amortised time.
 
     The rows sit in a few parts of falling size. Appending merges the small ones, so a row
-    is copied O(log n) times, and a memory-mapped part never.
+    is copied O(log n) times. Memory-mapped parts stay in place, unless they are many and small.
     """
 
     def __init__(self, *parts: Matrix) -> None:
@@ -164,7 +168,7 @@ class Rows:
     def __len__(self) -> int:
         return self.starts[-1]
 
-    @property
+    @cached_property
     def values_per_row(self) -> float:
         return sum(values_per_row(part) * part.shape[0] for part in self.parts) / len(self)
 
@@ -198,6 +202,10 @@ class Rows:
             if len(where):
                 yield Located(part, where, indices[where] - start)
 
+    def first_of_each_part(self) -> Array:
+        """Parts may differ in dtype, and so in the compiled loops that read them."""
+        return np.array(self.starts[:-1])
+
     def spread(self, count: int) -> Matrix:
         """Up to `count` rows, evenly spaced."""
         count = min(count, len(self))
@@ -215,12 +223,16 @@ class Rows:
 
     def append(self, X: Matrix) -> "Rows":
         parts = [*self.parts, self.conform(X)]
-        while (
-            len(parts) > 1
-            and parts[-2].shape[0] < 2 * parts[-1].shape[0]
-            and not any(map(is_memory_mapped, parts[-2:]))
-        ):
-            parts[-2:] = [stack(parts[-2:])]
+        while len(parts) > 1:
+            earlier, later = parts[-2:]
+            joined: Matrix | None = _joined_in_place(earlier, later)
+            if joined is None:
+                is_crowded = len(parts) > MOST_PARTS
+                may_copy = all(_may_be_copied(part, is_crowded) for part in (earlier, later))
+                if not may_copy or earlier.shape[0] >= 2 * later.shape[0]:
+                    break
+                joined = stack([earlier, later])
+            parts[-2:] = [joined]
         return Rows(*parts)
 
     def _pieces(self, span: slice) -> list[Matrix]:
@@ -232,3 +244,22 @@ class Rows:
             elif first < stop and start < last:
                 pieces.append(part[max(first - start, 0) : last - start])
         return pieces
+
+
+def _may_be_copied(part: Matrix, is_crowded: bool) -> bool:
+    return not is_memory_mapped(part) or (is_crowded and part.size < SMALL_PART_VALUES)
+
+
+def _joined_in_place(first: Matrix, second: Matrix) -> Array | None:
+    """One view of both, if they are dense and follow each other in a memory map."""
+    if not (isinstance(first, np.ndarray) and isinstance(second, np.ndarray)):
+        return None
+    mapping = mapping_of(first)
+    if mapping is None or mapping is not mapping_of(second) or first.dtype != second.dtype:
+        return None
+    start = first.ctypes.data
+    is_contiguous = first.flags.c_contiguous and second.flags.c_contiguous
+    if not is_contiguous or start + first.nbytes != second.ctypes.data:
+        return None
+    offset = start - np.frombuffer(mapping, np.uint8).ctypes.data
+    return np.ndarray((len(first) + len(second), *first.shape[1:]), first.dtype, mapping, offset)

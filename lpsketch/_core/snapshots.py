@@ -21,7 +21,7 @@ if hasattr(os, "register_at_fork"):
 
 
 def snapshot(model: Any, **replacements: Any) -> Any:
-    """A shallow copy of `model`, with some attributes or methods replaced."""
+    """A shallow copy of `model`, with some attributes replaced."""
     result = object.__new__(type(model))  # `copy` would store and restore the whole index
     result.__dict__ = vars(model) | replacements
     return result

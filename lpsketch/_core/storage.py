@@ -19,7 +19,7 @@ def public(item: T) -> T:
 
 
 def pack(value: Any) -> Any:
-    """Replace rows and sparse matrices, at any depth of dicts, by dicts of arrays."""
+    """Replace rows and sparse matrices, at any depth of dicts and lists, by dicts of arrays."""
     if isinstance(value, Rows):
         return {"stored_as": "rows", "parts": [pack(part) for part in value.parts]}
     if isinstance(value, sparse.csr_array | sparse.csr_matrix):
@@ -27,10 +27,12 @@ def pack(value: Any) -> Any:
         return {"stored_as": "csr", "arrays": arrays, "shape": tuple(map(int, value.shape))}
     if type(value) is dict:
         return {key: pack(item) for key, item in value.items()}
-    return value
+    return list(map(pack, value)) if type(value) is list else value
 
 
 def unpack(value: Any) -> Any:
+    if type(value) is list:
+        return list(map(unpack, value))
     if type(value) is not dict:
         return value
     if value.get("stored_as") == "rows":

@@ -4,15 +4,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from lpsketch._core.norms import Norm
-from lpsketch._core.rows import Rows, is_memory_mapped, places_in_runs
+from lpsketch._core.masks import Mask
+from lpsketch._core.rows import Rows, places_in_runs
 from lpsketch._core.threads import BLOCK_BYTES, Runner, spans
-from lpsketch._core.types import Array, Matrix
-from lpsketch._exact import costs
-from lpsketch._exact.bounds import bound_for
+from lpsketch._core.types import Array, Matrix, State
+from lpsketch._core.views import Subset
 from lpsketch._exact.encoded import Bound, EncodedQueries, Tile
 from lpsketch._exact.pairs import Collector
-from lpsketch._exact.refine import Refiner
 
 # Gives some queries and rows their true distances, and adds them to a collector.
 Offer = Callable[[Array, Array, Collector], object]
@@ -24,8 +22,8 @@ BYTES_PER_SCORE = 64
 QUERIES_PER_BLOCK, QUERIES_PER_UNKEPT_BLOCK = 256, 1024
 # Tiles are kept between calls only if they fit in this share of `working_memory`.
 CACHE_SHARE = 0.25
-# Those of dense rows must also take under this share of the rows in float32, or this many bytes.
-DENSE_CACHE_SHARE, DENSE_CACHE_BYTES = 0.25, 6 * BLOCK_BYTES
+# Under this share, only the allowed rows are encoded and scored. Sparse ones encode slowly.
+NARROWED_SHARE, SPARSE_NARROWED_SHARE = 0.9, 1 / 64
 # Refining more than this share of the rows costs more than a scan in float64.
 WASTED_SHARE, SPARSE_WASTED_SHARE = 1 / 32, 1 / 100
 # With four groups for each score wanted, about a seventh more scores pass than are needed.
@@ -33,28 +31,46 @@ GROUPS_PER_WANTED_SCORE, LARGEST_GROUP = 4, 64
 
 
 class BoundedScan:
-    """Finds the true nearest rows under a distance that `bound` never overstates."""
+    """Finds the true nearest rows under a distance that `bound` never overstates.
 
-    def __init__(self, stored: Rows, bound: Bound) -> None:
-        self.stored, self.bound = stored, bound
+    Its tiles hold the rows at `places`, or else all, and may be kept up to `cache_bytes`.
+    """
+
+    def __init__(
+        self, stored: Rows, bound: Bound, cache_bytes: float = np.inf, places: Array | None = None
+    ) -> None:
+        self.stored = stored if places is None else Subset(stored, places)
+        self.bound, self.cache_bytes, self.places = bound, cache_bytes, places
         self._tiles: dict[tuple[int, int, type], Tile] = {}
 
-    def scan(self, X: Matrix, offer: Offer, found: Collector, runner: Runner) -> None:
+    def narrowed(self, mask: Mask) -> "BoundedScan":
+        """The scan to run under `mask`: one of the allowed rows alone, unless they are most."""
+        if not is_narrow(mask, self.stored):
+            return self
+        return mask.derived(
+            self, lambda: BoundedScan(self.stored, self.bound, self.cache_bytes, mask.places)
+        )
+
+    def scan(self, X: Matrix, offer: Offer, found: Collector, mask: Mask, runner: Runner) -> None:
         bound, tiles, count = self.bound, self.tile_spans(runner), found.count
         queries, finer = bound.encode_queries(X, bound.dtypes[0]), list(bound.dtypes[1:])
         most_scores = min(SCORES_PER_STEP, runner.rows_within(BYTES_PER_SCORE, 2**30))
         for step in spans(len(tiles), most_scores // (X.shape[0] * tiles[0].stop)):
             runner.check_interrupt()
-            first_row, seeds = tiles[step][0].start, np.empty(0, np.int64)
+            span, seeds = slice(tiles[step][0].start, tiles[step][-1].stop), np.empty(0, np.int64)
+            scored = np.arange(span.start, span.stop) if self.places is None else self.places[span]
+            is_allowed = mask.allowed[scored]
             while True:
                 # Score.
                 limits = bound.limits(queries, found.thresholds)
                 scores = self._scores(queries, tiles[step], limits, runner)
+                if not is_allowed.all():  # NaN passes no limit
+                    scores += np.where(is_allowed, 0, np.nan).astype(scores.dtype)
                 # Select. While the limits are loose, the likeliest rows go first, to tighten them.
                 passed, n_rows = scores <= limits[:, None], scores.shape[1]
                 if count and not len(seeds) and np.count_nonzero(passed) > 3 * count * len(scores):
                     seeds = _likeliest(scores, passed, count)
-                    offer(seeds // n_rows, first_row + seeds % n_rows, found)
+                    offer(seeds // n_rows, scored[seeds % n_rows], found)
                     limits = bound.limits(queries, found.thresholds)
                     passed = scores <= limits[:, None]
                 passed.ravel()[seeds] = False
@@ -67,7 +83,7 @@ class BoundedScan:
                     break
                 queries = bound.encode_queries(X, finer.pop())
             # Refine. A row that can at best tie has lost if it comes after the row that it ties.
-            rows = first_row + places
+            rows = scored[places]
             can_win = (room != 0) | (rows < found.heaps.rows[which, 0])
             if can_win.any():
                 offer(which[can_win], rows[can_win], found)
@@ -94,8 +110,16 @@ class BoundedScan:
         n_tiles = -(-len(self.stored) // min(size, TILE_ROWS, runner.rows_within(BYTES_PER_SCORE)))
         return spans(len(self.stored), -(-len(self.stored) // n_tiles))
 
-    def cache_bytes(self, runner: Runner) -> float:
-        return CACHE_SHARE * runner.memory
+    def state(self, runner: Runner) -> list[State]:
+        """The tiles that `prepare` keeps."""
+        keys = [(span.start, span.stop, self.bound.dtypes[0]) for span in self.tile_spans(runner)]
+        kept = [(key, self._tiles.get(key)) for key in keys]
+        return [{"span": key[:2], "tile": tile.state()} for key, tile in kept if tile]
+
+    def restore(self, tiles: list[State]) -> None:
+        for each in tiles:
+            start, stop = each["span"]
+            self._tiles[start, stop, self.bound.dtypes[0]] = Tile.from_state(each["tile"])
 
     def _tile(self, span: slice, dtype: type, runner: Runner) -> Tile:
         key = span.start, span.stop, dtype
@@ -122,33 +146,13 @@ class BoundedScan:
     def _keeps(self, dtype: type, runner: Runner) -> bool:
         # A cache in float64 comes on top of the one in float32.
         needed = len(self.stored) * self.bound.width * (4 if dtype is np.float32 else 12)
-        return needed < self.cache_bytes(runner)
+        if self.stored.is_sparse:  # inverting them again would cost as much as a thousand queries
+            return needed < self.cache_bytes
+        return needed < min(CACHE_SHARE * runner.memory, self.cache_bytes)
 
 
-class RowScan(BoundedScan):
-    """The method for rows under a norm."""
-
-    def __init__(self, stored: Rows, norm: Norm, by_products: bool) -> None:
-        super().__init__(stored, bound_for(stored, norm, by_products))
-        self.norm = norm
-
-    def search(self, X: Matrix, found: Collector, runner: Runner) -> float:
-        self.scan(X, Refiner(self.stored, self.norm, X).offer, found, runner)
-        return np.nan  # it is the yardstick, and is never tried against another
-
-    def encoding_cost(self, queries: Rows, runner: Runner) -> float:
-        """Each query's share of encoding the rows, which each block repeats unless it is kept."""
-        if self._keeps(self.bound.dtypes[0], runner):
-            return 0.0
-        block = min(len(queries) / runner.threads, QUERIES_PER_UNKEPT_BLOCK)
-        return costs.ENCODED_VALUE * len(self.stored) * self.bound.width / block
-
-    def cache_bytes(self, runner: Runner) -> float:
-        if self.stored.is_sparse:
-            # Inverting sparse rows costs as much as a thousand queries, so it is always kept.
-            return 0 if any(map(is_memory_mapped, self.stored.parts)) else np.inf
-        share = DENSE_CACHE_SHARE * 4 * len(self.stored) * self.stored.width
-        return min(max(share, DENSE_CACHE_BYTES), super().cache_bytes(runner))
+def is_narrow(mask: Mask, rows: Rows) -> bool:
+    return mask.share < (SPARSE_NARROWED_SHARE if rows.is_sparse else NARROWED_SHARE)
 
 
 def _likeliest(scores: Array, passed: Array, count: int) -> Array:
@@ -159,13 +163,14 @@ def _likeliest(scores: Array, passed: Array, count: int) -> Array:
 
 
 def contenders(scores: Array, count: int) -> Array:
-    """The flat places of each query's `count` lowest scores, their ties and a few more.
+    """The flat places of each query's `count` lowest scores, their ties and a few more. Never NaN.
 
     Partitioning all scores would cost more than computing them. The `count`-th smallest of the
     minima of groups is nearly as tight. Groups interleave, so that sorted data spreads over them.
     """
     length = scores.shape[1]
     size = min(max(length // (GROUPS_PER_WANTED_SCORE * count), 1), LARGEST_GROUP)
-    minima = scores[:, : length - length % size].reshape(len(scores), size, -1).min(axis=1)
+    groups = scores[:, : length - length % size].reshape(len(scores), size, -1)
+    minima = np.fmin.reduce(groups, axis=1)
     minima.partition(count - 1)
-    return np.flatnonzero(scores <= minima[:, count - 1 : count])
+    return np.flatnonzero(scores <= np.fmin(minima[:, count - 1 : count], np.inf))

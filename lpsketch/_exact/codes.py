@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from lpsketch._core.masks import Mask
 from lpsketch._core.types import Array
 from lpsketch._kernels.interface import (
     BLOCK_ROWS,
@@ -68,8 +69,19 @@ def empty_codes(rows: Array, width: int, tile_blocks: int) -> Codes:
     missing = -len(rows) % (tile_blocks * BLOCK_ROWS)
     rows = np.append(rows, np.full(missing, NO_ROW, np.int64)).reshape(-1, BLOCK_ROWS)
     shape = len(rows) // tile_blocks, padded_width(width), tile_blocks, BLOCK_ROWS // 2
-    padding = np.where(rows == NO_ROW, np.uint16(HIGHEST_SCORE), np.uint16(0))
-    return Codes(aligned_zeros(shape, np.uint8), padding, rows)
+    return codes_of(aligned_zeros(shape, np.uint8), rows)
+
+
+def codes_of(packed: Array, rows: Array) -> Codes:
+    return Codes(packed, np.where(rows == NO_ROW, np.uint16(HIGHEST_SCORE), np.uint16(0)), rows)
+
+
+def masked(codes: Codes, mask: Mask) -> Codes:
+    """The codes with an empty position for each row that is not allowed."""
+    if mask.is_full:
+        return codes
+    is_allowed = mask.allowed.take(codes.rows, mode="clip")
+    return codes_of(codes.packed, np.where(is_allowed, codes.rows, NO_ROW))
 
 
 def pack(codes: Array) -> Array:

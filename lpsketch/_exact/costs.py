@@ -18,6 +18,7 @@ TREE_NODE, TREE_COLUMN = 45.0, 3.0
 PRODUCT_TERM = 0.029  # one multiply-add of a float32 matrix product
 SCORE = 1.0  # selecting from one score of a scan
 ENCODED_VALUE = 2.0  # centring and scaling one value for a scan
+READ_VALUE = 0.15  # fetching one encoded value, which a block of queries shares
 SPARSE_VALUE = 1.0  # one stored value, against one query
 
 # Importing numba and reading its cache take nearly this long, counted over two cores.
@@ -44,6 +45,16 @@ def scan(rows: Rows, p: float, *, compiled: bool) -> float:
     if rows.is_sparse:
         term = max(term, SPARSE_VALUE / 4)
     return len(rows) * (SCORE + term * rows.values_per_row)
+
+
+def screening(rows: Rows, p: float, *, compiled: bool) -> float:
+    """One pair, when rows are refined in their own order and nearly all are too far."""
+    if rows.is_sparse:
+        return refining(rows, p)
+    is_simple = p in (1, 2, 3, 4, np.inf)
+    if compiled:
+        return 20 + rows.width * (0.2 if is_simple else 0.35)
+    return 50 + rows.width * (0.7 if is_simple else 5.0)
 
 
 def refining(rows: Rows, p: float) -> float:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from lpsketch._core.columns import InvertedRows
-from lpsketch._core.types import Array, Matrix, Sparse
+from lpsketch._core.types import Array, Matrix, Sparse, State
 
 # Typical rows are scaled to about 1. The products of a row beyond these sizes could overflow,
 # so it is left out of them and always refined.
@@ -32,6 +32,13 @@ class Tile(NamedTuple):
     tail: InvertedRows | None = None
     bias: Array | None = None  # less error, where `features` has no column for it
     rows: Sparse | None = None  # the scaled rows themselves, for a bound that reads them
+
+    def state(self) -> State:
+        return self._asdict() | {"tail": self.tail and self.tail._asdict()}
+
+    @classmethod
+    def from_state(cls, state: State) -> "Tile":
+        return cls(**state)._replace(tail=state["tail"] and InvertedRows(**state["tail"]))
 
 
 class Terms(NamedTuple):

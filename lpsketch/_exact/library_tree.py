@@ -1,16 +1,20 @@
 """scikit-learn's k-d tree, which stands in for ours in jobs too small to load numba."""
 
+from math import ceil
+
 import numpy as np
 from sklearn.neighbors import KDTree
 
+from lpsketch._core.masks import Mask
 from lpsketch._core.norms import Norm
 from lpsketch._core.rows import Rows, as_dense, as_float
-from lpsketch._core.threads import Runner, spans
+from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array, Matrix
 from lpsketch._exact import costs
-from lpsketch._exact.bounded_scan import RowScan
-from lpsketch._exact.pairs import Collector, Nearest, Pairs
+from lpsketch._exact.blocks import BlockSearch
+from lpsketch._exact.pairs import Collector, Nearest
 from lpsketch._exact.refine import Refiner
+from lpsketch._exact.scan import Scan
 from lpsketch._exact.tree import block_size
 from lpsketch._kernels.loading import compiled_kernels
 
@@ -20,16 +24,17 @@ MOST_COLUMNS = 15
 ROUNDING, SMALLEST_SUM = 1e-9, 1e-290
 # A block of a large job refines this many pairs. A tied query refines one row in so many.
 PAIRS_OF_LARGE_JOB, TIED_ONE_IN = 2**17, 8
+# Under a mask, a list has room for this many standard deviations of its number of allowed rows.
+SPARE_DEVIATIONS = 3
 
 
-class LibraryTree:
-    """The tree lists candidates. A query whose list ends in a tie is scanned."""
+class LibraryTree(BlockSearch):
+    """The tree lists candidates. A query whose list ends in a tie, or too soon, is abandoned."""
 
-    def __init__(self, stored: Rows, norm: Norm) -> None:
-        self.stored, self.norm = stored, norm
-        self.tree = KDTree(as_float(stored[:]), metric="minkowski", p=norm.p)
-        self.scan = RowScan(stored, norm, costs.uses_products(stored, norm.p, compiled=False))
-        self.smallest = SMALLEST_SUM ** (1 if norm.p == np.inf else 1 / norm.p)
+    def __init__(self, scan: Scan) -> None:
+        self.stored, self.norm, self.fallback = scan.stored, scan.norm, scan
+        self.tree = KDTree(as_float(self.stored[:]), metric="minkowski", p=self.norm.p)
+        self.smallest = SMALLEST_SUM ** (1 if self.norm.p == np.inf else 1 / self.norm.p)
 
     @staticmethod
     def suits(rows: Rows, norm: Norm) -> bool:
@@ -39,43 +44,44 @@ class LibraryTree:
         )
 
     @staticmethod
-    def usual_cost(rows: Rows, n_queries: int) -> float:
-        """Of building, and of queries on uniform rows, in the unit of `costs`."""
-        return 400 * rows.width * len(rows) + n_queries * 2000 * 1.7**rows.width
+    def forecast(rows: Rows, mask: Mask) -> tuple[float, float]:
+        """The cost of building, and that of a query on uniform rows."""
+        return 400 * rows.width * len(rows), 2000 * 1.7**rows.width / mask.share
 
-    def prepare(self, queries: Rows, count: int, runner: Runner) -> int:
-        return block_size(self.stored, count, runner)
+    def cost(self, n_queries: int, mask: Mask, runner: Runner) -> float:
+        return self.forecast(self.stored, mask)[1]
 
-    def search(self, X: Matrix, found: Collector, runner: Runner) -> float:
+    def prepare(self, queries: Rows, count: int, mask: Mask, runner: Runner) -> int:
+        return block_size(self.stored, count and self._length(count, mask), runner)
+
+    def search(self, X: Matrix, found: Collector, mask: Mask, runner: Runner) -> None:
         X = as_dense(as_float(X))
-        refiner = Refiner(self.stored, self.norm, X)
         if isinstance(found, Nearest):
-            self._nearest(X, refiner, found, runner)
+            queries, rows = self._nearest(X, found, mask)
+            n_refined = int(found.is_abandoned.sum()) * mask.count // TIED_ONE_IN
         else:
             radii = np.maximum(found.thresholds * (1 + ROUNDING), self.smallest)
             lists = self.tree.query_radius(X, radii)
-            queries = np.arange(len(X)).repeat([len(rows) for rows in lists])
-            self._expect_refining(len(queries))
-            refiner.offer(queries, np.concatenate(lists), found)
-        return self.usual_cost(self.stored, 1)
+            queries, rows = np.arange(len(X)).repeat(list(map(len, lists))), np.concatenate(lists)
+            if not mask.is_full:
+                queries, rows = queries[mask.allowed[rows]], rows[mask.allowed[rows]]
+            n_refined = len(rows)
+        # A block that refines this many pairs shows that the job is large after all.
+        compiled_kernels(is_large_job=n_refined > PAIRS_OF_LARGE_JOB)
+        Refiner(self.stored, self.norm, X).offer(queries, rows, found)
 
-    def _nearest(self, X: Array, refiner: Refiner, found: Nearest, runner: Runner) -> None:
-        size = min(found.count + 1, len(self.stored))
-        distances, rows = self.tree.query(X, size)
+    def _nearest(self, X: Array, found: Nearest, mask: Mask) -> tuple[Array, Array]:
+        distances, rows = self.tree.query(X, self._length(found.count, mask))
+        is_allowed = mask.allowed[rows]
+        is_wanted = is_allowed & (is_allowed.cumsum(axis=1) <= found.count)
         # No row that the tree left out is nearer than its last, so a clear step settles a query.
-        last, before = distances[:, -1], distances[:, found.count - 1]
-        is_settled = (last * (1 - ROUNDING) > before) & (self.smallest < last) & (last < np.inf)
-        settled, rest = np.flatnonzero(is_settled), np.flatnonzero(~is_settled)
-        refiner.offer(settled.repeat(found.count), rows[settled, : found.count].ravel(), found)
-        if not len(rest):
-            return
-        self._expect_refining(len(rest) * len(self.stored) // TIED_ONE_IN)
-        for span in spans(len(rest), self.scan.block_size(Rows(X), found.count, runner)):
-            scanned = Nearest(len(rest[span]), found.count)
-            self.scan.search(X[rest[span]], scanned, runner)
-            pairs = Pairs.of_table(*scanned.heaps)
-            found.add(pairs._replace(queries=rest[span][pairs.queries]))
+        farthest = np.where(is_wanted, distances, 0).max(axis=1)
+        last = np.where(is_allowed & ~is_wanted, distances, distances[:, -1:]).min(axis=1)
+        is_settled = (last * (1 - ROUNDING) > farthest) & (self.smallest < last) & (last < np.inf)
+        found.is_abandoned[:] = ~is_settled | (is_wanted.sum(axis=1) < found.count)
+        is_wanted[found.is_abandoned] = False
+        return np.nonzero(is_wanted)[0], rows[is_wanted]
 
-    def _expect_refining(self, n_pairs: int) -> None:
-        """A block that refines this many pairs shows that the job is large after all."""
-        compiled_kernels(is_large_job=n_pairs > PAIRS_OF_LARGE_JOB)
+    def _length(self, count: int, mask: Mask) -> int:
+        spare = SPARE_DEVIATIONS * (count * (1 - mask.share)) ** 0.5
+        return min(ceil((count + 1 + spare) / mask.share), len(self.stored))

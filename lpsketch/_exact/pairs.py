@@ -1,6 +1,7 @@
 """Lists of (query, row, distance), and the collectors in which a search gathers them."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -114,6 +115,14 @@ class Nearest:
         shape, self.count = (n_queries, count), count
         self.heaps = Heaps(np.full(shape, np.inf), np.full(shape, NO_ROW, np.int64))
         self.thresholds = self.heaps.distances[:, 0]  # a view, which falls as rows are added
+        self.is_abandoned = np.zeros(n_queries, bool)
+
+    def fresh(self) -> "Nearest":
+        """An empty one for the same queries."""
+        return Nearest(len(self.thresholds), self.count)
+
+    def pairs(self) -> Pairs:
+        return Pairs.of_table(*self.heaps)
 
     def add(self, pairs: Pairs) -> None:
         """Take in pairs that are new. A distance of NaN stands for "too far"."""
@@ -138,13 +147,26 @@ class Within:
     def __init__(self, radii: Array) -> None:
         self.heaps = Heaps(np.array(radii[:, None]), np.full((len(radii), 1), NO_ROW, np.int64))
         self.thresholds = self.heaps.distances[:, 0]
+        self.is_abandoned = np.zeros(len(radii), bool)
         self._lists: list[Pairs] = []
 
+    def fresh(self) -> "Within":
+        """An empty one for the same queries."""
+        return Within(self.thresholds)
+
+    def pairs(self) -> Pairs:
+        return Pairs.joined(self._lists or [Pairs.none()])
+
     def add(self, pairs: Pairs) -> None:
-        self._lists.append(pairs.within(self.thresholds))
+        if len((pairs := pairs.within(self.thresholds)).rows):
+            self._lists.append(pairs)
 
     def result(self) -> Pairs:
-        return Pairs.joined(self._lists or [Pairs.none()]).in_order()
+        """Lists that share no query are sorted apart, which is faster as they stay in cache."""
+        lists = self._lists or [Pairs.none()]
+        if all(early.queries.max() < late.queries.min() for early, late in pairwise(lists)):
+            return Pairs.joined([pairs.in_order() for pairs in lists])
+        return self.pairs().in_order()
 
 
 Collector: TypeAlias = Nearest | Within

@@ -8,7 +8,7 @@ from lpsketch._core.threads import spans
 from lpsketch._core.types import Array, Matrix
 from lpsketch._core.views import Transformed
 from lpsketch._exact.pairs import Collector, Nearest, Pairs, Within
-from lpsketch._kernels.interface import READABLE_DTYPES, Candidates
+from lpsketch._kernels.interface import Candidates, is_readable
 from lpsketch._kernels.loading import kernels, with_fallback
 
 SPARSE_VALUES_PER_STEP = 2**18
@@ -18,7 +18,7 @@ class Refiner:
     """From a block of queries to stored rows. A pair is `X[queries[i]]` and `stored[rows[i]]`."""
 
     def __init__(self, stored: Rows, norm: Norm, X: Matrix) -> None:
-        if not all(map(_is_readable, stored.parts)):
+        if not isinstance(stored, Transformed) and not all(map(_is_readable, stored.parts)):
             stored = Transformed(stored, _as_readable)
         self.stored, self.norm = stored, norm
         # Differences of such values are screened in float32. Distances are always in float64.
@@ -69,9 +69,7 @@ def pair_distances(stored: Rows, rows: Array, X: Matrix, queries: Array, p: floa
 
 
 def _is_readable(part: Matrix) -> bool:
-    if not isinstance(part, np.ndarray):
-        return True
-    return part.dtype in READABLE_DTYPES and part.flags.c_contiguous
+    return not isinstance(part, np.ndarray) or is_readable(part)
 
 
 def _as_readable(X: Matrix) -> Matrix:

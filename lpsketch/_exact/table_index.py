@@ -6,13 +6,14 @@ from typing import Self
 import numpy as np
 from scipy.cluster.hierarchy import leaves_list, linkage
 
+from lpsketch._core.caching import cached_property
 from lpsketch._core.norms import Norm
 from lpsketch._core.rows import Rows, as_dense, as_float
 from lpsketch._core.scaling import Scaling
 from lpsketch._core.threads import Runner, spans
-from lpsketch._core.types import Array, Matrix
+from lpsketch._core.types import Array, Matrix, State
 from lpsketch._exact import clustering
-from lpsketch._exact.codes import bin_edges, empty_codes, pack, padded_width
+from lpsketch._exact.codes import bin_edges, codes_of, empty_codes, pack, padded_width
 from lpsketch._kernels.interface import BLOCK_ROWS, N_BINS, Bins, Codes, CompiledKernels
 
 SAMPLE_ROWS, SAMPLE_VALUES = 1024, 2**21
@@ -80,6 +81,25 @@ class TableIndex:
         bins = _encode(stored, codes, sample, norm.p, kernels, runner)
         return cls(bins, codes, projection, centroids, np.unique(first_blocks))
 
+    def state(self) -> State:
+        return {
+            "bins": self.bins._asdict(),
+            "packed": self.codes.packed,
+            "rows": self.codes.rows,
+            "scaling": self.projection.scaling._asdict(),
+            "components": self.projection.components,
+            "centroids": self.centroids,
+            "first_blocks": self.first_blocks,
+        }
+
+    @classmethod
+    def from_state(cls, state: State) -> Self:
+        projection = Projection(Scaling(**state["scaling"]), state["components"])
+        codes = codes_of(state["packed"], state["rows"])
+        return cls(
+            Bins(**state["bins"]), codes, projection, state["centroids"], state["first_blocks"]
+        )
+
     @staticmethod
     def bytes_needed(stored: Rows) -> float:
         n_clusters = len(stored) / ROWS_PER_CLUSTER
@@ -88,8 +108,11 @@ class TableIndex:
         return len(stored) * per_row + stored.width * per_column + n_clusters * 4 * N_COMPONENTS
 
     def nearest_clusters(self, X: Matrix) -> Array:
-        scores = np.square(self.centroids).sum(axis=1) - 2 * self.projection(X) @ self.centroids.T
-        return clustering.ranked(scores)
+        return clustering.ranked(self._squares - 2 * self.projection(X) @ self.centroids.T)
+
+    @cached_property
+    def _squares(self) -> Array:
+        return np.square(self.centroids).sum(axis=1)
 
 
 def _bin_dtype(stored: Rows) -> np.dtype[np.floating]:

@@ -9,17 +9,22 @@ threshold. A high level loses less to rounding, but makes more entries saturate.
 """
 
 from math import ceil
+from typing import Self
 
 import numpy as np
 
+from lpsketch._core.masks import Mask
 from lpsketch._core.norms import LOWEST_ROOTED_P, Norm
 from lpsketch._core.rows import Rows, as_dense
 from lpsketch._core.threads import Runner
-from lpsketch._core.types import Array, Matrix
+from lpsketch._core.types import Array, Matrix, State
 from lpsketch._exact import costs
 from lpsketch._exact.clustering import ranked
+from lpsketch._exact.codes import masked
+from lpsketch._exact.indexed import IndexedSearch, loops
 from lpsketch._exact.pairs import Collector, Nearest
 from lpsketch._exact.refine import Refiner
+from lpsketch._exact.scan import Scan
 from lpsketch._exact.table_index import TILE_BLOCKS, TableIndex
 from lpsketch._kernels.interface import (
     BLOCK_ROWS,
@@ -30,7 +35,7 @@ from lpsketch._kernels.interface import (
     N_BINS,
     NO_ROW,
     ROUGH_ERROR,
-    CompiledKernels,
+    Codes,
     Probes,
     Tables,
 )
@@ -55,70 +60,92 @@ NEARBY_POSITIONS = slice(0, BLOCK_ROWS, 21)
 REFINED_PER_REFILL = 1.5
 
 
-class TableScan:
-    def __init__(self, stored: Rows, norm: Norm, kernels: CompiledKernels, runner: Runner) -> None:
-        self.stored, self.norm, self.kernels = stored, norm, kernels
-        self.index = TableIndex.of(stored, norm, kernels, runner)
+class TableScan(IndexedSearch):
+    name, masking_exponent = "table", 0.1
+    index: TableIndex
 
     @staticmethod
-    def repays(rows: Rows, norm: Norm, n_queries: int, cost_to_beat: float) -> bool:
-        """Whether the index is small enough, and would have saved its cost on these queries."""
-        if rows.is_sparse or norm.p < LOWEST_ROOTED_P:
-            return False
+    def forecast(rows: Rows, norm: Norm, runner: Runner) -> tuple[float, float]:
+        if rows.is_sparse or norm.p < LOWEST_ROOTED_P or not loops().has_fast_shuffle:
+            return np.inf, np.inf
         allowed = len(rows) * (BYTES_PER_VALUE * rows.width + BYTES_PER_ROW)
         if TableIndex.bytes_needed(rows) > allowed:
-            return False
-        building: float = len(rows) * (BUILDING_VALUE * rows.width + BUILDING_ROW)
-        building += BUILDING_COLUMN * rows.width
-        hoped = costs.usual_table_scan(rows, norm.p)
-        return n_queries * (cost_to_beat - hoped) > building
+            return np.inf, np.inf
+        building = len(rows) * (BUILDING_VALUE * rows.width + BUILDING_ROW)
+        return building + BUILDING_COLUMN * rows.width, costs.usual_table_scan(rows, norm.p)
 
-    def prepare(self, queries: Rows, count: int, runner: Runner) -> int:
+    @classmethod
+    def build(cls, scan: Scan, runner: Runner) -> Self:
+        search = cls(scan)
+        search.index = TableIndex.of(scan.stored, scan.norm, loops(), runner)
+        return search
+
+    def state(self) -> State:
+        return self.index.state()
+
+    @classmethod
+    def from_state(cls, state: State, scan: Scan) -> Self:
+        search = cls(scan)
+        search.index = TableIndex.from_state(state)
+        return search
+
+    def prepare(self, queries: Rows, count: int, mask: Mask, runner: Runner) -> int:
         query_bytes = 64 * self.stored.width + 40 * TILE_BLOCKS * BLOCK_ROWS + 400 * count
         return min(QUERIES_PER_BLOCK, runner.rows_within(query_bytes, 2**26))
 
-    def search(self, X: Matrix, found: Collector, runner: Runner) -> float:
-        index, refiner = self.index, Refiner(self.stored, self.norm, X)
+    def prune(
+        self, X: Matrix, found: Collector, mask: Mask, budget: float, runner: Runner
+    ) -> float:
+        kernels, index, refiner = loops(), self.index, Refiner(self.stored, self.norm, X)
+        codes = mask.derived(self, lambda: masked(index.codes, mask))
         queries = as_dense(refiner.X)
         # A first table finds near rows, which give a threshold, and shows the columns that count.
         if isinstance(found, Nearest):
-            typical = self._seed(queries, refiner, found)
+            typical = self._seed(queries, codes, mask.share, refiner, found)
+            found.is_abandoned |= found.thresholds == np.inf  # nothing could be excluded
         else:
             typical = self._first_tables(queries, found.thresholds)[1]
         # The second table has the columns in falling order of what they add, for an early exit.
         tables = self._empty_tables(ranked(-typical))
         levels = self._levels(typical, tables.columns)
 
+        n_wasted = np.zeros(len(queries), np.int64)
+        most_wasted = budget / costs.refining(self.stored, self.norm.p)
         tile = n_look_ups = n_refined = refill_at = 0
-        while tile < len(index.codes.packed):
+        while tile < len(codes.packed):
             runner.check_interrupt()
             # At p = inf, a table tells ties only at the threshold that it was filled for.
             if not tile or (tables.take_largest and n_refined > refill_at):
                 thresholds = found.thresholds.copy()
-                self.kernels.fill_tables(queries, index.bins, self.norm, thresholds, levels, tables)
+                kernels.fill_tables(queries, index.bins, self.norm, thresholds, levels, tables)
                 refill_at = n_refined + int(REFINED_PER_REFILL * queries.size)
             # Score and select. At p = inf, a row that can at best tie must also be an earlier one.
             limits = self._limits(levels, thresholds, found.thresholds)
+            limits[found.is_abandoned] = -1
             can_tell_ties = (found.thresholds == thresholds) & tables.take_largest
             last_rows = np.where(can_tell_ties, found.heaps.rows[:, 0], NO_ROW)
-            scanned = self.kernels.table_scan(index.codes, tables, limits, last_rows, tile)
+            scanned = kernels.table_scan(codes, tables, limits, last_rows, tile)
             # Refine.
-            refiner.offer(scanned.queries, scanned.rows, found)
+            distances = refiner.offer(scanned.queries, scanned.rows, found)
             tile = scanned.next_tile
             n_look_ups, n_refined = n_look_ups + scanned.n_look_ups, n_refined + len(scanned.rows)
+            n_wasted += np.bincount(scanned.queries[np.isnan(distances)], minlength=len(queries))
+            found.is_abandoned |= n_wasted > most_wasted
         return costs.table_scan(
             self.stored, self.norm.p, n_look_ups / len(queries), n_refined / len(queries)
         )
 
-    def _seed(self, queries: Array, refiner: Refiner, found: Nearest) -> Array:
-        """Set the thresholds from the best rows of each query's nearest clusters.
+    def _seed(
+        self, queries: Array, codes: Codes, share: float, refiner: Refiner, found: Nearest
+    ) -> Array:
+        """Set the thresholds from the best allowed rows of each query's nearest clusters.
 
         Returns `typical`. The rows themselves are dropped, as the scan will meet them again.
         """
         index, n_queries = self.index, len(queries)
-        n_blocks = int(index.first_blocks[-1])
-        wanted = SEED_BLOCKS_PER_ROOT * (n_blocks * max(found.count / 10, 1)) ** 0.5
-        n_probes = min(ceil(wanted + found.count / 16), n_blocks)
+        n_blocks, depth = int(index.first_blocks[-1]), found.count / share
+        wanted = SEED_BLOCKS_PER_ROOT * (n_blocks * max(depth / 10, 1)) ** 0.5
+        n_probes = min(ceil(wanted + depth / 16), n_blocks)
         probes = Probes(index.nearest_clusters(refiner.X), index.first_blocks, 0, n_probes)
         # The distance to any row nearby will do as this table's unit.
         nearest_blocks = index.first_blocks[probes.clusters[:, 0]]
@@ -132,8 +159,8 @@ class TableScan:
         tables, typical = self._first_tables(queries, units)
 
         n_seeds = min(SEEDS_PER_NEIGHBOUR * found.count, n_probes * BLOCK_ROWS)
-        keys = np.sort(self.kernels.lowest_keys(index.codes, tables, probes, n_seeds))
-        seeds = index.codes.rows.take(keys & HIGHEST_POSITION)
+        keys = np.sort(loops().lowest_keys(codes, tables, probes, n_seeds))
+        seeds = codes.rows.take(keys & HIGHEST_POSITION)
         is_row = seeds != NO_ROW
         refiner.offer(np.nonzero(is_row)[0], seeds[is_row], found, rough=not tables.take_largest)
         found.restart(found.thresholds * (1 if tables.take_largest else 1 + ROUGH_ERROR))
@@ -148,7 +175,7 @@ class TableScan:
         level = LOWEST_LEVEL if tables.take_largest else FIRST_LEVEL_PER_COLUMN * width
         levels = np.full(len(queries), np.clip(level, LOWEST_LEVEL, HIGHEST_SCORE / 4))
         bins = self.index.bins
-        return tables, self.kernels.fill_tables(queries, bins, self.norm, units, levels, tables)
+        return tables, loops().fill_tables(queries, bins, self.norm, units, levels, tables)
 
     def _empty_tables(self, columns: Array) -> Tables:
         entries = np.zeros((*columns.shape, N_BINS), np.uint8)

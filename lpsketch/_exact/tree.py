@@ -1,14 +1,19 @@
 """A k-d tree, for few columns. Each node keeps the tight box around its rows."""
 
+from typing import Self
+
 import numpy as np
 
+from lpsketch._core.masks import Mask
 from lpsketch._core.norms import Norm
 from lpsketch._core.rows import Rows, as_dense, as_float
 from lpsketch._core.threads import Runner
-from lpsketch._core.types import Array, Matrix
+from lpsketch._core.types import Array, Matrix, State
 from lpsketch._exact import costs
+from lpsketch._exact.indexed import IndexedSearch, loops
 from lpsketch._exact.pairs import Collector, Nearest, Pairs
-from lpsketch._kernels.interface import NO_ROW, CompiledKernels, Tree
+from lpsketch._exact.scan import Scan
+from lpsketch._kernels.interface import NO_ROW, Tree, TreeLimits
 
 LEAF_ROWS = 32
 # Beyond this, a tree wins only on rows so simple that the table scan is fast too.
@@ -21,29 +26,52 @@ QUERIES_PER_BLOCK, PAIRS_PER_BLOCK = 4096, 2**28
 RADIUS_QUERIES_PER_BLOCK = 256
 
 
-class TreeSearch:
-    def __init__(self, stored: Rows, norm: Norm, kernels: CompiledKernels) -> None:
-        self.stored, self.norm, self.kernels = stored, norm, kernels
-        self.tree = build_tree(as_dense(stored[:]), norm.scales)
+class TreeSearch(IndexedSearch):
+    name, masking_exponent = "tree", 0.35
+    tree: Tree
 
     @staticmethod
-    def repays(rows: Rows, n_queries: int, runner: Runner) -> bool:
-        if rows.is_sparse or rows.width > MOST_COLUMNS or len(rows) < FEWEST_ROWS:
-            return False
-        # A tree holds a copy of the rows in float64.
-        return n_queries >= QUERIES_TO_REPAY and 8 * len(rows) * rows.width <= runner.memory
+    def forecast(rows: Rows, norm: Norm, runner: Runner) -> tuple[float, float]:
+        if not suits_a_tree(rows, runner):
+            return np.inf, np.inf
+        return QUERIES_TO_REPAY * costs.scan(rows, norm.p, compiled=True), 0.0
 
-    def prepare(self, queries: Rows, count: int, runner: Runner) -> int:
+    @classmethod
+    def build(cls, scan: Scan, runner: Runner) -> Self:
+        search = cls(scan)
+        search.tree = build_tree(as_dense(scan.stored[:]), scan.norm.scales)
+        return search
+
+    def state(self) -> State:
+        return self.tree._asdict()
+
+    @classmethod
+    def from_state(cls, state: State, scan: Scan) -> Self:
+        search = cls(scan)
+        search.tree = Tree(**state)
+        return search
+
+    def prepare(self, queries: Rows, count: int, mask: Mask, runner: Runner) -> int:
         return block_size(self.stored, count, runner)
 
-    def search(self, X: Matrix, found: Collector, runner: Runner) -> float:
-        X = as_dense(as_float(X))
+    def prune(
+        self, X: Matrix, found: Collector, mask: Mask, budget: float, runner: Runner
+    ) -> float:
+        X, node_cost = as_dense(as_float(X)), costs.tree_nodes(self.stored, self.norm.p, 1)
+        most_nodes = int(min(budget / node_cost, len(self.tree.boxes)))
+        limits = TreeLimits(mask.allowed, most_nodes, found.is_abandoned)
         if isinstance(found, Nearest):
-            n_nodes = self.kernels.tree_nearest(self.tree, X, self.norm, found.heaps)
-        else:
-            pairs, n_nodes = self.kernels.tree_within(self.tree, X, self.norm, found.thresholds)
+            n_nodes = loops().tree_nearest(self.tree, X, self.norm, limits, found.heaps)
+            return node_cost * n_nodes / len(X)
+        for pairs in loops().tree_within(self.tree, X, self.norm, limits, found.heaps):
             found.add(Pairs(*pairs))
-        return costs.tree_nodes(self.stored, self.norm.p, n_nodes / len(X))
+        return np.nan  # only the nearest are tried
+
+
+def suits_a_tree(rows: Rows, runner: Runner) -> bool:
+    if rows.is_sparse or rows.width > MOST_COLUMNS or len(rows) < FEWEST_ROWS:
+        return False
+    return 8 * len(rows) * rows.width <= runner.memory  # it holds a copy of the rows in float64
 
 
 def block_size(rows: Rows, count: int, runner: Runner) -> int:

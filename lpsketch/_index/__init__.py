@@ -1,9 +1,10 @@
-"""The one object that an estimator holds. It builds, grows and stores a search.
+"""The one object that an estimator holds. It alone knows a row's number.
 
-index.py           `Index`: from `settings.py` to one of these searches
-  row_search.py    keeps the rows, for `_exact` or `_approximate`, each once (duplicates.py)
-  mapped.py        the same after a map of the rows, for the metrics of metrics.py
-  delegated.py     scikit-learn, for all other metrics
-  (`_approximate.estimated`, which keeps only sketches)
-migration.py       opens older stored formats
+index.py          `Index`: queries, adding and removing rows, over a few segments
+  building.py     from `settings.py` to the first segment's search
+  segment.py      some rows, which of them are live, and a search that sees equal ones once
+                  (duplicates.py). The search is from `_exact`, `_approximate` or delegated.py
+  metrics.py      maps that make a metric a Minkowski distance (unit_rows.py, queries.py)
+answers.py        what the user sees of estimated distances
+storing.py        an index as plain values; migration.py opens older formats
 """

@@ -11,14 +11,14 @@ from sklearn import config_context
 from sklearn.metrics import DistanceMetric
 from sklearn.neighbors import VALID_METRICS, VALID_METRICS_SPARSE, NearestNeighbors
 
-from lpsketch._approximate.options import Report
 from lpsketch._core.caching import cached_property
 from lpsketch._core.columns import compact
+from lpsketch._core.masks import Mask
 from lpsketch._core.rows import Rows, as_float, as_sparse, stack
 from lpsketch._core.threads import BLOCK_BYTES, MEGABYTE, Runner
 from lpsketch._core.types import Array, Matrix, State
 from lpsketch._core.values import as_builtin
-from lpsketch._exact.method import nearest_in_blocks
+from lpsketch._exact.blocks import nearest_in_blocks
 from lpsketch._exact.pairs import Neighbours, Pairs
 
 # These ignore a column of zeros, so sparse rows too wide for scikit-learn can be narrowed.
@@ -38,11 +38,14 @@ SPARSE_AS_OBJECTS = (
 
 
 class DelegatedSearch:
-    """`arguments` go to `NearestNeighbors`, with any p among the `metric_params`."""
+    """A `Search`. `arguments` go to `NearestNeighbors`, with any p among the `metric_params`.
+
+    scikit-learn takes no mask, so the allowed rows get a model of their own.
+    """
 
     def __init__(self, stored: Rows, arguments: dict[str, Any]) -> None:
         self.stored, self.arguments = stored, as_builtin(arguments)
-        self._precomputed = isinstance(arguments["metric"], str) and (
+        self.is_precomputed = isinstance(arguments["metric"], str) and (
             arguments["metric"] == "precomputed"
         )
 
@@ -57,9 +60,51 @@ class DelegatedSearch:
             self._model = self._fit(self.stored[:])
         return self
 
-    def kneighbors(self, X: Matrix | None, count: int, runner: Runner) -> Neighbours:
+    def nearest(self, queries: Rows, count: int, mask: Mask, runner: Runner) -> Neighbours:
+        found = self._among(mask)._nearest(self._columns(queries[:], mask), count, runner)
+        return found if mask.is_full else found._replace(rows=mask.places[found.rows])
+
+    def within(self, queries: Rows, radii: Array, mask: Mask, runner: Runner) -> Pairs:
+        pairs = self._among(mask)._within(self._columns(queries[:], mask), radii, runner)
+        return pairs if mask.is_full else pairs._replace(rows=mask.places[pairs.rows])
+
+    def build_index(self, runner: Runner) -> None:
+        if not self._is_wide():
+            _ = self._model
+
+    def moved_to(self, rows: Rows, known: Array, runner: Runner) -> Self:
+        return type(self)(rows, self.arguments)
+
+    def state(self, *, with_index: bool) -> State:
+        return {"arguments": self.arguments}
+
+    def _among(self, mask: Mask) -> Self:
+        def allowed_rows() -> Rows:
+            return Rows(self._columns(self.stored.take(mask.places), mask))
+
+        if mask.is_full:
+            return self
+        return mask.derived(self, lambda: type(self)(allowed_rows(), self.arguments))
+
+    def _columns(self, X: Matrix, mask: Mask) -> Matrix:
+        """Precomputed distances to the allowed rows alone. A graph keeps its order and zeros."""
+        if mask.is_full or not self.is_precomputed:
+            return X
+        if X.shape[1] != len(self.stored):
+            raise ValueError(
+                f"X has {X.shape[1]} columns, but there are {len(self.stored)} training rows. "
+                "Give the distances to them all, whichever are allowed."
+            )
+        if isinstance(X, np.ndarray):
+            return X[:, mask.places]
+        kept = mask.allowed[X.indices]
+        indices, indptr = mask.places.searchsorted(X.indices[kept]), np.append(0, kept.cumsum())
+        arrays = X.data[kept], indices, indptr[X.indptr]
+        return sparse.csr_array(arrays, shape=(X.shape[0], mask.count))
+
+    def _nearest(self, X: Matrix, count: int, runner: Runner) -> Neighbours:
         model, X, _ = self._model_for(X)
-        if self._precomputed or not isinstance(model.metric, str):
+        if self.is_precomputed or not isinstance(model.metric, str):
             with _within_memory(runner):
                 return Neighbours(*model.kneighbors(X, count))
 
@@ -75,10 +120,10 @@ class DelegatedSearch:
             search, (X.shape[0], count), max(size, FEWEST_QUERIES), runner, cost
         )
 
-    def radius_neighbors(self, X: Matrix | None, radii: Array, runner: Runner) -> Pairs:
+    def _within(self, X: Matrix, radii: Array, runner: Runner) -> Pairs:
         model, X, stored = self._model_for(X)
         if isinstance(model.metric, DistanceMetric):
-            return _within(model.metric, X, _readable(stored[:]), radii, runner)
+            return _within_by_object(model.metric, X, _readable(stored[:]), radii, runner)
         with _within_memory(runner):
             distances, indices = model.radius_neighbors(X, float(radii.max()))
         queries = np.repeat(np.arange(len(indices)), [len(row) for row in indices])
@@ -86,17 +131,6 @@ class DelegatedSearch:
         # scikit-learn compares powers, so its distances can round to just over its radius.
         limits = np.where(radii < radii.max(), radii, np.inf)
         return pairs.within(limits).in_order()
-
-    def extended(self, X: Matrix, runner: Runner) -> Self:
-        if self._precomputed:
-            raise ValueError('partial_fit cannot extend metric="precomputed". Call fit instead.')
-        return type(self)(self.stored.append(X), self.arguments)
-
-    def report(self) -> Report:
-        return Report("exact", recall_=1.0)
-
-    def state(self) -> State:
-        return {"stored": self.stored, "arguments": self.arguments}
 
     @cached_property
     def _model(self) -> NearestNeighbors:
@@ -110,11 +144,11 @@ class DelegatedSearch:
             and self.arguments["metric_params"].get("w") is None
         )
 
-    def _model_for(self, X: Matrix | None) -> tuple[NearestNeighbors, Matrix, Rows]:
+    def _model_for(self, X: Matrix) -> tuple[NearestNeighbors, Matrix, Rows]:
         """The model, and the queries and stored rows in its columns."""
-        if self._precomputed:
-            return self._model, self.stored[:] if X is None else X, self.stored
-        X = self.stored[:] if X is None else self.stored.conform(X)
+        if self.is_precomputed:
+            return self._model, X, self.stored
+        X = self.stored.conform(X)
         if not self._is_wide():
             return self._model, _readable(X), self.stored
         both = compact(as_sparse(stack([self.stored[:], X])))[1]
@@ -129,7 +163,7 @@ class DelegatedSearch:
     def _fit(self, X: Matrix) -> NearestNeighbors:
         arguments: State = dict(self.arguments, p=None)
         metric, options = arguments["metric"], arguments["metric_params"]
-        if self._precomputed:
+        if self.is_precomputed:
             return NearestNeighbors(**arguments).fit(X)
         if sparse.issparse(X) and isinstance(metric, str):
             is_unweighted_l1_or_l2 = options.get("p") in (1, 2) and options.get("w") is None
@@ -158,7 +192,7 @@ def _within_memory(runner: Runner) -> AbstractContextManager[None]:
     return config_context(working_memory=runner.memory / MEGABYTE)
 
 
-def _within(
+def _within_by_object(
     metric: DistanceMetric, X: Matrix, stored: Matrix, radii: Array, runner: Runner
 ) -> Pairs:
     """A radius search, which scikit-learn refuses for a metric that is given as an object."""

@@ -1,23 +1,26 @@
 """Equal rows. A search sees only the first of each, and its duplicates are put back afterwards."""
 
-from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
-from lpsketch._core.caching import cached_property
 from lpsketch._core.hashing import all_row_hashes, row_hashes
+from lpsketch._core.masks import Mask
 from lpsketch._core.norms import Norm
 from lpsketch._core.rows import Rows, places_in_runs
-from lpsketch._core.threads import Runner
+from lpsketch._core.threads import Runner, spans
 from lpsketch._core.types import Array
+from lpsketch._core.views import Subset
 from lpsketch._exact.pairs import Neighbours, Pairs
+from lpsketch._exact.protocol import Search
 from lpsketch._exact.refine import Refiner
 
 # Equal rows are set aside if this share of a sample repeats. Fewer cost a search little.
 REPEATED_SHARE, SAMPLE_ROWS, SAMPLE_VALUES = 0.02, 1000, 2**18
 # So do any number among fewer rows than this.
 FEWEST_ROWS = 2000
+# The temporaries of putting duplicates back, for each neighbour.
+BYTES_PER_NEIGHBOUR = 160
 
 
 def has_repeats(rows: Rows) -> bool:
@@ -28,22 +31,21 @@ def has_repeats(rows: Rows) -> bool:
     return len(np.unique(row_hashes(rows.take(drawn)))) < (1 - REPEATED_SHARE) * len(drawn)
 
 
-@dataclass(frozen=True, eq=False)
 class Duplicates:
-    hashes: Array
-    originals: Array  # for each row, the first that equals it
+    """Groups of equal rows, numbered in the order of their first rows."""
+
+    def __init__(self, originals: Array) -> None:
+        self.originals = originals  # for each row, the first that equals it
+        is_first = originals == np.arange(len(originals))
+        self.distinct, self.groups = np.flatnonzero(is_first), (is_first.cumsum() - 1)[originals]
+        self.by_group = np.argsort(originals, kind="stable")
 
     @classmethod
-    def none(cls) -> Self:
-        return cls(np.empty(0, np.uint64), np.empty(0, np.intp))
-
-    def covering(self, rows: Rows, runner: Runner) -> Self:
-        """The duplicates among `rows`, which start with those that are known."""
-        known = len(self.hashes)
-        hashes = np.append(self.hashes, all_row_hashes(rows.section(slice(known, None)), runner))
+    def of(cls, rows: Rows, runner: Runner) -> Self:
+        hashes = all_row_hashes(rows, runner)
         _, firsts, groups = np.unique(hashes, return_index=True, return_inverse=True)
-        originals = np.append(self.originals, firsts[groups[known:]])
-        suspects = known + np.flatnonzero(originals[known:] != np.arange(known, len(rows)))
+        originals = firsts[groups]
+        suspects = np.flatnonzero(originals != np.arange(len(rows)))
 
         def confirm(span: slice) -> None:  # unequal rows can share a hash
             some = suspects[span]
@@ -52,28 +54,76 @@ class Duplicates:
             originals[unequal] = unequal
 
         runner.map(confirm, len(suspects), runner.rows_within(32 * rows.values_per_row))
-        return type(self)(hashes, originals)
+        return cls(originals)
 
-    @cached_property
-    def distinct(self) -> Array:
-        return np.flatnonzero(self.originals == np.arange(len(self.originals)))
+    def among(self, mask: Mask) -> "Members":
+        return mask.derived(self, lambda: Members(self, mask))
 
-    def in_neighbours(self, found: Neighbours, count: int) -> Neighbours:
-        """From the nearest distinct rows, the `count` nearest of all."""
-        distances, sizes = found.distances, np.minimum(np.diff(self._members[1])[found.rows], count)
-        last = (sizes.cumsum(axis=1) >= count).argmax(axis=1)
-        needed = distances <= distances[np.arange(len(distances)), last][:, None]
-        pairs = self.in_pairs(Pairs.of_table(*found).where(needed.ravel()), count)
-        return pairs.nearest(count).table(count)
 
-    def in_pairs(self, pairs: Pairs, most: int) -> Pairs:
-        """Each pair with a distinct row, repeated for up to `most` of the rows that equal it."""
-        members, starts = self._members
-        sizes = np.minimum(starts[pairs.rows + 1] - starts[pairs.rows], most)
-        rows = members[starts[pairs.rows].repeat(sizes) + places_in_runs(sizes)]
+class Members:
+    """The allowed rows of each group. A search of the distinct rows runs under `groups`."""
+
+    def __init__(self, duplicates: Duplicates, mask: Mask) -> None:
+        self.distinct, self.n_rows = duplicates.distinct, len(mask.allowed)
+        self.rows = duplicates.by_group[mask.allowed[duplicates.by_group]]
+        groups = duplicates.groups[self.rows].astype(np.int64, copy=False)
+        self.keys = groups * self.n_rows + self.rows  # they rise
+        self.sizes = np.bincount(groups, minlength=len(self.distinct))
+        self.starts, self.groups = self.sizes.cumsum() - self.sizes, Mask(self.sizes > 0)
+        # Ties among groups go to the earlier first row, even if that is not allowed.
+        self.has_lost_firsts = bool((self.groups.allowed > mask.allowed[self.distinct]).any())
+
+    def nearest(
+        self, search: Search, queries: Rows, count: int, runner: Runner, n_groups: int = 0
+    ) -> Neighbours:
+        n_groups = min(n_groups or count + self.has_lost_firsts, self.groups.count)
+        found = search.nearest(queries, n_groups, self.groups, runner)
+        result = Neighbours(*(np.empty((len(queries), count), kind) for kind in (float, np.intp)))
+        for span in spans(
+            len(queries), runner.rows_within(BYTES_PER_NEIGHBOUR * (n_groups + count))
+        ):
+            some = Neighbours(found.distances[span], found.rows[span])
+            pairs = self._listed(Pairs.of_table(*some), self._n_needed(some, count).ravel())
+            result.distances[span], result.rows[span] = pairs.in_order().table(count)
+        if self.has_lost_firsts and n_groups < self.groups.count:
+            # A group that ties with the last one found may have an earlier allowed row.
+            is_tied = result.distances[:, -1] == found.distances[:, -1]
+            rest = np.flatnonzero(is_tied & (result.rows[:, -1] > self.distinct[found.rows[:, -1]]))
+            if len(rest):
+                again = self.nearest(search, Subset(queries, rest), count, runner, 2 * n_groups)
+                result.distances[rest], result.rows[rest] = again
+        return result
+
+    def within(self, search: Search, queries: Rows, radii: Array, runner: Runner) -> Pairs:
+        pairs = search.within(queries, radii, self.groups, runner)
+        return self._listed(pairs, self.sizes[pairs.rows]).in_order()
+
+    def _listed(self, pairs: Pairs, sizes: Array) -> Pairs:
+        """Each pair with a group, repeated for the first `sizes` of its rows."""
+        rows = self.rows[self.starts[pairs.rows].repeat(sizes) + places_in_runs(sizes)]
         return Pairs(pairs.queries.repeat(sizes), rows, pairs.distances.repeat(sizes))
 
-    @cached_property
-    def _members(self) -> tuple[Array, Array]:
-        sizes = np.bincount(self.originals)[self.distinct]
-        return np.argsort(self.originals, kind="stable"), np.append(0, sizes.cumsum())
+    def _n_needed(self, found: Neighbours, count: int) -> Array:
+        """How many rows of each group that was found are among its query's `count` nearest."""
+        sizes = self.sizes[found.rows]
+        last = (sizes.cumsum(axis=1) >= count).argmax(axis=1)
+        cuts = np.take_along_axis(found.distances, last[:, None], axis=1)
+        sizes[found.distances >= cuts] = 0
+        missing, is_tied = count - sizes.sum(axis=1), found.distances == cuts
+        queries, groups = np.nonzero(is_tied)[0], found.rows[is_tied]
+        if len(queries) == len(missing):
+            sizes[is_tied] = missing
+            return sizes
+
+        def up_to(rows: Array) -> Array:
+            stops = self.keys.searchsorted(groups * self.n_rows + rows[queries], "right")
+            return stops - self.starts[groups]
+
+        # The earliest rows of the tied groups fill the rest. Bisection finds the last of them.
+        low, high = np.zeros(len(missing), np.int64), np.full(len(missing), self.n_rows - 1)
+        while (low < high).any():
+            middle = (low + high) // 2
+            is_enough = np.bincount(queries, up_to(middle)) >= missing
+            low, high = np.where(is_enough, low, middle + 1), np.where(is_enough, middle, high)
+        sizes[is_tied] = up_to(high)
+        return sizes

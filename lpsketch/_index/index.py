@@ -1,116 +1,200 @@
-"""A search together with its settings: what an estimator holds, grows and stores."""
+"""What an estimator holds: its rows in a few segments, each with a search."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Self, TypeAlias
+from typing import Self
 
 import numpy as np
 
 from lpsketch._approximate.estimated import EstimatedSearch
-from lpsketch._approximate.tuning import estimated_search
+from lpsketch._approximate.options import Report
+from lpsketch._approximate.search import ShortlistSearch
+from lpsketch._core.masks import Mask
 from lpsketch._core.rows import Rows
 from lpsketch._core.threads import Runner
-from lpsketch._core.types import Array, Matrix, State
+from lpsketch._core.types import Array, Matrix
+from lpsketch._core.views import chained, compacted
 from lpsketch._exact.pairs import Neighbours, Pairs
-from lpsketch._exact.search import ExactSearch
+from lpsketch._index import building
 from lpsketch._index.delegated import DelegatedSearch
-from lpsketch._index.mapped import MappedSearch, mapped_rows
-from lpsketch._index.metrics import MAPS
-from lpsketch._index.migration import upgraded
-from lpsketch._index.row_search import RowSearch
+from lpsketch._index.metrics import MetricMap
+from lpsketch._index.queries import MappedQueries
+from lpsketch._index.segment import Segment
 from lpsketch._index.settings import Settings
-from lpsketch._kernels.loading import with_fallback
-from lpsketch._sketch.layout import check_suits_learned
-from lpsketch._sketch.recognition import read_layout
 
-# All are immutable but for caches, and have the methods that `Index` calls.
-Search: TypeAlias = RowSearch | MappedSearch | EstimatedSearch | DelegatedSearch
-KINDS = {
-    RowSearch: "rows",
-    MappedSearch: "mapped",
-    EstimatedSearch: "estimated",
-    DelegatedSearch: "delegated",
-}
+# A segment takes in those after it when they reach this share of its rows. That means a new exact
+# index, which costs far more than adding to the sketches does.
+MERGED_SHARE, MERGED_SHARE_WITH_SKETCHES = 1 / 7, 1 / 63
+# A smaller segment costs a query more in calls than in distances, so it takes in any.
+FEWEST_SEGMENT_ROWS = 256
+# A segment drops its removed rows when they are this share of all.
+MOST_REMOVED_SHARE = 1 / 2
+# Shortlists are tuned afresh when the rows have grown by this factor, or when the sketches do not
+# serve this share of them.
+RETUNED_GROWTH, MOST_UNSKETCHED_SHARE = 2, 1 / 8
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Index:
-    """Queries of None stand for the stored rows themselves."""
+    """Rows are numbered through the segments in turn. All but the first search exactly.
+
+    Queries of None stand for the rows themselves. `among` has a boolean for each row.
+    """
 
     settings: Settings
-    search: Search
+    metric: MetricMap | None
+    segments: tuple[Segment, ...]
+    n_tuned: int  # the rows that the first segment's sizes were chosen for
+    is_built: bool = False  # whether the user has asked for `build_index`
 
     @classmethod
-    def build(cls, rows: Rows, settings: Settings, runner: Runner) -> Self:
-        return cls(settings, with_fallback(lambda: _built(rows, settings, runner)))
+    def of(cls, rows: Rows, settings: Settings, runner: Runner) -> Self:
+        settings, metric = building.resolved(settings, rows)
+        first = building.first_segment(rows, settings, metric, runner)
+        return cls(settings, metric, (first,), len(rows))
 
-    def kneighbors(self, X: Matrix | None, count: int, runner: Runner) -> Neighbours:
-        """The nearest rows, in order. Estimated distances are not yet `clipped`."""
-        return with_fallback(lambda: self.search.kneighbors(X, count, runner))
+    def __len__(self) -> int:
+        return sum(map(len, self.segments))
 
-    def radius_neighbors(self, X: Matrix | None, radii: Array, runner: Runner) -> Pairs:
+    def rows(self) -> Rows:
+        return chained([segment.live_rows() for segment in self.segments])
+
+    def held(self) -> Rows:
+        """The arrays that the rows are in, with any removed ones that those still have."""
+        return Rows(*(part for segment in self.segments for part in segment.rows.parts))
+
+    def nearest(
+        self, X: Matrix | None, count: int, among: Array | None, runner: Runner
+    ) -> Neighbours:
+        """The nearest rows, in order. An estimated distance may be negative."""
+        queries = self._queries(X, runner)
+        mapped = self.metric and MappedQueries(queries, self.metric, self.segments[0].rows, runner)
+        queries = mapped.rows if mapped else queries
+        found = None
+        for first_row, segment, mask in self._allowed(among) if len(queries) else ():
+            distances, rows = segment.nearest(queries, min(count, mask.count), mask, runner)
+            part = Neighbours(distances, rows + first_row if first_row else rows)
+            found = found.merged(part, count) if found else part
+        distances, rows = found or (np.empty((0, count)), np.empty((0, count), np.intp))
+        found = Neighbours(self.settings.norm.distances(distances), rows)
+        return mapped.neighbours(found, self._filter(among)) if mapped else found
+
+    def within(self, X: Matrix | None, radii: Array, among: Array | None, runner: Runner) -> Pairs:
         """The pairs within each query's radius, in order."""
-        return with_fallback(lambda: self.search.radius_neighbors(X, radii, runner))
+        queries, norm = self._queries(X, runner), self.settings.norm
+        mapped = self.metric and MappedQueries(queries, self.metric, self.segments[0].rows, runner)
+        queries = mapped.rows if mapped else queries
+        thresholds = norm.reduced(mapped.metric.radii(radii[mapped.chosen]) if mapped else radii)
+        lists = []
+        for first_row, segment, mask in self._allowed(among) if len(queries) else ():
+            part = segment.within(queries, thresholds, mask, runner)
+            lists.append(part._replace(rows=part.rows + first_row) if first_row else part)
+        pairs = Pairs.joined(lists or [Pairs.none()])
+        pairs = pairs.in_order() if len(lists) > 1 else pairs
+        pairs = pairs._replace(distances=norm.distances(pairs.distances))
+        if mapped:
+            return mapped.pairs(pairs, radii, self._filter(among))
+        # Our searches look a little further, and the distances that the user sees then decide.
+        return pairs.within(radii) if self.settings.refines else pairs
+
+    def built(self, runner: Runner) -> Self:
+        for segment in self.segments:
+            segment.search.build_index(runner)
+        return replace(self, is_built=True)
 
     def extended(self, X: Matrix, runner: Runner) -> Self:
-        return replace(self, search=with_fallback(lambda: self.search.extended(X, runner)))
+        """With a new segment, into which the small ones before it are merged."""
+        self._check_may_change("partial_fit cannot extend")
+        search, kept = self.segments[0].search, list(self.segments)
+        X = search.kept(X, runner) if isinstance(search, EstimatedSearch) else X
+        new, size = Rows(kept[0].rows.conform(X)), X.shape[0]
+        merged: list[Segment] = []
+        while kept and self._takes_in(kept[-1], size):
+            size += len(kept[-1])
+            merged.insert(0, kept.pop())
+        rows = compacted(chained([*(segment.live_rows() for segment in merged), new]))
+        if kept:
+            last = building.exact_segment(rows, self.settings.norm, self.metric, runner)
+            return self._holding([*kept, last], runner)
+        if self.settings.route != "shortlist" or len(rows) < RETUNED_GROWTH * self.n_tuned:
+            first = building.successor(merged[0], rows, self.settings, self.metric, runner)
+            search = first.search
+            n_unsketched = len(search.unsketched) if isinstance(search, ShortlistSearch) else 0
+            if n_unsketched <= MOST_UNSKETCHED_SHARE * len(rows):
+                return self._holding([first], runner)
+        runner.say("tuning afresh, as the rows have doubled or changed in kind")
+        first = building.first_segment(rows, self.settings, self.metric, runner)
+        return replace(self, n_tuned=len(rows))._holding([first], runner)
 
-    def state(self) -> State:
-        kind = KINDS[type(self.search)]
-        return {"settings": self.settings.state(), "kind": kind, "search": self.search.state()}
-
-    @classmethod
-    def from_state(cls, state: State) -> Self:
-        state = upgraded(state)
-        settings = Settings.from_state(state["settings"])
-        return cls(settings, _restored(state["kind"], state["search"], settings))
-
-
-def _built(rows: Rows, settings: Settings, runner: Runner) -> Search:
-    weights, delegate = settings.norm.weights, settings.delegate
-    if settings.route == "sketches":
-        return _search_of_sketches(rows, settings, runner)
-    if settings.route == "estimates":
-        return estimated_search(ExactSearch(rows, settings.norm), settings.sketching, runner)
-    if not delegate:
-        if weights is not None and len(weights) != rows.width:
-            raise ValueError(
-                f'metric_params["w"] has {len(weights)} weights, and X has {rows.width} '
-                "features. Give one weight for each feature."
+    def without(self, numbers: Array, runner: Runner) -> Self:
+        """Without the rows of these rising numbers, which are not all."""
+        self._check_may_change("remove cannot shrink")
+        segments, first_row = [], 0
+        for segment in self.segments:
+            start, stop = numbers.searchsorted([first_row, first_row + len(segment)])
+            segments.append(
+                segment.without(numbers[start:stop] - first_row) if start < stop else segment
             )
-        return RowSearch.build(rows, settings, runner)
-    if settings.route != "delegated":
-        kind = MAPS[delegate["metric"]]
-        suits = kind.takes_sparse or not rows.is_sparse
-        if suits and (metric := kind.fitted(delegate["metric_params"], rows)):
-            inner = RowSearch.build(mapped_rows(rows, metric, runner), settings, runner)
-            return MappedSearch(rows, metric, inner)
-    runner.say("exact search by scikit-learn: the metric is no Minkowski distance of mapped rows")
-    return DelegatedSearch(rows, delegate).checked()
+            first_row += len(segment)
+        return self._holding(self._compacted(segments, MOST_REMOVED_SHARE, runner), runner)
 
+    def compacted(self, runner: Runner) -> Self:
+        """With no removed row left in any search."""
+        return self._holding(self._compacted(self.segments, 0, runner), runner)
 
-def _search_of_sketches(rows: Rows, settings: Settings, runner: Runner) -> EstimatedSearch:
-    options, estimator = settings.sketching, str(settings.sketching.estimator)
-    layout = read_layout(rows.spread(8), int(settings.norm.p), settings.matrices)
-    runner.say(f"the input is sketches with {layout.k} components")
-    if layout.learned:
-        check_suits_learned(estimator, layout.matrices)
-    length = None if settings.every_pair else options.n_candidates or "auto"
-    nothing = Rows(np.empty((0, layout.width)))
-    shrinking = None if layout.learned else settings.shrinking
-    search = EstimatedSearch(
-        nothing, layout, estimator, length, options.n_neighbors, None, shrinking
-    )
-    return search.extended(rows[:], runner)
+    def report(self) -> Report:
+        first = self.segments[0]
+        if isinstance(first.search, ShortlistSearch | EstimatedSearch):
+            return first.search.report(first.searched())
+        return Report("exact", recall_=1.0)
 
+    def _queries(self, X: Matrix | None, runner: Runner) -> Rows:
+        search = self.segments[0].search
+        if X is None:
+            return self.rows()
+        return search.sketched(X, runner) if isinstance(search, EstimatedSearch) else Rows(X)
 
-def _restored(kind: str, state: State, settings: Settings) -> Search:
-    rows = state["stored"]
-    if kind == "estimated":
-        return EstimatedSearch.from_state(state)
-    if kind == "delegated":
-        return DelegatedSearch(rows, state["arguments"])
-    if kind == "rows":
-        return RowSearch.from_state(state, rows, settings)
-    metric = MAPS[settings.delegate["metric"]](state["map"])
-    inner = RowSearch.from_state(state, mapped_rows(rows, metric, Runner()), settings)
-    return MappedSearch(rows, metric, inner)
+    def _allowed(self, among: Array | None) -> Iterator[tuple[int, Segment, Mask]]:
+        """Each segment that has an allowed row, with the number of its first row and its mask."""
+        stop = 0
+        for segment in self.segments:
+            start, stop = stop, stop + len(segment)
+            mask = segment.live if among is None else segment.allowing(among[start:stop])
+            if mask.count:
+                yield start, segment, mask
+
+    def _filter(self, among: Array | None) -> Array:
+        return np.broadcast_to(True, len(self)) if among is None else among
+
+    def _takes_in(self, segment: Segment, n_rows: int) -> bool:
+        if not self.settings.refines:  # such a search has nothing to build for new rows
+            return True
+        has_sketches = isinstance(segment.search, ShortlistSearch)
+        share = MERGED_SHARE_WITH_SKETCHES if has_sketches else MERGED_SHARE
+        return len(segment) < FEWEST_SEGMENT_ROWS or n_rows >= share * len(segment)
+
+    def _compacted(
+        self, segments: Sequence[Segment], share: float, runner: Runner
+    ) -> list[Segment]:
+        """The segments that have rows, each made anew if more than this share are removed."""
+        result: list[Segment] = []
+        for segment in filter(len, segments):
+            # What the first segment has learned passes to the next, if it loses all its rows.
+            earlier = segment if result else segments[0]
+            if len(earlier.removed) > share * len(earlier.rows):
+                rows = compacted(segment.live_rows())
+                segment = building.successor(earlier, rows, self.settings, self.metric, runner)
+            result.append(segment)
+        return result
+
+    def _holding(self, segments: Sequence[Segment], runner: Runner) -> Self:
+        known = {id(segment.search) for segment in self.segments}
+        for segment in segments if self.is_built else ():
+            if id(segment.search) not in known:
+                segment.search.build_index(runner)
+        return replace(self, segments=tuple(segments))
+
+    def _check_may_change(self, refusal: str) -> None:
+        search = self.segments[0].search
+        if isinstance(search, DelegatedSearch) and search.is_precomputed:
+            raise ValueError(f'{refusal} metric="precomputed". Call fit instead.')

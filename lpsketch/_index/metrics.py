@@ -12,9 +12,19 @@ from sklearn.neighbors import VALID_METRICS
 
 from lpsketch._core.norms import LARGEST_SAFE_SUM, SMALLEST_SAFE_SUM, Norm
 from lpsketch._core.powers import row_dots
-from lpsketch._core.rows import Rows, as_dense, as_float, divided_rows, largest_magnitudes
+from lpsketch._core.rows import (
+    Rows,
+    as_dense,
+    as_float,
+    divided_rows,
+    is_memory_mapped,
+    largest_magnitudes,
+)
 from lpsketch._core.scaling import scaling_sample
+from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array, Matrix, State
+from lpsketch._core.views import Transformed
+from lpsketch._index.unit_rows import UnitRows
 
 NAMED_ORDERS = {
     **dict.fromkeys(["manhattan", "cityblock", "l1"], 1),
@@ -23,6 +33,8 @@ NAMED_ORDERS = {
 }
 # An eigenvalue this small beside the largest is rounding, whatever its sign.
 EIGENVALUE_ROUNDING = 1e-13
+# Rows are mapped in blocks that stay in L2 cache.
+MAPPED_BYTES = 2**21
 
 
 class MetricMap:
@@ -50,6 +62,13 @@ class MetricMap:
     def rows(self, X: Matrix) -> Matrix:
         """Each row must depend on nothing but itself, so that equal rows stay equal."""
         return X
+
+    def view(self, rows: Rows, runner: Runner, cache: Array | None = None) -> Rows:
+        """All `rows`, mapped. `cache` is what `cache_of` gave for an earlier view of them."""
+        return Transformed(rows, self.rows) if self.changes_rows else rows
+
+    def cache_of(self, view: Rows) -> Array | None:
+        return None
 
     def is_void(self, X: Matrix) -> Array:
         return np.zeros(X.shape[0], bool)
@@ -118,6 +137,22 @@ class Mahalanobis(MetricMap):
         centred = as_dense(as_float(X)) - self.arrays["origin"]
         return np.einsum("ij,jk->ik", centred, self.arrays["root"])
 
+    def view(self, rows: Rows, runner: Runner, cache: Array | None = None) -> Rows:
+        """A copy if it fits in `working_memory`, as the map is too slow to repeat at each read."""
+        if cache is not None:
+            return Rows(cache)
+        view = Transformed(rows, self.rows)
+        if 8 * len(rows) * rows.width > runner.memory or any(map(is_memory_mapped, rows.parts)):
+            return view
+        copy, size = (
+            np.empty((len(rows), rows.width)),
+            runner.rows_within(32 * rows.width, MAPPED_BYTES),
+        )
+        return Rows(runner.fill(copy, lambda span: as_dense(view[span]), size))
+
+    def cache_of(self, view: Rows) -> Array | None:
+        return None if isinstance(view, Transformed) else as_dense(view[:])
+
 
 class Cosine(MetricMap):
     """Rows of unit length. One more column puts a void row at one distance from them all."""
@@ -126,10 +161,8 @@ class Cosine(MetricMap):
     void_mark: ClassVar[float] = 1.0
 
     def rows(self, X: Matrix) -> Matrix:
-        X = as_float(X)
-        with np.errstate(over="ignore"):
-            squares = row_dots(X, X)
-        is_unsafe = ~((squares > SMALLEST_SAFE_SUM) & (squares < LARGEST_SAFE_SUM))
+        X = self._centred(X)[0]
+        squares, is_unsafe = _squared_lengths(X)
         if is_unsafe.any():
             peaks = largest_magnitudes(X)
             X = divided_rows(X, np.where(is_unsafe & (peaks > 0), peaks, 1.0))
@@ -147,6 +180,26 @@ class Cosine(MetricMap):
         indices = np.insert(units.indices.astype(np.int64), ends, X.shape[1])
         indptr = units.indptr + np.append(0, np.cumsum(marks > 0))
         return sparse.csr_array((values, indices, indptr), shape=(X.shape[0], X.shape[1] + 1))
+
+    def view(self, rows: Rows, runner: Runner, cache: Array | None = None) -> Rows:
+        def measures(span: slice) -> Array:
+            X, shifts = self._centred(rows[span])
+            squares, is_unsafe = _squared_lengths(X)
+            return np.column_stack([np.sqrt(np.where(is_unsafe, np.nan, squares)), *shifts])
+
+        if rows.is_sparse:
+            return Transformed(rows, self.rows)
+        if cache is None:
+            size = runner.rows_within(32 * rows.width, MAPPED_BYTES)
+            cache = np.vstack(runner.map(measures, len(rows), size))
+        return UnitRows(rows, self.rows, cache)
+
+    def cache_of(self, view: Rows) -> Array | None:
+        return view.measures if isinstance(view, UnitRows) else None
+
+    def _centred(self, X: Matrix) -> tuple[Matrix, list[Array]]:
+        """The rows in float64, and what has been subtracted from each, in turn."""
+        return as_float(X), []
 
     def is_void(self, X: Matrix) -> Array:
         if isinstance(X, np.ndarray):
@@ -168,12 +221,13 @@ class Correlation(Cosine):
 
     takes_sparse, void_distance, void_mark = False, np.nan, 4.0
 
-    def rows(self, X: Matrix) -> Matrix:
+    def _centred(self, X: Matrix) -> tuple[Matrix, list[Array]]:
         X = as_dense(as_float(X))
         # Less the first value, a constant row is exactly zero, and a large offset costs no digits.
         shifted = X - X[:, :1]
-        shifted -= np.einsum("ij->i", shifted)[:, None] / X.shape[1]
-        return super().rows(shifted)
+        means = np.einsum("ij->i", shifted) / X.shape[1]
+        shifted -= means[:, None]
+        return shifted, [X[:, 0], means]
 
     def is_void(self, X: Matrix) -> Array:
         X = as_dense(X)
@@ -212,6 +266,13 @@ def mapped_norm(metric: Any, options: Mapping[str, Any], algorithm: str) -> Norm
     if algorithm not in ("auto", "brute") and metric not in VALID_METRICS[algorithm]:
         return None
     return kind.norm(options)
+
+
+def _squared_lengths(X: Matrix) -> tuple[Array, Array]:
+    """And which of them may have overflowed or underflowed."""
+    with np.errstate(over="ignore"):
+        squares = row_dots(X, X)
+    return squares, ~((squares > SMALLEST_SAFE_SUM) & (squares < LARGEST_SAFE_SUM))
 
 
 def _floats(given: Any, ndim: int) -> Array | None:

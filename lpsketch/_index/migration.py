@@ -1,4 +1,4 @@
-"""Stored searches of formats 1 and 2, in the terms of format 3. docs/formats.md has the changes."""
+"""Stored searches of formats 1 to 3, in the terms of format 4. docs/formats.md has the changes."""
 
 from itertools import pairwise
 from math import ceil
@@ -17,7 +17,7 @@ from lpsketch._core.rows import Rows
 from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array, State
 from lpsketch._exact import costs
-from lpsketch._exact.search import ExactSearch
+from lpsketch._exact.choice import ExactSearch
 from lpsketch._index.metrics import MAPS, mapped_norm, minkowski_norm
 from lpsketch._index.settings import Settings
 
@@ -41,6 +41,35 @@ class OldShortlists(NamedTuple):
 
 
 def upgraded(state: State) -> State:
+    return state if "segments" in state else _in_segments(_as_format_3(state))
+
+
+def _in_segments(state: State) -> State:
+    """Format 3 searched its first `n_indexed` rows one way, and any newer ones exactly."""
+    old, kind = state["search"], state["kind"]
+    rows, search = old["stored"], old
+    if kind in ("rows", "mapped"):
+        kind, search = ("shortlist", old["shortlists"]) if old["shortlists"] else ("exact", {})
+    n_indexed, duplicates = old.get("n_indexed", len(rows)), old.get("duplicates")
+    segments = [_segment(rows.section(slice(n_indexed)), kind, search)]
+    if duplicates:
+        segments[0]["originals"] = duplicates[1]
+    if n_indexed < len(rows):
+        segments.append(_segment(rows.section(slice(n_indexed, None)), "exact", {}))
+    return {
+        "settings": state["settings"],
+        "map": old.get("map"),
+        "segments": segments,
+        "n_tuned": old.get("n_built", len(rows)),
+        "is_built": False,
+    }
+
+
+def _segment(rows: Rows, kind: str, search: State) -> State:
+    return {"rows": rows, "mapped": None, "originals": None, "kind": kind, "search": search}
+
+
+def _as_format_3(state: State) -> State:
     if "planned_rows" not in state or state["kind"] == "estimated":
         return state
     if state["kind"] == "delegated":
@@ -150,4 +179,4 @@ def _shortlists(old: OldShortlists, rows: Rows, settings: Settings) -> State:
             safety=safety_for(options.target_recall),
         )
         sizes = with_most_growth(search, sizes, costs.usual_query(rows, settings.norm.p))
-    return search.state() | {"sizes": tuple(sizes)}
+    return search.state(with_index=False) | {"sizes": tuple(sizes)}

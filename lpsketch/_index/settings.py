@@ -1,6 +1,6 @@
 """What the user asked for, checked and resolved."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal, Self
 
 from lpsketch._approximate.options import SketchOptions
@@ -29,6 +29,15 @@ class Settings:
     delegate: dict[str, Any]
     # How a search of sketches starts, if "shrunk" is to rank them. The search stores its own.
     shrinking: Shrinking | None = None
+
+    @property
+    def refines(self) -> bool:
+        """Whether the rows are kept, and their true distances are ours to compute."""
+        return self.route in ("exact", "shortlist")
+
+    def delegated(self) -> Self:
+        """For scikit-learn, whose distances the norm must leave as they are."""
+        return replace(self, route="delegated", norm=Norm(1))
 
     def state(self) -> State:
         return {

@@ -8,9 +8,9 @@ from scipy.spatial.distance import cdist
 
 from lpsketch._core.columns import compact
 from lpsketch._core.hashing import mix
-from lpsketch._core.norms import Norm
-from lpsketch._core.powers import magnitudes, margins, powers, row_dots
-from lpsketch._core.rows import as_dense, as_float, places_in_runs
+from lpsketch._core.norms import LOWEST_ROOTED_P, Norm
+from lpsketch._core.powers import magnitudes, margins, power_sums, powers, row_dots
+from lpsketch._core.rows import as_dense, as_float, largest_magnitudes, places_in_runs
 from lpsketch._core.threads import spans
 from lpsketch._core.types import Array, Matrix, Sparse
 from lpsketch._kernels.interface import (
@@ -34,20 +34,58 @@ from lpsketch._kernels.interface import (
 
 # Temporaries of this many values stay in cache. With fewer, threads wait for each other in Python.
 VALUES_PER_STEP = 2**16
+# Among this many pairs for each query, most are too far, so a screen repays itself.
+FEWEST_SCREENED = 100
 
 
 def refine(
     stored: Array, X: Array, pairs: Candidates, norm: Norm, heaps: Heaps, keep: bool, rough: bool
 ) -> Array:
-    distances = np.empty(len(pairs.rows))
-    for span in spans(len(distances), VALUES_PER_STEP // X.shape[1]):
-        differences = as_float(stored.take(pairs.places[span], axis=0))
+    distances, step = np.full(len(pairs.rows), np.nan), VALUES_PER_STEP // X.shape[1]
+    chosen = np.arange(len(distances))
+    if len(distances) > FEWEST_SCREENED * len(X):
+        chosen = np.flatnonzero(~_is_surely_beyond(stored, X, pairs, norm, heaps.distances[:, 0]))
+    for span in spans(len(chosen), step):
+        some = chosen[span]
+        differences = as_float(stored.take(pairs.places[some], axis=0))
         with np.errstate(over="ignore"):
-            differences -= X.take(pairs.queries[span], axis=0)
-        distances[span] = norm.of_rows(differences)
+            differences -= X.take(pairs.queries[some], axis=0)
+        distances[some] = norm.of_rows(differences)
     if keep:
         push(heaps, pairs.queries, pairs.rows, distances)
     return distances
+
+
+def _is_surely_beyond(
+    stored: Array, X: Array, pairs: Candidates, norm: Norm, thresholds: Array
+) -> Array:
+    """By sums of powers in the dtype of `X`, without the passes that keep a distance in range."""
+    p, width = norm.p, X.shape[1]
+    with np.errstate(all="ignore"):
+        limits = thresholds if p == np.inf else thresholds**p
+        roundings = 1 if p == np.inf else width + 4 * p + 100
+        limits = limits * (1 + roundings * 2.0**-22) + 1e-30
+        is_in_range = (limits < 1e30).all() and (thresholds < 1e30).all()
+        if norm.weights is not None or p < LOWEST_ROOTED_P or roundings > 2**20 or not is_in_range:
+            return np.zeros(len(pairs.rows), bool)
+        sums = np.empty(len(pairs.rows), X.dtype)
+        for span in spans(len(sums), 2 * VALUES_PER_STEP // width):
+            differences = as_float(stored.take(pairs.places[span], axis=0), X.dtype)
+            differences -= X if len(X) == 1 else X.take(pairs.queries[span], axis=0)
+            if p == np.inf:
+                sums[span] = largest_magnitudes(differences)
+            else:
+                sums[span] = power_sums(differences, p, overwrite=True)
+    return sums > limits[pairs.queries]
+
+
+def unit_rows(X: Array, places: Array, measures: Array, out: Array) -> None:
+    rows = X[places]
+    with np.errstate(all="ignore"):
+        if measures.shape[1] > 1:
+            rows = as_float(rows) - measures[:, 1:2]
+            rows -= measures[:, 2:]
+        np.divide(rows, measures[:, :1], out=out[:, :-1], dtype=np.float64, casting="unsafe")
 
 
 def push(heaps: Heaps, queries: Array, rows: Array, distances: Array) -> None:

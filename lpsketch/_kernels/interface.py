@@ -36,6 +36,10 @@ def aligned_zeros(shape: tuple[int, ...], dtype: type) -> Array:
     return buffer[start : start + n_bytes].view(dtype).reshape(shape)
 
 
+def is_readable(X: Array) -> bool:
+    return X.dtype in READABLE_DTYPES and X.flags.c_contiguous
+
+
 class KernelError(Exception):
     """numba could not provide a loop."""
 
@@ -112,6 +116,14 @@ class Tree(NamedTuple):
     rows: Array  # shape (leaves, 32), filled up with NO_ROW
 
 
+class TreeLimits(NamedTuple):
+    """What a search of the tree may find and spend."""
+
+    allowed: Array  # for each row
+    most_nodes: int  # a query may visit these, and one more for each row that it finds
+    is_abandoned: Array  # is set for the queries that need more
+
+
 class Blocks(NamedTuple):
     """The part of a sketch that one matrix gives: a block for each of some consecutive powers."""
 
@@ -159,6 +171,12 @@ class Kernels(Protocol):
 
     def sort_heaps(self, heaps: Heaps) -> None:
         """Put each heap in order, nearest first."""
+
+    def unit_rows(self, X: Array, places: Array, measures: Array, out: Array) -> None:
+        """Write `(X[places] - first - mean) / length` to all but the last column of `out`.
+
+        `measures` has a row of length, first and mean for each place, or of the length alone.
+        """
 
     def direct_sums(self, X: Array, Y: Array, p: float, limits: Array) -> Array:
         """sum(|x - y|^p) for all pairs of float32 rows, or the largest difference at p = inf.
@@ -221,10 +239,17 @@ class CompiledKernels(Kernels, Protocol):
     def table_scan(
         self, codes: Codes, tables: Tables, limits: Array, last_rows: Array, first_tile: int
     ) -> Scanned:
-        """The rows of some tiles that score under `limits`, or at them if before `last_rows`."""
+        """The rows of some tiles that score under `limits`, or at them if before `last_rows`.
 
-    def tree_nearest(self, tree: Tree, X: Array, norm: Norm, heaps: Heaps) -> int:
+        A query whose limit is negative is skipped.
+        """
+
+    def tree_nearest(
+        self, tree: Tree, X: Array, norm: Norm, limits: TreeLimits, heaps: Heaps
+    ) -> int:
         """Fill the heaps, and return the number of nodes that were visited."""
 
-    def tree_within(self, tree: Tree, X: Array, norm: Norm, radii: Array) -> tuple[Found, int]:
-        """The pairs within `radii`, and the number of nodes that were visited."""
+    def tree_within(
+        self, tree: Tree, X: Array, norm: Norm, limits: TreeLimits, heaps: Heaps
+    ) -> list[Found]:
+        """The pairs within the tops of the heaps, in lists of consecutive queries."""

@@ -1,7 +1,6 @@
 """Loading numba for the jobs that repay it, and doing without it if it fails."""
 
 import os
-import threading
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,21 +9,12 @@ from typing import TypeVar
 from lpsketch._core.checks import check_option
 from lpsketch._kernels import fallback
 from lpsketch._kernels.interface import CompiledKernels, KernelError, Kernels
+from lpsketch._kernels.lock import COMPILING
 
 T = TypeVar("T")
 
 SWITCH = "LPSKETCH_KERNELS"
 CHOICES = ("auto", "numpy", "numba")
-
-# Held while numba is imported or compiles. A fork waits for it, as the child would otherwise
-# inherit numba's own locks from a thread that it does not have.
-COMPILING = threading.RLock()
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(
-        before=COMPILING.acquire,
-        after_in_parent=COMPILING.release,
-        after_in_child=COMPILING.release,
-    )
 
 
 @dataclass

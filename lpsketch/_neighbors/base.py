@@ -3,24 +3,29 @@
 import warnings
 from typing import Any, ClassVar, Self
 
+import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 from sklearn.base import BaseEstimator
-from sklearn.neighbors import BallTree, KDTree, sort_graph_by_row_values
-from sklearn.utils import Tags, check_array
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.neighbors import BallTree, KDTree
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
 
 from lpsketch._core import checks
-from lpsketch._core.rows import Rows, as_dense
-from lpsketch._core.snapshots import writer
+from lpsketch._core.rows import Rows
+from lpsketch._core.snapshots import snapshot, writer
 from lpsketch._core.storage import Stored
 from lpsketch._core.threads import Runner
-from lpsketch._core.types import Matrix, State
-from lpsketch._core.values import numeric, within_float64
+from lpsketch._core.types import Array, Matrix, State
 from lpsketch._index.index import Index
 from lpsketch._index.settings import Settings
+from lpsketch._index.storing import index_from, state_of
+from lpsketch._kernels.loading import with_fallback
 from lpsketch._neighbors.arguments import effective_metric, is_named, read_settings
-from lpsketch._neighbors.borrowing import Watch, kept_by_fit, kept_from_batch
-from lpsketch._sketch.recognition import ROWS_CHECKED, check_layout, read_layout, recognise
+from lpsketch._neighbors.borrowing import kept_by_fit, kept_from_batch
+from lpsketch._neighbors.selection import selected
+from lpsketch._neighbors.sources import OwnIndex, Source, validated
+from lpsketch._sketch.recognition import recognise
 
 
 class NeighborsBase(Stored, BaseEstimator):
@@ -31,24 +36,41 @@ class NeighborsBase(Stored, BaseEstimator):
     n_jobs: int | None
     verbose: int
     radius: float | None = None  # scikit-learn's estimators all have this attribute
-    _index: Index
-    _watch: Watch
-    _stored_keys: ClassVar[dict[str, str | None]] = {"_index": "_index", "_watch": None}
+    _source: Source
+    _stored_keys: ClassVar[dict[str, str | None]] = {"_source": "_index"}
 
     # scikit-learn's own estimators copy these two and `_fit_X` from a namesake given as X.
     _fit_method, _tree = "brute", None
+
+    @writer
+    def build_index(self) -> Self:
+        """Build the index and compile its loops now, so that no later query has to.
+
+        The index is then stored with the model, and `partial_fit` and `remove` keep it up, until
+        the next `fit`. Call this again after opening a stored model, to load the loops.
+        """
+        check_is_fitted(self)
+        self._hold(with_fallback(lambda: self._index.built(self._runner())))
+        return self
+
+    @property
+    def _index(self) -> Index:
+        """Provided that its rows are still those that it was built on."""
+        if not isinstance(self._source, OwnIndex):
+            raise AttributeError("This model's rows are kept elsewhere.")
+        return self._source.unchanged()
 
     @property
     def _fit_X(self) -> Matrix:
         if self._index.settings.route in ("estimates", "sketches"):
             raise AttributeError("A model of sketches keeps no rows. Pass the rows instead.")
-        return self._search().search.stored[:]
+        return self._index.rows()[:]
 
     def _set_arguments(self, arguments: dict[str, Any]) -> None:
         self.__dict__.update({name: value for name, value in arguments.items() if name != "self"})
 
     def __sklearn_is_fitted__(self) -> bool:
-        return "_index" in vars(self)
+        return "_source" in vars(self)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -75,68 +97,71 @@ class NeighborsBase(Stored, BaseEstimator):
         settings = self._settings() if first else self._index.settings
         if first:
             self.effective_metric_, self.effective_metric_params_ = effective_metric(self)
-        else:
-            self._watch.check()
-        rows = self._validate(X, settings, reset=first)
+        rows = validated(self, X, settings, reset=first)
         self._take_targets(y, rows.shape[0], first=first, classes=classes)
-        rows = kept_from_batch(rows) if partial else kept_by_fit(rows)
+        rows, runner = kept_from_batch(rows) if partial else kept_by_fit(rows), self._runner()
         if first:
             _warn_if_sketches(rows, settings)
-            self._index = Index.build(Rows(rows), settings, self._runner())
+            self._hold(with_fallback(lambda: Index.of(Rows(rows), settings, runner)))
         else:
-            self._index = self._index.extended(rows, self._runner())
-        self._watch = Watch(self._index.search.stored)
-        self.n_samples_fit_ = len(self._index.search.stored)
-        self.__dict__.update(self._index.search.report()._asdict())
+            self._hold(with_fallback(lambda: self._index.extended(rows, runner)))
         self._finish_fit(rows)
         return self
 
-    def _validate(self, X: Any, settings: Settings, *, reset: bool) -> Matrix:
-        if is_named(self.effective_metric_, "precomputed"):
-            return self._validate_precomputed(X, reset=reset)
-        finite = "allow-nan" if is_named(self.effective_metric_, "nan_euclidean") else True
-        rows = checks.validate_rows(self, X, reset=reset, ensure_all_finite=finite)
-        if settings.route == "sketches":
-            few = as_dense(Rows(rows).spread(ROWS_CHECKED))
-            check_layout(few, read_layout(few, int(settings.norm.p), settings.matrices))
-        return rows
+    def _hold(self, index: Index) -> None:
+        self._source, self.n_samples_fit_ = OwnIndex(index), len(index)
+        self.__dict__.update(index.report()._asdict())
 
-    def _validate_precomputed(self, X: Any, *, reset: bool) -> Matrix:
-        """A graph's order and explicit zeros mean something, so it is not made canonical."""
-        X = numeric(X, "X")
-        if sparse.issparse(X):
-            X = sparse.csr_array(sort_graph_by_row_values(X, copy=True))
-        options = {"accept_sparse": "csr", "ensure_non_negative": True}
-        if reset:
-            return within_float64(validate_data(self, X, **options), "X")
-        # As in scikit-learn, a query's columns are matched to the training rows by place alone.
-        return within_float64(check_array(X, input_name="X", estimator=self, **options), "X")
+    def _answering_from(self, source: Source, **attributes: Any) -> Self:
+        """A shallow copy whose neighbours come from `source`, with some attributes replaced."""
+        return snapshot(self, _source=source, **attributes)
 
     def _queries(self, X: Any) -> Matrix | None:
         if not self.__sklearn_is_fitted__():
             check_is_fitted(self)
-        return None if X is None else self._validate(X, self._index.settings, reset=False)
+        return self._source.queries(self, X)
 
-    def _search(self) -> Index:
-        """The index, provided that its rows are still those that it was built on."""
-        self._watch.check()
-        return self._index
+    def _allowed(self, among: ArrayLike | None) -> Array | None:
+        return None if among is None else selected(among, "among", self.n_samples_fit_)
 
     def _runner(self) -> Runner:
         checks.check_n_jobs(self.n_jobs)
         return Runner(self.n_jobs, self.verbose)
 
     def _to_stored(self, attributes: State) -> State:
-        if "_index" in attributes:
-            attributes["_watch"].check()
-            attributes["_index"] = attributes["_index"].state()
+        if "_source" in attributes:
+            index = attributes["_source"].unchanged()
+            attributes["_source"] = with_fallback(lambda: state_of(index, Runner()))
         return attributes
 
     def _restore(self, attributes: State) -> None:
         super()._restore(attributes)
-        if "_index" in attributes:
-            self._index = Index.from_state(attributes["_index"])
-            self._watch = Watch(self._index.search.stored)
+        if "_source" in attributes:
+            self._source = OwnIndex(index_from(attributes["_source"]))
+
+
+class Updatable(NeighborsBase):
+    """For the estimators that have `partial_fit`."""
+
+    @writer
+    def remove(self, rows: ArrayLike) -> Self:
+        """Remove training rows, given by a mask or by their numbers. Later rows move up.
+
+        The model then holds ``np.delete(X, rows, axis=0)``. If it fails, it stays as it was.
+        """
+        check_is_fitted(self)
+        numbers = np.flatnonzero(selected(rows, "rows", self.n_samples_fit_))
+        if len(numbers) == self.n_samples_fit_:
+            raise ValueError(
+                f"rows names all {len(numbers)} training rows, and a model must keep at least "
+                "one. To start again, call fit."
+            )
+        self._hold(with_fallback(lambda: self._index.without(numbers, self._runner())))
+        self._drop_targets(numbers)
+        return self
+
+    def _drop_targets(self, numbers: Array) -> None:
+        """Forget the targets of removed rows. Unsupervised estimators have none."""
 
 
 def _warn_if_sketches(rows: Matrix, settings: Settings) -> None:

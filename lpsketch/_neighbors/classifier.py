@@ -11,7 +11,7 @@ from sklearn.neighbors import KNeighborsClassifier
 from sklearn.utils import Tags
 from sklearn.utils.multiclass import check_classification_targets
 
-from lpsketch._core.rows import as_dense
+from lpsketch._core.rows import Rows, as_dense
 from lpsketch._core.snapshots import reader
 from lpsketch._core.storage import public
 from lpsketch._core.threads import Runner
@@ -31,7 +31,8 @@ class Classifier(ClassifierMixin, Supervised):
     def partial_fit(self, X: MatrixLike, y: ArrayLike, classes: Any = None) -> Self:
         """Add rows and labels. If it fails, the model stays as it was.
 
-        The first call needs `classes`: all labels, or a list of them for each output.
+        The first call needs `classes`: all labels, or a list of them for each output. In a later
+        call, any new ones among `classes` are added to `classes_`.
         """
         if classes is None and not self.__sklearn_is_fitted__():
             raise ValueError("classes must be passed on the first call to partial_fit.")
@@ -59,8 +60,19 @@ class Classifier(ClassifierMixin, Supervised):
             known = _classes_in(y)
         if first:
             self.outputs_2d_ = len(columns) > 1
+        elif classes is not None:
+            self._renumber_labels(known)
+        if first or classes is not None:
             self.classes_ = known if self.outputs_2d_ else known[0]
         self._keep_targets(encode_labels(columns, self.classes_), first=first)
+
+    def _renumber_labels(self, known: list[Array]) -> None:
+        """Labels are kept as places among the sorted classes, which new classes move."""
+        earlier = each_output(self.classes_)
+        if list(map(len, earlier)) != list(map(len, known)):
+            outputs = zip(known, earlier, as_dense(self._targets[:]).T, strict=True)
+            columns = [new.searchsorted(old)[places] for new, old, places in outputs]
+            self._targets = Rows(np.column_stack(columns))
 
 
 @KNeighborsClassifier.register
@@ -108,10 +120,10 @@ class SketchKNeighborsClassifier(Classifier, SupervisedBase):
         return result if self.outputs_2d_ else result[0]
 
     def _neighbourhoods(self, X: Any) -> Neighbourhoods:
-        distances, indices = self._kneighbors(self._queries(X), None)
-        weights = neighbour_weights(distances, self.weights)
-        counts = np.full(len(indices), indices.shape[1])
-        targets = as_dense(self._targets.take(indices.ravel()))
+        found = self._kneighbors(self._queries(X), None)
+        weights = neighbour_weights(found, self.weights)
+        counts = np.full(len(found.rows), found.rows.shape[1])
+        targets = as_dense(self._targets.take(found.rows.ravel()))
         return Neighbourhoods(targets, weights.ravel(), counts)
 
 
@@ -125,15 +137,30 @@ def warn_of_column_vector(stacklevel: int) -> None:
 
 
 def given_classes(given: Any, n_outputs: int, earlier: Any) -> list[Array]:
-    """The `classes` of `partial_fit` for each output, provided that they match `earlier` ones."""
+    """The `classes` of `partial_fit` for each output, together with any `earlier` ones."""
     known = [np.unique(labels) for labels in (given if n_outputs > 1 else [given])]
-    before = known if earlier is None else each_output(earlier)
-    if len(known) != len(before) or not all(map(np.array_equal, known, before)):
+    if earlier is None:
+        return known
+    before = each_output(earlier)
+    if len(known) != len(before):
         raise ValueError(
-            f"classes={given!r} is not the same as on the first call, {earlier!r}. "
-            "Leave it out, or start again with fit."
+            f"classes has labels for {len(known)} outputs, but the model has {len(before)}. "
+            "Give the same outputs in every batch."
         )
-    return known
+    return list(map(_with_new_classes, before, known))
+
+
+def _with_new_classes(earlier: Array, given: Array) -> Array:
+    new = set(given.tolist()) - set(earlier.tolist())
+    if not new:
+        return earlier
+    is_text = isinstance(earlier.tolist()[0], str)
+    if any(isinstance(label, str) != is_text or label != label for label in new):
+        raise ValueError(
+            f"classes={given!r} cannot be added to the classes {earlier}. "
+            "Give labels of the same kind, or start again with fit."
+        )
+    return np.union1d(earlier, given)
 
 
 def _classes_in(y: Array) -> list[Array]:
@@ -157,7 +184,7 @@ def encode_labels(columns: list[Array], classes: Any) -> Array:
         if unknown:
             raise ValueError(
                 f"y has labels that are not among the classes {labels}: {sorted(unknown)[:10]}. "
-                "Give all classes on the first call to partial_fit."
+                "To add them, pass them to partial_fit as classes=[...]."
             )
     return np.column_stack(list(map(np.searchsorted, known, columns)))
 

@@ -5,6 +5,7 @@ from numbers import Real
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin, clone
 from sklearn.metrics import check_scoring
 from sklearn.utils import Tags, get_tags
@@ -12,14 +13,15 @@ from sklearn.utils.validation import check_is_fitted
 
 from lpsketch._core import checks
 from lpsketch._core.rows import as_dense
-from lpsketch._core.snapshots import snapshot, writer
+from lpsketch._core.snapshots import writer
 from lpsketch._core.storage import Stored, public
 from lpsketch._core.threads import Runner
-from lpsketch._core.types import Array, Graph, Matrix, MatrixLike
+from lpsketch._core.types import Array, Graph, MatrixLike
 from lpsketch._exact.pairs import Neighbours
 from lpsketch._neighbors.classifier import SketchKNeighborsClassifier
 from lpsketch._neighbors.grid import Setting, grid_of, ranks_of, results_of
 from lpsketch._neighbors.regressor import SketchKNeighborsRegressor
+from lpsketch._neighbors.sources import OwnIndex
 
 TUNED = ("n_neighbors", "p", "weights")
 Scorer = Callable[[Any, Any, Any], Any]
@@ -81,22 +83,27 @@ class _NeighborsCV(Stored, BaseEstimator):
             say(f"p = {p} ({number} of {len(orders)}): finding each row's {widest} neighbours")
             model = self._model({"n_neighbors": widest, "p": p})
             model.fit(X, y)
-            found = model._kneighbors(None, widest)
+            source = LeftOut(model, X, widest)
             for place, setting in enumerate(grid):
                 if setting["p"] == p:
-                    score = scorer(_left_out(model, X, found, setting), X, as_dense(y))
+                    score = scorer(model._answering_from(source, **setting), X, as_dense(y))
                     scores[place] = _one_number(score)
                     scored[place] = True
                     say(f"{setting}: score {scores[place]:.6g}")
             best = int(np.flatnonzero(scored)[ranks_of(scores[scored]).argmin()])
             if grid[best]["p"] == p:
                 best_model = model
-            del model, found  # or a third model would be alive during the next fit
+            del model, source  # or a third model would be alive during the next fit
         self.cv_results_ = results_of(grid, scores)
         self.best_index_ = best
         self.best_params_ = dict(grid[best])
         self.best_score_ = float(scores[best])
         self.best_estimator_ = best_model.set_params(**grid[best])
+        return self
+
+    def build_index(self) -> Self:
+        """Build the best model's index."""
+        self._best.build_index()
         return self
 
     def predict(self, X: MatrixLike | None) -> Array:
@@ -108,18 +115,22 @@ class _NeighborsCV(Stored, BaseEstimator):
         X: MatrixLike | None = None,
         n_neighbors: int | None = None,
         return_distance: bool = True,
+        *,
+        among: ArrayLike | None = None,
     ) -> Any:
         """As the best model's."""
-        return self._best.kneighbors(X, n_neighbors, return_distance)
+        return self._best.kneighbors(X, n_neighbors, return_distance, among=among)
 
     def kneighbors_graph(
         self,
         X: MatrixLike | None = None,
         n_neighbors: int | None = None,
         mode: str = "connectivity",
+        *,
+        among: ArrayLike | None = None,
     ) -> Graph:
         """As the best model's."""
-        return self._best.kneighbors_graph(X, n_neighbors, mode)
+        return self._best.kneighbors_graph(X, n_neighbors, mode, among=among)
 
     def __sklearn_tags__(self) -> Tags:
         return get_tags(self._kind(metric=vars(self)["metric"]))
@@ -150,24 +161,25 @@ class _NeighborsCV(Stored, BaseEstimator):
         raise NotImplementedError
 
 
-def _left_out(model: Any, rows: Any, found: Neighbours, setting: Setting) -> Any:
-    """`model` under `setting`, answering for its training `rows` from the start of `found`."""
+class LeftOut(OwnIndex):
+    """Answers for the training `rows` alone, from one search for their `count` nearest."""
 
-    def queries(X: Any) -> None:
-        if X is not None and X is not rows:
+    def __init__(self, model: Any, rows: Any, count: int) -> None:
+        super().__init__(model._index)
+        self.rows = rows
+        self.found = super().nearest(None, model._n_searched(None, count), None, model._runner())
+
+    def queries(self, model: Any, X: Any) -> None:
+        if X is not None and X is not self.rows:
             raise ValueError(
                 "Only the X that the scorer is given has leave-one-out predictions. Predict for "
                 "that very object, and select from the result."
             )
 
-    def kneighbors(X: Matrix, n_neighbors: Any) -> Neighbours:
-        count = setting["n_neighbors"] if n_neighbors is None else n_neighbors
-        distances, indices = found
-        if count not in range(1, indices.shape[1] + 1):
-            return model._kneighbors(None, count)
-        return Neighbours(distances[:, :count].copy(), indices[:, :count].copy())
-
-    return snapshot(model, _queries=queries, _kneighbors=kneighbors, **setting)
+    def nearest(self, X: Any, count: int, among: Array | None, runner: Runner) -> Neighbours:
+        if among is not None or count > self.found.rows.shape[1]:
+            return super().nearest(X, count, among, runner)
+        return Neighbours(self.found.distances[:, :count], self.found.rows[:, :count])
 
 
 def _one_number(score: Any) -> float:

@@ -11,12 +11,11 @@ from sklearn.neighbors import LocalOutlierFactor
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
-from lpsketch._approximate.estimated import SAME_ROW, clipped
 from lpsketch._core import checks
 from lpsketch._core.snapshots import reader, writer
 from lpsketch._core.storage import public
 from lpsketch._core.types import Array, Matrix, MatrixLike
-from lpsketch._exact.pairs import Neighbours
+from lpsketch._index.answers import Answer
 from lpsketch._index.settings import Settings
 from lpsketch._neighbors.docs import with_shared_docs
 from lpsketch._neighbors.queries import NearestQueries
@@ -153,9 +152,7 @@ class SketchLocalOutlierFactor(OutlierMixin, NearestQueries):
             )
         self.n_neighbors_ = max(1, min(count, n_rows - 1))
         found = self._kneighbors(None, self.n_neighbors_)
-        distances, _ = found
-        k_distances = distances[:, -1]
-        self._k_distances = clipped(k_distances)
+        self._k_distances = found.distances[:, -1].copy()
         self._mean_reaches = self._mean_reach(found)
         scores = self._negative_factors(found, rows)
         self.negative_outlier_factor_ = scores
@@ -163,7 +160,7 @@ class SketchLocalOutlierFactor(OutlierMixin, NearestQueries):
         if not checks.is_auto(self.contamination):
             self.offset_ = float(np.percentile(scores, 100 * float(self.contamination)))
         # A row whose neighbours all equal it has no finite density.
-        if np.any((k_distances == 0) | (k_distances == SAME_ROW)):
+        if found.is_equal[:, -1].any():
             warnings.warn(
                 "Duplicate values are leading to incorrect results. Increase the number of "
                 "neighbors for more accurate results. Or drop the repeated rows.",
@@ -177,17 +174,18 @@ class SketchLocalOutlierFactor(OutlierMixin, NearestQueries):
             return self.negative_outlier_factor_.copy()
         return self._negative_factors(self._kneighbors(rows, self.n_neighbors_), rows)
 
-    def _mean_reach(self, found: Neighbours) -> Array:
+    def _mean_reach(self, found: Answer) -> Array:
         """One over the local density. No row is reached sooner than its own last neighbour."""
-        distances, indices = found
         with np.errstate(over="ignore"):
-            return np.maximum(distances, self._k_distances[indices]).mean(axis=1) + LEAST_REACH
+            reaches = np.maximum(found.distances, self._k_distances[found.rows])
+            return reaches.mean(axis=1) + LEAST_REACH
 
-    def _negative_factors(self, found: Neighbours, rows: Matrix) -> Array:
-        _, indices = found
+    def _negative_factors(self, found: Answer, rows: Matrix) -> Array:
         with np.errstate(over="ignore", invalid="ignore"):
-            factors = (self._mean_reach(found)[:, None] / self._mean_reaches[indices]).mean(axis=1)
-            factors = factors.astype(np.float32 if rows.dtype == np.float32 else np.float64)
+            ratios = self._mean_reach(found)[:, None] / self._mean_reaches[found.rows]
+            factors = ratios.mean(axis=1).astype(
+                np.float32 if rows.dtype == np.float32 else np.float64
+            )
         if not np.isfinite(factors).all():
             raise ValueError(
                 f"Some distances, or their ratios, are undefined or too large for {factors.dtype}, "

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lpsketch._approximate.estimated import clipped
 from lpsketch._core import checks
 from lpsketch._core.snapshots import reader
 from lpsketch._core.types import Array, Graph, Matrix, MatrixLike
-from lpsketch._exact.pairs import Neighbours, Pairs
+from lpsketch._exact.pairs import Pairs
+from lpsketch._index.answers import Answer
 from lpsketch._index.settings import Settings
 from lpsketch._neighbors.base import NeighborsBase
 from lpsketch._neighbors.graphs import MODES, graph
@@ -23,14 +23,17 @@ class NearestQueries(NeighborsBase):
         X: MatrixLike | None = None,
         n_neighbors: int | None = None,
         return_distance: bool = True,
+        *,
+        among: ArrayLike | None = None,
     ) -> Any:
         """The nearest training rows to each row of `X`, nearest first.
 
         With ``X=None``, those of each training row, leaving that row out. Returns
         ``(distances, indices)``, each of shape (n_queries, n_neighbors), or only the indices.
+        `among` limits the search to some training rows, given by a mask or by their numbers.
         """
-        distances, indices = self._kneighbors(self._queries(X), n_neighbors)
-        return (clipped(distances), indices) if return_distance else indices
+        found = self._kneighbors(self._queries(X), n_neighbors, among)
+        return (found.distances, found.rows) if return_distance else found.rows
 
     @reader
     def kneighbors_graph(
@@ -38,20 +41,36 @@ class NearestQueries(NeighborsBase):
         X: MatrixLike | None = None,
         n_neighbors: int | None = None,
         mode: str = "connectivity",
+        *,
+        among: ArrayLike | None = None,
     ) -> Graph:
         """`kneighbors` as a CSR graph of ones or, with ``mode="distance"``, of distances."""
         checks.check_option("mode", mode, MODES)
-        distances, indices = self.kneighbors(X, n_neighbors)
+        distances, indices = self.kneighbors(X, n_neighbors, among=among)
         counts = np.full(len(indices), indices.shape[1])
         return graph(distances, indices, counts, self.n_samples_fit_, mode)
 
-    def _kneighbors(self, X: Matrix | None, n_neighbors: Any) -> Neighbours:
+    def _kneighbors(self, X: Matrix | None, n_neighbors: Any, among: Any = None) -> Answer:
+        allowed = self._allowed(among)
+        count = self._n_searched(X, n_neighbors, allowed)
+        found = self._source.nearest(X, count, allowed, self._runner())
+        if X is None:
+            found = found.without(np.arange(self.n_samples_fit_, dtype=np.intp))
+        return Answer.of(found)
+
+    def _n_searched(self, X: Matrix | None, n_neighbors: Any, allowed: Array | None = None) -> int:
         count = self.n_neighbors if n_neighbors is None else n_neighbors
         checks.check_count("n_neighbors", count)
         assert count is not None
         count, n_rows = int(count), self.n_samples_fit_
         # A training row finds itself, so it needs one neighbour more.
         searched = count + 1 if X is None else count
+        if allowed is not None and searched > np.count_nonzero(allowed):
+            reason = ", as no row is its own neighbour" if X is None else ""
+            raise ValueError(
+                f"among allows {np.count_nonzero(allowed)} rows, but n_neighbors = {count} needs "
+                f"{searched}{reason}. Ask for fewer neighbours, or allow more rows."
+            )
         if searched > n_rows:
             relation, n_queries = ("<", n_rows) if X is None else ("<=", X.shape[0])
             raise ValueError(
@@ -59,8 +78,7 @@ class NearestQueries(NeighborsBase):
                 f"n_samples_fit = {n_rows}, n_samples = {n_queries}. "
                 "Ask for fewer neighbours, or fit more rows."
             )
-        found = self._search().kneighbors(X, searched, self._runner())
-        return found.without(np.arange(n_rows, dtype=np.intp)) if X is None else found
+        return searched
 
 
 class RadiusQueries(NeighborsBase):
@@ -71,15 +89,18 @@ class RadiusQueries(NeighborsBase):
         radius: ArrayLike | None = None,
         return_distance: bool = True,
         sort_results: bool = False,
+        *,
+        among: ArrayLike | None = None,
     ) -> Any:
         """The training rows within `radius` of each row of `X`, always nearest first.
 
         With ``X=None``, those of each training row, leaving that row out. Returns
         ``(distances, indices)``, each an object array of arrays, or only the indices.
+        `among` limits the search to some training rows, given by a mask or by their numbers.
         """
         if sort_results and not return_distance:
             raise ValueError("return_distance must be True if sort_results is True.")
-        pairs, counts = self._within(X, radius)
+        pairs, counts = self._within(X, radius, among)
         indices = ragged(pairs.rows, counts)
         return (ragged(pairs.distances, counts), indices) if return_distance else indices
 
@@ -90,10 +111,12 @@ class RadiusQueries(NeighborsBase):
         radius: ArrayLike | None = None,
         mode: str = "connectivity",
         sort_results: bool = False,
+        *,
+        among: ArrayLike | None = None,
     ) -> Graph:
         """`radius_neighbors` as a CSR graph of ones or, with ``mode="distance"``, of distances."""
         checks.check_option("mode", mode, MODES)
-        pairs, counts = self._within(X, radius)
+        pairs, counts = self._within(X, radius, among)
         return graph(pairs.distances, pairs.rows, counts, self.n_samples_fit_, mode)
 
     def _settings(self) -> Settings:
@@ -101,11 +124,11 @@ class RadiusQueries(NeighborsBase):
             _radii(self.radius, 1)
         return super()._settings()
 
-    def _within(self, X: Any, radius: Any) -> tuple[Pairs, Array]:
+    def _within(self, X: Any, radius: Any, among: Any = None) -> tuple[Pairs, Array]:
         queries = self._queries(X)
         n_queries = self.n_samples_fit_ if queries is None else queries.shape[0]
         radii = _radii(self.radius if radius is None else radius, n_queries)
-        pairs = self._search().radius_neighbors(queries, radii, self._runner())
+        pairs = self._source.within(queries, radii, self._allowed(among), self._runner())
         if X is None:
             pairs = pairs.where(pairs.queries != pairs.rows)
         return pairs, np.bincount(pairs.queries, minlength=n_queries)

@@ -126,6 +126,13 @@ class SketchRadiusNeighborsClassifier(Classifier, RadiusSupervised):
 
     def _take_targets(self, y: Any, n_rows: int, *, first: bool, classes: Any) -> None:
         super()._take_targets(y, n_rows, first=first, classes=classes)
+        self._set_outlier_label()
+
+    def _drop_targets(self, numbers: Array) -> None:
+        super()._drop_targets(numbers)
+        self._set_outlier_label()
+
+    def _set_outlier_label(self) -> None:
         known = each_output(self.classes_)
         if is_named(self.outlier_label, "most_frequent"):
             outputs = zip(known, as_dense(self._targets[:]).T, strict=True)

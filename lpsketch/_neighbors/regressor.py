@@ -58,10 +58,10 @@ class SketchKNeighborsRegressor(Regressor, SupervisedBase):
     @reader
     def predict(self, X: MatrixLike | None) -> Array:
         """The weighted mean of the neighbours' targets. ``X=None`` leaves each training row out."""
-        distances, indices = self._kneighbors(self._queries(X), None)
-        targets = as_dense(self._targets.take(indices.ravel()))
-        targets = targets.reshape(*indices.shape, *targets.shape[1:])
-        weights = neighbour_weights(distances, self.weights)
+        found = self._kneighbors(self._queries(X), None)
+        targets = as_dense(self._targets.take(found.rows.ravel()))
+        targets = targets.reshape(*found.rows.shape, *targets.shape[1:])
+        weights = neighbour_weights(found, self.weights)
         if is_uniform(self.weights):
             return targets.mean(axis=1)
         return np.einsum("qm,qm...->q...", weights / weights.sum(axis=1, keepdims=True), targets)

@@ -13,7 +13,7 @@ from lpsketch._core.threads import spans
 from lpsketch._core.types import Array
 from lpsketch._core.values import check_unmasked
 from lpsketch._index.settings import Settings
-from lpsketch._neighbors.base import NeighborsBase
+from lpsketch._neighbors.base import Updatable
 from lpsketch._neighbors.queries import NearestQueries, RadiusOnly
 from lpsketch._neighbors.weights import check_weights, queries_of, radius_weights
 
@@ -37,10 +37,10 @@ class Neighbourhoods(NamedTuple):
             yield Neighbourhoods(self.targets[start:stop], self.weights[start:stop], counts)
 
 
-class Supervised(MultiOutputMixin, NeighborsBase):
+class Supervised(MultiOutputMixin, Updatable):
     weights: Any
     _targets: Rows
-    _stored_keys = NeighborsBase._stored_keys | {"_targets": "_targets"}
+    _stored_keys = Updatable._stored_keys | {"_targets": "_targets"}
 
     def _settings(self) -> Settings:
         check_weights(self.weights)
@@ -67,6 +67,11 @@ class Supervised(MultiOutputMixin, NeighborsBase):
                 "Give the same outputs in every batch."
             )
         self._targets = Rows(y) if first else self._targets.append(y)
+
+    def _drop_targets(self, numbers: Array) -> None:
+        kept = np.ones(len(self._targets), bool)
+        kept[numbers] = False
+        self._targets = Rows(as_dense(self._targets[:]).compress(kept, axis=0))
 
 
 class SupervisedBase(Supervised, NearestQueries):

@@ -14,13 +14,13 @@ from lpsketch._core.types import Graph, MatrixLike
 from lpsketch._core.values import as_builtin
 from lpsketch._index.settings import Settings
 from lpsketch._neighbors.arguments import read_settings
-from lpsketch._neighbors.base import NeighborsBase
+from lpsketch._neighbors.base import NeighborsBase, Updatable
 from lpsketch._neighbors.docs import with_shared_docs
 from lpsketch._neighbors.graphs import MODES
 from lpsketch._neighbors.queries import NearestQueries, RadiusQueries
 
 
-class Unsupervised(NeighborsBase):
+class Unsupervised(Updatable):
     def fit(self, X: MatrixLike, y: object = None) -> Self:
         """Keep the rows of `X`, dense or sparse, and set up the search. `y` is ignored."""
         return self._fit(X, None, partial=False)

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lpsketch._approximate.estimated import SAME_ROW, clipped
 from lpsketch._core import checks
 from lpsketch._core.types import Array
 from lpsketch._core.values import numeric
+from lpsketch._index.answers import Answer
 from lpsketch._neighbors.queries import ragged
 
 
@@ -27,8 +27,9 @@ def queries_of(counts: Array) -> Array:
     return np.repeat(np.arange(len(counts), dtype=np.intp), counts)
 
 
-def neighbour_weights(distances: Array, weights: Any) -> Array:
-    """For distances of shape (queries, m)."""
+def neighbour_weights(found: Answer, weights: Any) -> Array:
+    """Of shape (queries, m)."""
+    distances = found.distances
     result = _raw_weights(distances, weights)
     if result is None:
         return np.ones(distances.shape)
@@ -37,8 +38,7 @@ def neighbour_weights(distances: Array, weights: Any) -> Array:
     # An infinite weight, which is that of an exact match, leaves nothing to the finite ones.
     matches = np.isinf(result)
     if not callable(weights):
-        same = distances == SAME_ROW
-        matches = np.where(same.any(axis=1, keepdims=True), same, matches)
+        matches = np.where(found.is_equal.any(axis=1, keepdims=True), found.is_equal, matches)
     result = np.where(matches.any(axis=1, keepdims=True), matches, result)
     check_some_count(result.any(axis=1))
     return result
@@ -73,11 +73,11 @@ def check_some_count(has_weight: ArrayLike) -> None:
 def _raw_weights(distances: Array, weights: Any) -> Any:
     check_weights(weights)
     if callable(weights):
-        return weights(distances if distances.dtype == object else clipped(distances))
+        return weights(distances.copy())
     if is_uniform(weights):
         return None
     with np.errstate(divide="ignore", over="ignore"):
-        return 1 / clipped(distances)
+        return 1 / distances
 
 
 def _checked(given: Any, shape: tuple[int, ...]) -> Array:

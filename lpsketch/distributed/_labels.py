@@ -11,12 +11,12 @@ from lpsketch.distributed._shards import Summary
 
 
 def agreed_classes(summaries: list[Summary], given: Any, earlier: Any) -> Any:
-    """`classes_`: the `earlier` ones, or else those `given`, or else all that the shards hold."""
+    """`classes_`: the `earlier` ones and those `given`, or else all that the shards hold."""
     outputs = zip(*(summary.labels for summary in summaries), strict=True)
     seen = [np.unique(np.concatenate([labels for labels, _ in output])) for output in outputs]
-    known = seen if given is None else given_classes(given, len(seen), earlier)
-    if earlier is not None:
-        known = each_output(earlier)
+    known = seen if earlier is None else each_output(earlier)
+    if given is not None:
+        known = given_classes(given, len(seen), earlier)
     longest = max(map(len, seen))
     encode_labels([np.resize(labels, longest) for labels in seen], known)  # refuses unknown ones
     return known if len(known) > 1 else known[0]

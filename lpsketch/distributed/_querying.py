@@ -9,8 +9,8 @@ import numpy as np
 from lpsketch._core.threads import Runner, spans
 from lpsketch._core.types import Array
 from lpsketch._exact.pairs import Neighbours, Pairs
-from lpsketch.distributed import _shards
-from lpsketch.distributed._arrays import Block, row_blocks
+from lpsketch.distributed import _labels, _shards
+from lpsketch.distributed._arrays import Block, row_blocks, validate
 from lpsketch.distributed._placement import Placement, task
 
 # Queries go out in blocks of this many, so that a lost worker loses little work.
@@ -20,12 +20,16 @@ ANSWERS_PER_MERGE = 16
 
 
 class ShardedSearch(NamedTuple):
-    """Stands in for an estimator's search. ``X=None`` means the shards' own rows."""
+    """The `Source` of the wrapped estimator's neighbours. It takes no filter."""
 
     placed: Placement
     sizes: list[int]
+    owner: Any  # the `ShardedNeighbors`, which knows the features
 
-    def kneighbors(self, X: Any, count: int, runner: Runner) -> Neighbours:
+    def queries(self, model: Any, X: Any) -> Any:
+        return None if X is None else validate(self.owner, X, reset=False)
+
+    def nearest(self, X: Any, count: int, among: Array | None, runner: Runner) -> Neighbours:
         asked, blocks = self._shards_and_blocks(X)
         merged = []
         for block in blocks:
@@ -37,7 +41,7 @@ class ShardedSearch(NamedTuple):
         distances, indices = zip(*self.placed.compute(merged), strict=True)
         return Neighbours(np.concatenate(distances), np.concatenate(indices))
 
-    def radius_neighbors(self, X: Any, radii: Array, runner: Runner) -> Pairs:
+    def within(self, X: Any, radii: Array, among: Array | None, runner: Runner) -> Pairs:
         asked, blocks = self._shards_and_blocks(X)
         tasks, start = [], 0
         for block in blocks:
@@ -45,13 +49,6 @@ class ShardedSearch(NamedTuple):
             tasks += [task(_shards.within, shard, block.task, part, start) for shard in asked]
             start += block.n_rows
         return Pairs.joined(self.placed.compute(tasks)).in_order()
-
-    def targets(self, indices: Array) -> Array:
-        """The targets of these rows. Each is fetched once, however many queries found it."""
-        rows, places = np.unique(indices, return_inverse=True)
-        parts = np.split(rows, rows.searchsorted(list(accumulate(self.sizes))[:-1]))
-        tasks = map(dask.delayed(_shards.targets_of), self.placed.shards, parts)
-        return np.concatenate(self.placed.compute(list(tasks)))[places]
 
     def _shards_and_blocks(self, X: Any) -> tuple[list[Any], list[Block]]:
         if X is not None:
@@ -62,3 +59,19 @@ class ShardedSearch(NamedTuple):
             for shard, size in zip(asked, self.sizes, strict=True)
             for span in spans(size, QUERIES_PER_TASK)
         ]
+
+
+class ShardedTargets(NamedTuple):
+    """Stands in for the wrapped estimator's targets."""
+
+    placed: Placement
+    sizes: list[int]
+    classes: Any  # None for a regressor
+
+    def take(self, indices: Array) -> Array:
+        """The targets of these rows. Each is fetched once, however many queries found it."""
+        rows, places = np.unique(indices, return_inverse=True)
+        parts = np.split(rows, rows.searchsorted(list(accumulate(self.sizes))[:-1]))
+        tasks = map(dask.delayed(_shards.targets_of), self.placed.shards, parts)
+        found = np.concatenate(self.placed.compute(list(tasks)))[places]
+        return found if self.classes is None else _labels.encoded(found, self.classes)

@@ -1,9 +1,8 @@
 """ShardedNeighbors."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import accumulate
 from math import inf
-from types import SimpleNamespace
 from typing import Any, ClassVar, Self
 
 import dask
@@ -13,7 +12,7 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from lpsketch._core import checks
-from lpsketch._core.snapshots import reader, snapshot, writer
+from lpsketch._core.snapshots import reader, writer
 from lpsketch._core.storage import Stored
 from lpsketch._core.types import Array, Graph, Matrix, State
 from lpsketch._core.values import numeric
@@ -86,10 +85,18 @@ class ShardedNeighbors(Stored, BaseEstimator):
         """Add a shard for each chunk of rows. If it fails, the model stays as it was.
 
         A classifier's first call needs `classes`: all labels, or a list of them for each output.
+        In a later call, any new ones among `classes` are added to `classes_`.
         """
         if classes is None and is_classifier(self) and not self.__sklearn_is_fitted__():
             raise ValueError("classes must be passed on the first call to partial_fit.")
         return self._fit(X, y, classes, partial=True)
+
+    @writer
+    def build_index(self) -> Self:
+        """Build every shard's index, on its worker. Shards that are added later get one too."""
+        check_is_fitted(self)
+        self._renew(range(len(self._shards)), _shards.with_index)
+        return self
 
     @_if_wrapped_has("kneighbors")
     def kneighbors(
@@ -188,8 +195,12 @@ class ShardedNeighbors(Stored, BaseEstimator):
             self._shards, self._summaries, self._sent = [], [], {}
         X, y = _arrays.computed_together(X, y)
         may_reorder = _arrays.is_frame(X) or _arrays.is_frame(y)
+        is_built = not first and self._summaries[0].is_built
         self._add_shards(_arrays.validate(self, X, reset=first), y, may_reorder)
         self._share_one_prior(first=first)
+        if is_built:
+            unbuilt = [place for place, each in enumerate(self._summaries) if not each.is_built]
+            self._renew(unbuilt, _shards.with_index)
         if is_classifier(self):
             earlier = None if first else self.classes_
             self.classes_: Any = _labels.agreed_classes(self._summaries, classes, earlier)
@@ -244,12 +255,16 @@ class ShardedNeighbors(Stored, BaseEstimator):
             [shrinking] = placed.compute([learning])
         wanted = _shards.Estimating(estimator, shrinking)
         stale = [i for i, each in enumerate(self._summaries) if each.estimating != wanted]
-        tasks = [task(_shards.estimating_as, placed.shards[i], wanted) for i in stale]
-        renewed = placed.persist(tasks)
+        self._renew(stale, _shards.estimating_as, wanted)
+
+    def _renew(self, places: Sequence[int], change: Callable[..., Any], *arguments: Any) -> None:
+        """Replace some shards by what `change` makes of each."""
+        placed = Placement(self._shards, self._sent)
+        renewed = placed.persist([task(change, placed.shards[i], *arguments) for i in places])
         tasks = [task(_shards.summarise, shard, is_classifier(self)) for shard in renewed]
         summaries = placed.compute(tasks)
         self._shards, self._summaries = list(self._shards), list(self._summaries)
-        for place, shard, summary in zip(stale, renewed, summaries, strict=True):
+        for place, shard, summary in zip(places, renewed, summaries, strict=True):
             self._shards[place], self._summaries[place] = shard, summary
 
     def _target_blocks(self, y: Any, sizes: list[int]) -> list[Any]:
@@ -286,23 +301,12 @@ class ShardedNeighbors(Stored, BaseEstimator):
     def _view(self) -> Any:
         """The wrapped estimator, with the shards in place of its own search and targets."""
         check_is_fitted(self)
-        search = _querying.ShardedSearch(Placement(self._shards, self._sent), self._sizes)
-
-        def take(indices: Array) -> Array:
-            found = search.targets(indices)
-            return _labels.encoded(found, self.classes_) if is_classifier(self) else found
-
-        return snapshot(
-            self._fitted,
-            __sklearn_is_fitted__=self.__sklearn_is_fitted__,
-            _queries=self._queries,
-            _search=lambda: search,
-            _targets=SimpleNamespace(take=take),
+        placed, classes = Placement(self._shards, self._sent), getattr(self, "classes_", None)
+        return self._fitted._answering_from(
+            _querying.ShardedSearch(placed, self._sizes, self),
+            _targets=_querying.ShardedTargets(placed, self._sizes, classes),
             **self._fitted_attributes(),
         )
-
-    def _queries(self, X: Any) -> Any:
-        return None if X is None else _arrays.validate(self, X, reset=False)
 
     def _to_stored(self, attributes: State) -> State:
         if "_shards" in attributes:

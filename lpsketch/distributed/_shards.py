@@ -39,7 +39,7 @@ class Shard:
 
     def __sizeof__(self) -> int:
         """Dask reads this, and so sends queries to shards, not shards to queries."""
-        return self.search._index.search.stored.nbytes
+        return self.search._index.held().nbytes
 
 
 class Estimating(NamedTuple):
@@ -61,6 +61,7 @@ class Summary:
     labels: list[tuple[Array, Array]]  # for each output of a classifier: its labels, their counts
     sketch_metric: Any  # the shard's `metric_`, if its distances are estimates
     estimating: Estimating | None
+    is_built: bool
 
 
 def fit_shard(search: Any, X: Matrix, y: Any, first_row: int, labels: bool) -> Shard:
@@ -87,11 +88,12 @@ def summarise(shard: Shard, labels: bool) -> Summary:
         [np.unique(column, return_counts=True) for column in columns],
         search.metric_ if estimated else None,
         Estimating(estimated.estimator, estimated.shrinking) if estimated else None,
+        search._index.is_built,
     )
 
 
 def _estimated(shard: Shard) -> EstimatedSearch | None:
-    search = shard.search._index.search
+    search = shard.search._index.segments[0].search
     return search if isinstance(search, EstimatedSearch) else None
 
 
@@ -113,8 +115,14 @@ def estimating_as(shard: Shard, wanted: Estimating) -> Shard:
     search = _estimated(shard)
     assert search
     search = replace(search, estimator=wanted.estimator, shrinking=wanted.shrinking)
-    index = replace(shard.search._index, search=search)
-    return replace(shard, search=snapshot(shard.search, _index=index, **search.report()._asdict()))
+    index, model = shard.search._index, snapshot(shard.search)
+    segments = (replace(index.segments[0], search=search),)
+    model._hold(replace(index, segments=segments, is_built=False))
+    return replace(shard, search=model)
+
+
+def with_index(shard: Shard) -> Shard:
+    return replace(shard, search=snapshot(shard.search).build_index())
 
 
 def checksum(shard: Shard) -> str:
@@ -140,7 +148,7 @@ def self_searching(shard: Shard) -> Shard:
     search = shard.search
     if not sketches_rows(search):
         return shard
-    sketches = search._index.search.stored[:]
+    sketches = search._index.rows()[:]
     metric, estimated = search.metric_, _estimated(shard)
     # Where "shrunk" ranks and "difference" serves a radius, "auto" does the same.
     if estimated and metric.estimator != estimated.estimator:
@@ -159,7 +167,7 @@ def self_searching(shard: Shard) -> Shard:
 
 
 def own_rows(shard: Shard, start: int, stop: int) -> Matrix:
-    return shard.search._index.search.stored[start:stop]
+    return shard.search._index.rows()[start:stop]
 
 
 def targets_of(shard: Shard, indices: Array) -> Array:
@@ -168,8 +176,9 @@ def targets_of(shard: Shard, indices: Array) -> Array:
 
 
 def nearest(shard: Shard, X: Matrix, count: int) -> Neighbours:
-    search = shard.search
-    distances, indices = search._kneighbors(search._queries(X), min(count, search.n_samples_fit_))
+    """Estimated distances keep their signs, by which the shards' answers are merged."""
+    search, count = shard.search, min(count, shard.search.n_samples_fit_)
+    distances, indices = search._source.nearest(search._queries(X), count, None, search._runner())
     return Neighbours(distances, indices.astype(np.intp) + shard.first_row)
 
 

@@ -116,9 +116,9 @@ def test_a_query_that_holds_a_sentinel_is_far_and_not_sent_to_other_such_rows(se
 def test_a_chosen_length_of_shortlist_is_obeyed(monkeypatch):
     lengths, nearest = set(), SketchScan.nearest
 
-    def noting(scan, queries, count, runner):
+    def noting(scan, queries, count, *arguments):
         lengths.add((scan.estimator, count))
-        return nearest(scan, queries, count, runner)
+        return nearest(scan, queries, count, *arguments)
 
     monkeypatch.setattr(SketchScan, "nearest", noting)
     searching(n_candidates=7).fit(S).kneighbors(SKETCHED_QUERIES)

@@ -10,16 +10,17 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 from lpsketch import SketchNearestNeighbors, lp_distances
+from lpsketch._core.masks import Mask
 from lpsketch._core.rows import Rows
 from lpsketch._core.threads import Runner
-from lpsketch._exact.bounded_scan import RowScan
-from lpsketch._exact.full_scan import FullScan
-from lpsketch._exact.library_tree import LibraryTree
 from lpsketch._exact.pairs import Nearest
+from lpsketch._exact.scan import Scan
 from lpsketch._exact.table_scan import TableScan
 from lpsketch._exact.tree import TreeSearch
 from lpsketch._index.metrics import NAMED_ORDERS
+from lpsketch._kernels.interface import TreeLimits
 from lpsketch._kernels.loading import compiled_kernels
+from tests.forcing import SCANS, forced
 from tests.helpers import (
     assert_true_neighbours,
     curved,
@@ -32,38 +33,16 @@ from tests.helpers import (
 )
 
 ORDERS = st.sampled_from([0.2, 0.5, 1, 1, 1.5, 2, 2.7, 3, 4, 4, 6, 9, 20, 24.5, np.inf, np.inf])
-SCANS = ["chosen", "direct", "products", "full", "tree", "table"]
-
-
-def forced_method(scan, rows, norm):
-    """The method of this name, if it suits the rows, p and the kernels in use."""
-    compiled = compiled_kernels()
-    if scan == "full":
-        return FullScan(rows, norm)
-    if scan == "direct" or (scan == "products" and norm.p in range(2, 17, 2)):
-        return RowScan(rows, norm, scan == "products")
-    if scan == "tree" and not compiled and LibraryTree.suits(rows, norm):
-        return LibraryTree(rows, norm)
-    if scan in ("tree", "table") and compiled and not rows.is_sparse:
-        return (
-            TreeSearch(rows, norm, compiled)
-            if scan == "tree"
-            else TableScan(rows, norm, compiled, Runner())
-        )
-    return None
 
 
 def exact(X, scan="chosen", w=None, **options):
     options["metric_params"] = None if w is None else {"w": w}
-    model = SketchNearestNeighbors(**options).fit(X)
-    engine = engine_of(model)
-    if method := forced_method(scan, engine.stored, engine.norm):
-        engine.choose = lambda *arguments: (method, 0)
-    return model
+    return forced(SketchNearestNeighbors(**options).fit(X), scan)
 
 
 def chosen_method(model, queries):
-    return engine_of(model).choose(Rows(queries), lambda some: Nearest(len(some), 5), Runner())[0]
+    engine = engine_of(model)
+    return engine.serving(len(queries), engine.all_rows, Runner())
 
 
 def one_of_few(p, X, weighted=False):
@@ -193,7 +172,7 @@ def test_equal_rows_are_refined_once_and_all_returned(path, refined):
 
 def test_unequal_rows_that_share_a_hash_stay_apart(monkeypatch):
     X = curved(700)[0].repeat(3, axis=0)
-    monkeypatch.setattr("lpsketch._index.duplicates.row_hashes", lambda X: np.zeros(len(X), "u8"))
+    monkeypatch.setattr("lpsketch._index.duplicates.all_row_hashes", lambda X, _: np.zeros(len(X)))
     assert_array_equal(exact(X).kneighbors(X[:90])[1], true_neighbours(X, X[:90], 5)[1])
 
 
@@ -248,7 +227,7 @@ def test_a_row_on_the_radius_is_found_at_the_distance_that_is_reported(kernels, 
     [
         (lambda rng: rng.rand(20000, 3), TreeSearch),
         (lambda rng: curved(20000, 100)[0], TableScan),
-        (lambda rng: rng.standard_normal((6000, 300)) * rng.lognormal(0, 0.01, (6000, 1)), RowScan),
+        (lambda rng: rng.standard_normal((6000, 300)) * rng.lognormal(0, 0.01, (6000, 1)), Scan),
     ],
     ids=["few columns", "structure", "noise"],
 )
@@ -262,7 +241,7 @@ def test_a_slow_shuffle_leaves_the_work_to_the_direct_scan(monkeypatch):
     monkeypatch.setenv("LPSKETCH_KERNELS", "numba")
     monkeypatch.setattr(compiled_kernels(), "has_fast_shuffle", False)
     X = curved(20000, 100)[0]
-    assert type(chosen_method(exact(X, p=1), X[:2000])) is RowScan
+    assert type(chosen_method(exact(X, p=1), X[:2000])) is Scan
 
 
 @pytest.mark.parametrize("dtype", [np.uint8, np.float16, np.float64])
@@ -273,7 +252,7 @@ def test_the_index_waits_for_queries_is_small_and_serves_a_growing_memory_map(
     X, queries = np.split((200 * curved(14000, 100)[0]).astype(dtype), [12000])
     np.save(tmp_path / "rows.npy", X)
     model = exact(np.load(tmp_path / "rows.npy", mmap_mode="r"))
-    assert type(chosen_method(model, queries[:1])) is FullScan
+    assert type(chosen_method(model, queries[:1])) is Scan
     index = chosen_method(model, queries).index
     arrays = [*index.bins, *index.codes, index.centroids, index.projection.components]
     assert sum(array.nbytes for array in arrays) <= 0.6 * X.size + 16 * len(X)
@@ -327,8 +306,9 @@ def test_the_tree_visits_few_nodes_on_rows_that_tie_or_underflow(monkeypatch, na
     rng, (p, reshape) = np.random.RandomState(0), AWKWARD[name]
     X, queries = reshape(rng.standard_normal((20000, 3)), rng.standard_normal((50, 3)), rng)
     engine, found = engine_of(exact(X, p=p)), Nearest(50, 5)
-    tree = TreeSearch(Rows(X), engine.norm, compiled_kernels()).tree
-    n_nodes = compiled_kernels().tree_nearest(tree, queries, engine.norm, found.heaps)
+    tree = TreeSearch.build(Scan(Rows(X), engine.norm), Runner()).tree
+    limits = TreeLimits(Mask.full(len(X)).allowed, len(tree.boxes), found.is_abandoned)
+    n_nodes = compiled_kernels().tree_nearest(tree, queries, engine.norm, limits, found.heaps)
     assert n_nodes / len(queries) < len(tree.boxes) / 8
     expected = exact(X, "full", p=p).kneighbors(queries)
     assert_array_equal(found.result(), expected)

@@ -124,7 +124,7 @@ def test_a_failed_partial_fit_leaves_the_model_as_it_was(path, monkeypatch):
         ((X[:9, 1:], Y[:9]), "features"),
         ((X[:9], Y[:8]), "inconsistent"),
         ((X[:9], Y[:9] + 9), "not among the classes"),
-        ((X[:9], Y[:9], [0, 1]), "not the same"),
+        ((X[:9], Y[:9], ["a"]), "same kind"),
     ]:
         with pytest.raises(ValueError, match=message):
             model.partial_fit(*arguments)
@@ -133,7 +133,7 @@ def test_a_failed_partial_fit_leaves_the_model_as_it_was(path, monkeypatch):
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(type(model._index.search), "report", interrupt)
+        patch.setattr(type(model._index), "report", interrupt)
         model.partial_fit(X[500:600], Y[500:600])
     assert model.n_samples_fit_ == 500
     assert_array_equal(model.predict_proba(QUERIES), before)

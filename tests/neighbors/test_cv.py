@@ -21,6 +21,7 @@ from lpsketch import (
     SketchKNeighborsClassifierCV,
     SketchKNeighborsRegressorCV,
 )
+from lpsketch._index.index import Index
 from tests.helpers import curved, true_distances
 
 # No two distances tie, even at p = inf: scikit-learn breaks ties in no fixed order.
@@ -142,19 +143,20 @@ def test_a_sketched_search_scores_nearly_as_an_exact_one():
 def test_each_p_is_fitted_and_searched_once_with_two_models_alive_at_most(monkeypatch, capsys):
     alive, calls = weakref.WeakSet(), []
 
-    def counted(name):
-        def call(model, *arguments, **options):
-            alive.add(model)
+    def counted(kind, name):
+        def call(owner, *arguments, **options):
+            if isinstance(owner, SketchKNeighborsClassifier):
+                alive.add(owner)
             calls.append((name, len(alive)))
-            return method(model, *arguments, **options)
+            return method(owner, *arguments, **options)
 
-        method = getattr(SketchKNeighborsClassifier, name)
-        monkeypatch.setattr(SketchKNeighborsClassifier, name, call)
+        method = getattr(kind, name)
+        monkeypatch.setattr(kind, name, call)
 
-    counted("_fit")
-    counted("_kneighbors")
+    counted(SketchKNeighborsClassifier, "_fit")
+    counted(Index, "nearest")
     SketchKNeighborsClassifierCV(p=[2, 4, 6, 8, 4], verbose=1).fit(X, Y)
-    assert [name for name, _ in calls] == ["_fit", "_kneighbors"] * 4
+    assert [name for name, _ in calls] == ["_fit", "nearest"] * 4
     assert max(count for _, count in calls) == 2
     assert "p = 8 (4 of 4)" in capsys.readouterr().out
 

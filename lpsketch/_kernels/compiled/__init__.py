@@ -19,6 +19,7 @@ from lpsketch._kernels.compiled.scoring import lowest_keys, table_scan
 from lpsketch._kernels.compiled.shuffle import has_fast_shuffle
 from lpsketch._kernels.compiled.tables import encode, fill_tables
 from lpsketch._kernels.compiled.tree import tree_nearest, tree_within
+from lpsketch._kernels.compiled.units import unit_rows
 
 __all__ = [
     "difference_grams",
@@ -37,4 +38,5 @@ __all__ = [
     "table_scan",
     "tree_nearest",
     "tree_within",
+    "unit_rows",
 ]

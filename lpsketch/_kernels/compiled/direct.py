@@ -6,7 +6,7 @@ import numpy as np
 
 from lpsketch._core.types import Array
 from lpsketch._kernels.compiled import vectors as v
-from lpsketch._kernels.compiled.jit import inlined, loop, read_only
+from lpsketch._kernels.compiled.jit import Out, inlined, loop
 from lpsketch._kernels.compiled.powers import Power, combine, low_power, power_of
 from lpsketch._kernels.compiled.vectors import LANES
 
@@ -19,7 +19,7 @@ PANEL_COLUMNS = 256
 def direct_sums(X: Array, Y: Array, p: float, limits: Array) -> Array:
     sums = np.zeros((len(X), -(-len(Y) // LANES) * LANES), np.float32)
     panel = np.zeros((PANEL_COLUMNS, LANES), np.float32)
-    _direct_sums(*read_only(X, Y, limits), power_of(p), panel, sums)
+    _direct_sums(X, Y, limits, power_of(p), panel, sums)
     return sums[:, : len(Y)]
 
 
@@ -51,9 +51,7 @@ def _three_rows(array: Array, rows: Any, column: int) -> Any:
 
 
 @loop
-def _direct_sums(
-    X: Array, Y: Array, limits: Array, power: Power, panel: Array, sums: Array
-) -> None:
+def _direct_sums(X: Array, Y: Array, limits: Array, power: Power, panel: Out, sums: Out) -> None:
     width, last = X.shape[1], len(X) - 1
     for first_row in range(0, len(Y), LANES):
         for first_column in range(0, width, PANEL_COLUMNS):

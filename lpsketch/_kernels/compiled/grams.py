@@ -4,7 +4,7 @@ import numpy as np
 
 from lpsketch._core.types import Array
 from lpsketch._kernels.compiled import vectors as v
-from lpsketch._kernels.compiled.jit import loop, read_only
+from lpsketch._kernels.compiled.jit import Out, loop
 from lpsketch._kernels.compiled.vectors import LANES
 from lpsketch._kernels.interface import CACHE_LINE, aligned_zeros
 
@@ -18,13 +18,13 @@ def difference_grams(
     n_blocks, k = shape
     differences = aligned_zeros((n_blocks, -(-k // LANES) * LANES), np.float64)
     grams = np.empty((n_blocks, n_blocks, len(first)))
-    _difference_grams(*read_only(A, first, B, second), k, differences, grams)
+    _difference_grams(A, first, B, second, k, differences, grams)
     return grams
 
 
 @loop
 def _difference_grams(
-    A: Array, first: Array, B: Array, second: Array, k: int, differences: Array, grams: Array
+    A: Array, first: Array, B: Array, second: Array, k: int, differences: Out, grams: Out
 ) -> None:
     n_blocks, padded = differences.shape
     fetched = min(n_blocks * k, PREFETCHED_BYTES // B.itemsize)

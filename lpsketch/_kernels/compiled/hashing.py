@@ -7,14 +7,14 @@ import numpy as np
 from lpsketch._core.hashing import MIX_FACTORS, MIX_STEP
 from lpsketch._core.types import Array
 from lpsketch._kernels.compiled import vectors as v
-from lpsketch._kernels.compiled.jit import inlined, loop, read_only
+from lpsketch._kernels.compiled.jit import Out, inlined, loop
 from lpsketch._kernels.interface import Hash
 
 
 def hash_columns(columns: Array, hashed: Hash) -> tuple[Array, Array]:
     shape = len(columns), len(hashed.streams)
     places, weights = np.empty(shape, np.int32), np.empty(shape)
-    _hash_columns(*read_only(columns, *hashed), places, weights)
+    _hash_columns(columns, *hashed, places, weights)
     return places, weights
 
 
@@ -40,7 +40,7 @@ def hashed_entry(mixed_column: Any, entry: int, hashed: Any) -> tuple[int, float
 
 @loop
 def _hash_columns(
-    columns: Array, streams: Array, edges: Array, values: Array, places: Array, weights: Array
+    columns: Array, streams: Array, edges: Array, values: Array, places: Out, weights: Out
 ) -> None:
     hashed = v.pointer(streams, 0), v.pointer(edges, 0), v.pointer(values, 0)
     for i in range(len(columns)):

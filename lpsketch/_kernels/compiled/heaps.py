@@ -3,13 +3,13 @@
 from typing import Any
 
 from lpsketch._core.types import Array
-from lpsketch._kernels.compiled.jit import inlined, loop, outlined, read_only
+from lpsketch._kernels.compiled.jit import Out, inlined, loop, outlined
 from lpsketch._kernels.compiled.vectors import pointer
 from lpsketch._kernels.interface import Heaps
 
 
 def push(heaps: Heaps, queries: Array, rows: Array, distances: Array) -> None:
-    _push(*heaps, *read_only(queries, rows, distances))
+    _push(*heaps, queries, rows, distances)
 
 
 def sort_heaps(heaps: Heaps) -> None:
@@ -36,7 +36,7 @@ def replace_top(distances: Any, rows: Any, size: int, distance: float, row: int)
 
 
 @loop
-def _push(best: Array, best_rows: Array, queries: Array, rows: Array, distances: Array) -> None:
+def _push(best: Out, best_rows: Out, queries: Array, rows: Array, distances: Array) -> None:
     size = best.shape[1]
     for pair in range(len(rows)):
         start = queries[pair] * size
@@ -46,7 +46,7 @@ def _push(best: Array, best_rows: Array, queries: Array, rows: Array, distances:
 
 
 @loop
-def _sort_heaps(best: Array, best_rows: Array) -> None:
+def _sort_heaps(best: Out, best_rows: Out) -> None:
     size = best.shape[1]
     for query in range(len(best)):
         heap, heap_rows = pointer(best, query * size), pointer(best_rows, query * size)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from pathlib import Path
 from types import FunctionType
-from typing import Any
+from typing import Annotated, Any, TypeAlias
 from zlib import crc32
 
 import numba
@@ -12,10 +12,13 @@ from llvmlite import binding
 
 from lpsketch._core.types import Array, Sparse
 from lpsketch._kernels.interface import KernelError
-from lpsketch._kernels.loading import COMPILING
+from lpsketch._kernels.lock import COMPILING
 
 if numba.config.DISABLE_JIT or numba.config.OPT == 0:
     raise ImportError("numba is set not to optimise, which is slower than NumPy")
+
+# A contiguous array that a loop writes to.
+Out: TypeAlias = Annotated[Array, "written"]
 
 OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
 INLINED_OPTIONS = OPTIONS | {"no_cpython_wrapper": True, "forceinline": True}
@@ -50,25 +53,36 @@ SOURCES = _sources_checksum()
 class loop:
     """Decorates a function that Python calls, and that runs without the interpreter's lock.
 
+    An argument annotated as `Array` is only read, so one compiled loop serves writable, read-only
+    and strided arrays alike.
+
     Each set of argument types is cached under a name of its own. Under one name, processes that
     compile different types at the same moment can overwrite each other's files.
     """
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function = function
+        annotations = function.__annotations__.values()
+        self._read = [place for place, kind in enumerate(annotations) if kind is Array]
         self._compiled: dict[tuple[Any, ...], Callable[..., Any]] = {}
 
-    def __call__(self, *arguments: Any) -> Any:
-        key = tuple(map(_type_of, arguments))
+    def __call__(self, *given: Any) -> Any:
+        arguments = list(given)
+        for place in self._read:
+            arguments[place] = np.ascontiguousarray(arguments[place])
+        key = tuple([getattr(argument, "dtype", type(argument)) for argument in arguments])
         if key not in self._compiled:
             with COMPILING:
                 if key not in self._compiled:
                     self._compiled[key] = self._compile(arguments)
         return self._compiled[key](*arguments)
 
-    def _compile(self, arguments: tuple[Any, ...]) -> Callable[..., Any]:
+    def _compile(self, arguments: list[Any]) -> Callable[..., Any]:
         try:
-            signature = tuple(map(numba.typeof, arguments))
+            kinds = list(map(numba.typeof, arguments))
+            for place in self._read:
+                kinds[place] = kinds[place].copy(readonly=True)
+            signature = tuple(kinds)
             copy = FunctionType(self._function.__code__, self._function.__globals__)
             copy.__qualname__ = f"{copy.__name__}_{crc32(repr(signature).encode(), SOURCES):x}"
             dispatcher = numba.njit(nogil=True, cache=True, **OPTIONS)(copy)
@@ -77,26 +91,13 @@ class loop:
             except Exception:  # most often a cache file that was cut short
                 dispatcher.recompile()
                 dispatcher.compile(signature)
+            dispatcher.disable_compile()
         except Exception as error:
             raise KernelError from error
         return dispatcher
 
 
-def _type_of(argument: Any) -> Any:
-    if isinstance(argument, np.ndarray):
-        return argument.dtype, argument.flags.writeable
-    return type(argument)
-
-
-def read_only(*arrays: Array) -> list[Array]:
-    """Plain, contiguous, read-only views, so that one compiled loop serves all arrays."""
-    views = [np.ascontiguousarray(array).view(np.ndarray) for array in arrays]
-    for view in views:
-        view.flags.writeable = False
-    return views
-
-
 def compressed(matrix: Sparse) -> list[Array]:
     """The pointers, indices and values of a small sparse matrix, the first two in 32 bits."""
     indptr, indices = (np.asarray(part, np.int32) for part in (matrix.indptr, matrix.indices))
-    return read_only(indptr, indices, matrix.data)
+    return [indptr, indices, matrix.data]

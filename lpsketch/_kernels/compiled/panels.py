@@ -11,7 +11,7 @@ from scipy import sparse
 
 from lpsketch._core.types import Array, Matrix
 from lpsketch._kernels.compiled import vectors as v
-from lpsketch._kernels.compiled.jit import compressed, inlined, loop, outlined, read_only
+from lpsketch._kernels.compiled.jit import Out, compressed, inlined, loop, outlined
 from lpsketch._kernels.compiled.products import STRIP_ROWS, add_strip_products, pack_strips
 from lpsketch._kernels.compiled.transposing import fill_panel, strided
 from lpsketch._kernels.compiled.vectors import LANES
@@ -31,7 +31,7 @@ def sketch_dense_rows(X: Array, origin: Array, matrix: Matrix, blocks: Blocks, S
     # For each 16 rows, the margins and then the projections, with room for a last strip of zeros.
     n_sums = blocks.n_margins + blocks.n_powers * k + STRIP_ROWS
     sums = aligned_zeros((-(-len(X) // LANES), n_sums, LANES), np.float64)
-    rows = *strided(X.view(np.uint8) if X.dtype == bool else X), len(X), *read_only(origin)
+    rows = *strided(X.view(np.uint8) if X.dtype == bool else X), len(X), origin
     if sparse.issparse(matrix):
         entries = np.empty((2, k), np.int32)
         _by_sparse_matrix(*rows, *compressed(matrix), entries, blocks, panels, sums)
@@ -108,10 +108,10 @@ def _by_sparse_matrix(
     indptr: Array,
     columns: Array,
     weights: Array,
-    ranges: Array,
+    ranges: Out,
     blocks: Blocks,
-    panels: Array,
-    sums: Array,
+    panels: Out,
+    sums: Out,
 ) -> None:
     rows = v.pointer(corner, 0), strides, n_rows, v.pointer(origin, 0)
     k, size = ranges.shape[1], panels.shape[1]
@@ -146,10 +146,10 @@ def _by_dense_matrix(
     matrix: Array,
     matrix_strides: tuple[int, int],
     k: int,
-    strips: Array,
+    strips: Out,
     blocks: Blocks,
-    panels: Array,
-    sums: Array,
+    panels: Out,
+    sums: Out,
 ) -> None:
     rows = v.pointer(corner, 0), strides, n_rows, v.pointer(origin, 0)
     size = panels.shape[1]
@@ -169,7 +169,7 @@ def _by_dense_matrix(
 
 
 @loop
-def _add_sums(sums: Array, n_projections: int, blocks: Blocks, S: Array) -> None:
+def _add_sums(sums: Array, n_projections: int, blocks: Blocks, S: Out) -> None:
     """From a vector for each 16 rows to a sketch for each row."""
     width, n_margins = S.shape[1], blocks.n_margins
     for group in range(len(sums)):

@@ -14,7 +14,7 @@ from lpsketch._core.norms import (
 from lpsketch._core.types import Array
 from lpsketch._kernels.compiled import vectors as v
 from lpsketch._kernels.compiled.heaps import precedes, replace_top
-from lpsketch._kernels.compiled.jit import inlined, loop, outlined, read_only
+from lpsketch._kernels.compiled.jit import Out, inlined, loop, outlined
 from lpsketch._kernels.compiled.powers import (
     Power,
     approximate_power,
@@ -40,7 +40,7 @@ def refine(
     stored: Array, X: Array, pairs: Candidates, norm: Norm, heaps: Heaps, keep: bool, rough: bool
 ) -> Array:
     distances = np.empty(len(pairs.rows))
-    inputs = read_only(stored, X, *pairs, weight_factors(norm))
+    inputs = stored, X, *pairs, weight_factors(norm)
     _refine(*inputs, power_of(norm.p), *heaps, keep, rough, distances)
     return distances
 
@@ -145,11 +145,11 @@ def _refine(
     places: Array,
     weighting: Array,
     power: Power,
-    best: Array,
-    best_rows: Array,
+    best: Out,
+    best_rows: Out,
     keep: bool,
     rough: bool,
-    distances: Array,
+    distances: Out,
 ) -> None:
     width, size = X.shape[1], best.shape[1]
     factors = v.pointer(weighting, 0), v.pointer(weighting, width), weighting.size > 0

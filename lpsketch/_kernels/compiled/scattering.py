@@ -7,16 +7,16 @@ import numpy as np
 from lpsketch._core.types import Array, Sparse
 from lpsketch._kernels.compiled import vectors as v
 from lpsketch._kernels.compiled.hashing import hashed_entry, mix
-from lpsketch._kernels.compiled.jit import compressed, inlined, loop, read_only
+from lpsketch._kernels.compiled.jit import Out, compressed, inlined, loop
 from lpsketch._kernels.compiled.transposing import strided
 from lpsketch._kernels.compiled.vectors import LANES
 from lpsketch._kernels.interface import Blocks, Hash
 
 
 def sketch_sparse_rows(X: Sparse, matrix: Any, blocks: Blocks, S: Array) -> None:
-    rows = read_only(np.asarray(X.indptr, np.int64), np.asarray(X.indices, np.int64), X.data)
+    rows = np.asarray(X.indptr, np.int64), np.asarray(X.indices, np.int64), X.data
     if isinstance(matrix, Hash):
-        _by_hash(*rows, *read_only(*matrix), blocks, S)
+        _by_hash(*rows, *matrix, blocks, S)
     elif isinstance(matrix, np.ndarray):
         _by_dense_matrix(*rows, *strided(matrix), len(matrix), blocks, S)
     else:
@@ -59,7 +59,7 @@ def _by_hash(
     edges: Array,
     weights: Array,
     blocks: Blocks,
-    S: Array,
+    S: Out,
 ) -> None:
     hashed, k = (v.pointer(streams, 0), v.pointer(edges, 0), v.pointer(weights, 0)), edges[-1]
     for row in range(len(S)):
@@ -82,7 +82,7 @@ def _by_sparse_matrix(
     weights: Array,
     k: int,
     blocks: Blocks,
-    S: Array,
+    S: Out,
 ) -> None:
     for row in range(len(S)):
         out = _start_row(row, indptr, values, blocks, S)
@@ -103,7 +103,7 @@ def _by_dense_matrix(
     strides: tuple[int, int],
     k: int,
     blocks: Blocks,
-    S: Array,
+    S: Out,
 ) -> None:
     for row in range(len(S)):
         out = _start_row(row, indptr, values, blocks, S)

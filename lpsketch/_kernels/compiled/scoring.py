@@ -6,7 +6,7 @@ import numpy as np
 
 from lpsketch._core.types import Array
 from lpsketch._kernels.compiled import vectors as v
-from lpsketch._kernels.compiled.jit import inlined, loop, outlined, read_only
+from lpsketch._kernels.compiled.jit import Out, inlined, loop, outlined
 from lpsketch._kernels.compiled.powers import Power, by_kind, power_of
 from lpsketch._kernels.compiled.shuffle import BYTE_LANES, load_bytes, look_up
 from lpsketch._kernels.compiled.vectors import LANES
@@ -25,8 +25,8 @@ from lpsketch._kernels.interface import (
     aligned_zeros,
 )
 
-# A scan returns for new limits once it has found this many rows for each query.
-FOUND_PER_QUERY = 8
+# A scan returns for new limits once it has found this many rows for each query, or in all.
+FOUND_PER_QUERY, FEWEST_FOUND = 8, 128
 # It also returns after this many look-ups for each query, so that it can be interrupted.
 MOST_LOOK_UPS = 2**23
 # With four groups for each score wanted, about a seventh more scores pass than are needed.
@@ -37,9 +37,10 @@ def table_scan(
     codes: Codes, tables: Tables, limits: Array, last_rows: Array, first_tile: int
 ) -> Scanned:
     tile_blocks = codes.packed.shape[2]
-    found = np.empty((2, len(limits) * (tile_blocks * BLOCK_ROWS + FOUND_PER_QUERY)), np.int64)
+    most_found = max(FOUND_PER_QUERY * len(limits), FEWEST_FOUND)
+    found = np.empty((2, most_found + len(limits) * tile_blocks * BLOCK_ROWS), np.int64)
     scores = aligned_zeros((tile_blocks, BLOCK_ROWS), np.uint16)
-    inputs = read_only(*codes, tables.entries, tables.columns, limits, last_rows)
+    inputs = *codes, tables.entries, tables.columns, limits, last_rows
     tile, count, n_look_ups = _table_scan(*inputs, _combining(tables), first_tile, scores, found)
     return Scanned(found[0, :count], found[1, :count], tile, n_look_ups)
 
@@ -48,9 +49,9 @@ def lowest_keys(codes: Codes, tables: Tables, probes: Probes, count: int) -> Arr
     blocks = np.empty((len(probes.clusters), probes.stop - probes.start), np.int64)
     scores = np.empty((len(blocks), blocks.shape[1] * BLOCK_ROWS), np.uint16)
     last_runs, runs = np.full(len(probes.first_blocks), -1), np.empty((blocks.size, 3), np.int64)
-    order = read_only(probes.clusters, probes.first_blocks)
+    order = probes.clusters, probes.first_blocks
     _list_probes(*order, probes.start, blocks, last_runs, runs)
-    inputs = read_only(codes.packed, codes.padding, tables.entries, tables.columns[0])
+    inputs = codes.packed, codes.padding, tables.entries, tables.columns[0]
     _score_probes(*inputs, blocks, last_runs, runs, _combining(tables), scores)
     few, places = np.empty(scores.shape[1] + LANES, np.uint16), np.empty(scores.shape[1], np.int64)
     keys = np.empty((len(blocks), count), np.int64)
@@ -124,17 +125,20 @@ def _table_scan(
     last_rows: Array,
     power: Power,
     tile: int,
-    scores: Array,
-    found: Array,
+    scores: Out,
+    found: Out,
 ) -> tuple[int, int, int]:
     """A tile stays in cache for all queries. Its blocks drop out as their scores pass the limit."""
     n_tiles, width, tile_blocks, _ = packed.shape
     stride, count, n_look_ups = tile_blocks * BYTE_LANES, 0, 0
-    most_found, most_look_ups = FOUND_PER_QUERY * len(limits), MOST_LOOK_UPS * len(limits)
+    most_found = max(FOUND_PER_QUERY * len(limits), FEWEST_FOUND)
+    most_look_ups = max(MOST_LOOK_UPS * len(limits), 16 * MOST_LOOK_UPS)
     while tile < n_tiles and count < most_found and n_look_ups < most_look_ups:
         first_position = tile * tile_blocks * BLOCK_ROWS
         for query in range(len(limits)):
             limit, alive = limits[query], (1 << tile_blocks) - 1  # a bit for each block
+            if limit < 0:
+                continue
             # Score.
             for first in range(0, width, COLUMNS_PER_GROUP):
                 offsets = _offsets(v.pointer(columns, query * width), first, stride)
@@ -170,7 +174,7 @@ def _table_scan(
 
 @loop
 def _list_probes(
-    clusters: Array, first_blocks: Array, start: int, blocks: Array, last_runs: Array, runs: Array
+    clusters: Array, first_blocks: Array, start: int, blocks: Out, last_runs: Out, runs: Out
 ) -> None:
     """List each query's blocks, and link up the runs of blocks that lie in one cluster.
 
@@ -202,7 +206,7 @@ def _score_probes(
     last_runs: Array,
     runs: Array,
     power: Power,
-    scores: Array,
+    scores: Out,
 ) -> None:
     """Cluster by cluster, so that each is fetched once for all the queries that probe it."""
     _, width, tile_blocks, _ = packed.shape
@@ -274,7 +278,7 @@ def _select(scores: Any, length: int, count: int, few: Any, places: Any) -> None
 
 @loop
 def _lowest_keys(
-    scores: Array, blocks: Array, first_probe: int, few: Array, places: Array, keys: Array
+    scores: Array, blocks: Array, first_probe: int, few: Out, places: Out, keys: Out
 ) -> None:
     length, count = scores.shape[1], keys.shape[1]
     for query in range(len(keys)):

@@ -5,7 +5,7 @@ import numpy as np
 from lpsketch._core.norms import Norm
 from lpsketch._core.types import Array
 from lpsketch._kernels.compiled import vectors as v
-from lpsketch._kernels.compiled.jit import loop, read_only
+from lpsketch._kernels.compiled.jit import Out, loop
 from lpsketch._kernels.compiled.powers import Power, approximate_power, power_of
 from lpsketch._kernels.compiled.refining import SCREEN_LIMIT, screen_scale
 from lpsketch._kernels.interface import HIGHEST_ENTRY, N_BINS, Bins, Tables
@@ -13,7 +13,7 @@ from lpsketch._kernels.interface import HIGHEST_ENTRY, N_BINS, Bins, Tables
 
 def encode(X: Array, edges: Array, bins: Bins) -> Array:
     codes = np.empty(X.shape, np.uint8)
-    _encode(*read_only(X, edges), bins.lows, bins.highs, codes)
+    _encode(X, edges, bins.lows, bins.highs, codes)
     return codes
 
 
@@ -24,13 +24,13 @@ def fill_tables(
         X = X.astype(np.float64, copy=False)
     scales = np.ones(X.shape[1]) if norm.scales is None else norm.scales
     typical = np.zeros(tables.columns.shape, np.float32)
-    inputs = read_only(X, *bins, scales, thresholds, levels, tables.columns)
+    inputs = X, *bins, scales, thresholds, levels, tables.columns
     _fill_tables(*inputs, power_of(norm.p), tables.entries, typical)
     return typical
 
 
 @loop
-def _encode(X: Array, edges: Array, lows: Array, highs: Array, codes: Array) -> None:
+def _encode(X: Array, edges: Array, lows: Out, highs: Out, codes: Out) -> None:
     width = X.shape[1]
     for first in range(0, width, v.LANES):  # so that the bins in use stay in L1 cache
         for row in range(len(X)):
@@ -58,8 +58,8 @@ def _fill_tables(
     levels: Array,
     columns: Array,
     power: Power,
-    entries: Array,
-    typical: Array,
+    entries: Out,
+    typical: Out,
 ) -> None:
     for query in range(len(X)):
         threshold = thresholds[query]

@@ -9,13 +9,13 @@ from numba.extending import intrinsic
 
 from lpsketch._core.types import Array
 from lpsketch._kernels.compiled import vectors as v
-from lpsketch._kernels.compiled.jit import outlined, read_only
+from lpsketch._kernels.compiled.jit import outlined
 from lpsketch._kernels.compiled.vectors import I32, LANES, Vector, address
 
 
 def strided(X: Array) -> tuple[Array, tuple[int, int]]:
     """The first value of `X`, and its strides in values. So one loop serves every memory order."""
-    [corner] = read_only(X[0, :1])
+    corner = X[0, :1]
     return corner, (X.strides[0] // X.itemsize, X.strides[1] // X.itemsize)
 
 

@@ -1,4 +1,4 @@
-"""Searching a k-d tree. At worst a query visits every leaf, which is a scan."""
+"""Searching a k-d tree."""
 
 from typing import Any
 
@@ -8,7 +8,7 @@ from lpsketch._core.norms import Norm
 from lpsketch._core.types import Array
 from lpsketch._kernels.compiled import vectors as v
 from lpsketch._kernels.compiled.heaps import precedes, replace_top
-from lpsketch._kernels.compiled.jit import inlined, loop, read_only
+from lpsketch._kernels.compiled.jit import Out, inlined, loop
 from lpsketch._kernels.compiled.powers import Power, approximate_power, combine, power_of
 from lpsketch._kernels.compiled.refining import (
     SCREEN_LIMIT,
@@ -17,27 +17,24 @@ from lpsketch._kernels.compiled.refining import (
     weight_factors,
 )
 from lpsketch._kernels.compiled.vectors import LANES
-from lpsketch._kernels.interface import NO_ROW, Found, Heaps, Tree
+from lpsketch._kernels.interface import NO_ROW, Found, Heaps, Tree, TreeLimits
 
 DEEPEST_TREE = 64
-# A radius search makes room for this many pairs at a time.
-PAIRS_PER_CALL = 2**16
+# A radius search makes room for this many pairs at a time. They are then sorted in cache.
+PAIRS_PER_CALL = 2**15
 
 
-def tree_nearest(tree: Tree, X: Array, norm: Norm, heaps: Heaps) -> int:
-    return _call(tree, X, norm, heaps, _room_for(0))[2]
+def tree_nearest(tree: Tree, X: Array, norm: Norm, limits: TreeLimits, heaps: Heaps) -> int:
+    return _call(tree, X, norm, limits, heaps, _room_for(0), 0)[2]
 
 
-def tree_within(tree: Tree, X: Array, norm: Norm, radii: Array) -> tuple[Found, int]:
-    heaps = Heaps(np.array(radii[:, None]), np.full((len(X), 1), NO_ROW))
-    parts, first, n_visited = [], 0, 0
+def tree_within(tree: Tree, X: Array, norm: Norm, limits: TreeLimits, heaps: Heaps) -> list[Found]:
+    parts, first = [], 0
     while first < len(X):
         found = _room_for(PAIRS_PER_CALL + tree.rows.size)
-        first, count, visits = _call(tree, X, norm, heaps, found, first)
+        first, count, _ = _call(tree, X, norm, limits, heaps, found, first)
         parts.append(Found(*(column[:count] for column in found)))
-        n_visited += visits
-    joined = parts[0] if len(parts) == 1 else Found(*map(np.concatenate, zip(*parts, strict=True)))
-    return joined, n_visited
+    return parts
 
 
 def _room_for(n_pairs: int) -> Found:
@@ -45,12 +42,11 @@ def _room_for(n_pairs: int) -> Found:
 
 
 def _call(
-    tree: Tree, X: Array, norm: Norm, heaps: Heaps, found: Found, first_query: int = 0
+    tree: Tree, X: Array, norm: Norm, limits: TreeLimits, heaps: Heaps, found: Found, first: int
 ) -> tuple[int, int, int]:
-    nodes, bounds = np.empty(DEEPEST_TREE, np.int64), np.empty(DEEPEST_TREE)
-    point = np.empty(X.shape[1] + LANES)
-    inputs = read_only(*tree, X, weight_factors(norm))
-    return _search(*inputs, power_of(norm.p), first_query, *heaps, found, nodes, bounds, point)
+    scratch = np.empty(DEEPEST_TREE, np.int64), np.empty(DEEPEST_TREE), np.empty(X.shape[1] + LANES)
+    metric = weight_factors(norm), power_of(norm.p)
+    return _search(*tree, X, *metric, *limits, first, *heaps, found, *scratch)
 
 
 @inlined
@@ -87,13 +83,16 @@ def _search(
     X: Array,
     weighting: Array,
     power: Power,
+    allowed: Array,
+    most_nodes: int,
+    is_abandoned: Out,
     first_query: int,
-    best: Array,
-    best_rows: Array,
+    best: Out,
+    best_rows: Out,
     found: Found,
-    nodes: Array,
-    bounds: Array,
-    point: Array,
+    nodes: Out,
+    bounds: Out,
+    point: Out,
 ) -> tuple[int, int, int]:
     """Fill the heaps or, if `found` has room, list the rows that beat their tops.
 
@@ -108,7 +107,11 @@ def _search(
         x = v.pointer(X, query * width)
         heap, heap_rows = v.pointer(best, query * size), v.pointer(best_rows, query * size)
         nodes[0], bounds[0], depth = 1, 0.0, 1
+        first_pair, last_visit = count, n_visited + most_nodes
         while depth:
+            if n_visited > last_visit:
+                is_abandoned[query], count = True, first_pair
+                break
             depth -= 1
             node = nodes[depth]
             # A node that can at best tie is searched only if it holds a lower row.
@@ -135,13 +138,16 @@ def _search(
                     lane = v.first_lane(passed)
                     passed &= passed - 1
                     row = rows[node - n_leaves, first + lane]
-                    if row == NO_ROW or not precedes(bounds[depth], row, heap[0], heap_rows[0]):
+                    if row == NO_ROW or not allowed[row]:
+                        continue
+                    if not precedes(bounds[depth], row, heap[0], heap_rows[0]):
                         continue
                     for column in range(width):
                         y[column] = leaf[column * leaf_size + lane]
                     distance = reduced_distance(x, y, width, factors, power)
                     if not precedes(distance, row, heap[0], heap_rows[0]):
                         continue
+                    last_visit += 1  # a scan would have to refine this row too
                     if len(found.rows):
                         found.queries[count], found.rows[count] = query, row
                         found.distances[count] = distance

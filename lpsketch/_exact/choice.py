@@ -1,0 +1,153 @@
+"""Exact search of some rows: a scan, and an index once queries repay it or the user asks."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from lpsketch._core.caching import cached_property
+from lpsketch._core.masks import Mask
+from lpsketch._core.norms import Norm
+from lpsketch._core.rows import Rows, as_float
+from lpsketch._core.threads import Runner
+from lpsketch._core.types import Array, State
+from lpsketch._exact import costs
+from lpsketch._exact.blocks import BlockSearch
+from lpsketch._exact.indexed import IndexedSearch
+from lpsketch._exact.library_tree import LibraryTree
+from lpsketch._exact.pairs import Neighbours, Pairs
+from lpsketch._exact.scan import Scan
+from lpsketch._exact.table_scan import TableScan
+from lpsketch._exact.tree import QUERIES_TO_REPAY, TreeSearch, suits_a_tree
+from lpsketch._kernels.loading import compiled_kernels
+
+INDEXES: tuple[type[IndexedSearch], ...] = (TreeSearch, TableScan)
+# Of a stored index. Raise it with any change to what one holds, and older ones are built again.
+INDEX_VERSION = 1
+# Earlier calls count this much towards repaying an index. At 1, a model that got just enough
+# single queries to build one would take twice as long as scanning, and longer than scikit-learn.
+PAST_WEIGHT = 1 / 3
+# A radius is widened by this much, as its reduced form and the distances are each rounded.
+RADIUS_SLACK = 1 + 1e-12
+# A scan of this many queries costs each of them as little as it can.
+LARGE_BATCH = 2048
+
+
+class Choice(NamedTuple):
+    """The cheapest index so far. Each kind is built and tried once, on the rows alone."""
+
+    best: IndexedSearch | None = None
+    untried: tuple[type[IndexedSearch], ...] = INDEXES
+
+
+class ExactSearch:
+    """A `Search`. Threads that send the first queries at once may each build the same index."""
+
+    def __init__(self, stored: Rows, norm: Norm) -> None:
+        self.stored, self.norm = stored, norm
+        self.scan, self.choice = Scan(stored, norm), Choice()
+        self._library_tree: LibraryTree | None = None
+        self._spent = 0.0
+
+    @cached_property
+    def all_rows(self) -> Mask:
+        return Mask.full(len(self.stored))
+
+    def nearest(self, queries: Rows, count: int, mask: Mask, runner: Runner) -> Neighbours:
+        return self.serving(len(queries), mask, runner).nearest(queries, count, mask, runner)
+
+    def within(self, queries: Rows, radii: Array, mask: Mask, runner: Runner) -> Pairs:
+        search = self.serving(len(queries), mask, runner)
+        return search.within(queries, radii * RADIUS_SLACK, mask, runner)
+
+    def serving(self, n_queries: int, mask: Mask, runner: Runner) -> BlockSearch:
+        """The scan or the index, whichever is known to cost these queries less."""
+        index: BlockSearch | None
+        if compiled_kernels() or compiled_kernels(is_large_job=self._is_large(n_queries, mask)):
+            if self.choice.untried:
+                cost = self._cheaper(self.choice.best, n_queries, mask, runner)[1]
+                self._choose(cost, n_queries + PAST_WEIGHT * self._spent / cost, runner)
+            index = self.choice.best
+        else:
+            cost = self.scan.cost(n_queries, mask, runner)
+            index = self._stand_in(PAST_WEIGHT * self._spent + n_queries * cost, runner)
+        search, cost = self._cheaper(index, n_queries, mask, runner)
+        self._spent += n_queries * cost
+        return search
+
+    def build_index(self, runner: Runner) -> None:
+        mask, index = self.all_rows, None
+        if compiled_kernels(is_large_job=True):
+            self._choose(self.scan.cost(1, mask, runner), np.inf, runner)
+            index = self.choice.best
+            self.choice = Choice(index, ())
+        else:
+            self._stand_in(np.inf, runner)
+        if self._cheaper(index, LARGE_BATCH, mask, runner)[0] is self.scan:
+            self.scan.build_tiles(runner)
+        X = self.stored[:1]
+        for dtype in {np.result_type(X.dtype, np.float32), np.dtype(np.float64)}:
+            self.scan.warm_up(as_float(X, dtype), runner)
+            if index:
+                index.warm_up(as_float(X, dtype), runner)
+
+    def moved_to(self, rows: Rows, known: Array, runner: Runner) -> Self:
+        return type(self)(rows, self.norm)
+
+    def state(self, *, with_index: bool) -> State:
+        index, untried = self.choice
+        if not with_index or untried:
+            return {}
+        stored: State = {"version": INDEX_VERSION, "kind": None, "tiles": self.scan.state()}
+        if index:
+            stored |= {"kind": index.name, "cost": index.usual_cost, "arrays": index.state()}
+        return stored
+
+    @classmethod
+    def from_state(cls, state: State, stored: Rows, norm: Norm) -> Self:
+        search = cls(stored, norm)
+        if state.get("version") == INDEX_VERSION:
+            search.scan.restore(state["tiles"])
+            search.choice = Choice(None, ())
+            if kind := {kind.name: kind for kind in INDEXES}.get(state["kind"]):
+                index = kind.from_state(state["arrays"], search.scan)
+                index.usual_cost = state["cost"]
+                search.choice = Choice(index, ())
+        return search
+
+    def _cheaper(
+        self, index: BlockSearch | None, n_queries: int, mask: Mask, runner: Runner
+    ) -> tuple[BlockSearch, float]:
+        scanning = self.scan.cost(n_queries, mask, runner)
+        if index and (cost := index.cost(n_queries, mask, runner)) < scanning:
+            return index, cost
+        return self.scan, scanning
+
+    def _choose(self, cost: float, n_queries: float, runner: Runner) -> None:
+        """Try the indexes that so many queries would repay, if each now has this `cost`."""
+        best, untried = self.choice
+        single = self.scan.cost(1, self.all_rows, runner)
+        for kind in untried:
+            building, hoped = kind.forecast(self.stored, self.norm, runner)
+            to_beat = best.usual_cost if best else single
+            if hoped < to_beat and n_queries * (cost - hoped) > building:
+                index = kind.build(self.scan, runner).tried(runner)
+                if index.usual_cost < to_beat:
+                    best, cost = index, min(cost, index.usual_cost)
+                untried = tuple(other for other in untried if other is not kind)
+                self.choice = Choice(best, untried)
+
+    def _is_large(self, n_queries: int, mask: Mask) -> bool:
+        """Whether loading numba is repaid. It is if the model was stored with an index."""
+        cost = n_queries * self.scan.cost_if(False, n_queries, mask)
+        if LibraryTree.suits(self.stored, self.norm):
+            building, each = LibraryTree.forecast(self.stored, mask)
+            cost = min(cost, n_queries * each + (0 if self._library_tree else building))
+        return self.choice.best is not None or PAST_WEIGHT * self._spent + cost > costs.LARGE_JOB
+
+    def _stand_in(self, spent: float, runner: Runner) -> LibraryTree | None:
+        rows, norm = self.stored, self.norm
+        if self._library_tree or not (LibraryTree.suits(rows, norm) and suits_a_tree(rows, runner)):
+            return self._library_tree
+        if spent >= QUERIES_TO_REPAY * costs.scan(rows, norm.p, compiled=False):
+            self._library_tree = LibraryTree(self.scan)
+        return self._library_tree

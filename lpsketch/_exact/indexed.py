@@ -1,0 +1,84 @@
+"""What the indexes of exact search share: a cost that is measured once, and a budget."""
+
+from abc import abstractmethod
+from typing import ClassVar, Self
+
+import numpy as np
+
+from lpsketch._core.masks import Mask
+from lpsketch._core.norms import Norm
+from lpsketch._core.rows import Rows
+from lpsketch._core.threads import Runner
+from lpsketch._core.types import Matrix, State
+from lpsketch._exact import costs
+from lpsketch._exact.blocks import BlockSearch
+from lpsketch._exact.pairs import Collector, Nearest, Within
+from lpsketch._exact.scan import Scan
+from lpsketch._kernels.interface import CompiledKernels, KernelError
+from lpsketch._kernels.loading import compiled_kernels
+
+# A new index is tried on this many of its own rows, which each seek this many neighbours.
+TRIAL_QUERIES, TRIAL_NEIGHBOURS = 32, 10
+# A query may cost as much as the scan would, and in any case this many times a usual one.
+USUAL_QUERIES_ALLOWED = 3
+
+
+class IndexedSearch(BlockSearch):
+    """An index of the rows of `scan`, which answers the queries that overrun their budget."""
+
+    name: ClassVar[str]  # in stored models
+    # A query's cost grows as this power of one over the share of rows that are allowed.
+    masking_exponent: ClassVar[float]
+
+    def __init__(self, scan: Scan, usual_cost: float = np.inf) -> None:
+        self.stored, self.norm, self.fallback = scan.stored, scan.norm, scan
+        self.usual_cost = usual_cost
+
+    @staticmethod
+    @abstractmethod
+    def forecast(rows: Rows, norm: Norm, runner: Runner) -> tuple[float, float]:
+        """The cost of building, and what a query may hope to cost. Infinite if it is unsuited."""
+
+    @classmethod
+    @abstractmethod
+    def build(cls, scan: Scan, runner: Runner) -> Self: ...
+
+    @abstractmethod
+    def state(self) -> State: ...
+
+    @classmethod
+    @abstractmethod
+    def from_state(cls, state: State, scan: Scan) -> Self: ...
+
+    @abstractmethod
+    def prune(
+        self, X: Matrix, found: Collector, mask: Mask, budget: float, runner: Runner
+    ) -> float:
+        """As `search`, abandoning queries that cost more than `budget`. Returns the mean cost."""
+
+    def cost(self, n_queries: int, mask: Mask, runner: Runner) -> float:
+        return self.usual_cost * mask.share**-self.masking_exponent
+
+    def search(self, X: Matrix, found: Collector, mask: Mask, runner: Runner) -> None:
+        usual, scanning = (each.cost(X.shape[0], mask, runner) for each in (self, self.fallback))
+        self.prune(X, found, mask, max(scanning, USUAL_QUERIES_ALLOWED * usual), runner)
+
+    def tried(self, runner: Runner) -> Self:
+        """Sets `usual_cost`, leaving out the refining that any search needs."""
+        X, count = self.stored.sample(TRIAL_QUERIES), min(TRIAL_NEIGHBOURS, len(self.stored))
+        found, mask = Nearest(X.shape[0], count), Mask.full(len(self.stored))
+        cost = self.prune(X, found, mask, np.inf, runner)
+        self.usual_cost = max(cost - count * costs.refining(self.stored, self.norm.p), cost / 2)
+        return self
+
+    def warm_up(self, X: Matrix, runner: Runner) -> None:
+        """Run each loop that queries of this dtype can reach."""
+        for found in Nearest(X.shape[0], 1), Within(np.zeros(X.shape[0])):
+            self.prune(X, found, Mask.full(len(self.stored)), np.inf, runner)
+
+
+def loops() -> CompiledKernels:
+    """An index is chosen only while they are in use, but another thread may since have given up."""
+    if (compiled := compiled_kernels()) is None:
+        raise KernelError
+    return compiled

@@ -1,0 +1,132 @@
+"""The scan of all allowed rows. It needs no index, and answers what an index abandons."""
+
+import numpy as np
+
+from lpsketch._core.masks import Mask
+from lpsketch._core.norms import Norm
+from lpsketch._core.rows import Rows, is_memory_mapped
+from lpsketch._core.threads import BLOCK_BYTES, Runner, spans
+from lpsketch._core.types import Array, Matrix, State
+from lpsketch._exact import costs
+from lpsketch._exact.blocks import BlockSearch
+from lpsketch._exact.bounded_scan import QUERIES_PER_UNKEPT_BLOCK, BoundedScan, is_narrow
+from lpsketch._exact.bounds import bound_for
+from lpsketch._exact.pairs import Collector, Nearest
+from lpsketch._exact.refine import Refiner
+from lpsketch._kernels.loading import compiled_kernels
+
+# Encoding the rows for a bound takes as long as refining them all for this many queries.
+FEW_QUERIES, FEW_QUERIES_IN_NUMPY = 16, 3
+# NumPy refines narrower rows too slowly for that.
+FEWEST_COLUMNS_IN_NUMPY = 32
+# Without numba, setting up a bound takes as long as refining this many values.
+TINY_JOB = 2**13
+# The first rows give the thresholds that the others are screened by.
+FIRST_ROWS, PAIRS_PER_STEP = 256, 2**16
+# Encoded dense rows are kept if they take under this share of the rows in float32, or these bytes.
+DENSE_CACHE_SHARE, DENSE_CACHE_BYTES = 0.25, 6 * BLOCK_BYTES
+
+
+class Scan(BlockSearch):
+    """A few queries refine every row. More of them first score a bound."""
+
+    def __init__(self, stored: Rows, norm: Norm) -> None:
+        self.stored, self.norm = stored, norm
+        self._bounded: dict[bool, BoundedScan] = {}
+        self._stored_tiles: list[State] = []
+
+    def cost(self, n_queries: int, mask: Mask, runner: Runner) -> float:
+        return self.cost_if(compiled_kernels() is not None, n_queries, mask)
+
+    def cost_if(self, compiled: bool, n_queries: int, mask: Mask) -> float:
+        rows, p = self.stored, self.norm.p
+        if self._refines_all(compiled, n_queries, mask):
+            return mask.count * costs.screening(rows, p, compiled=compiled)
+        n_rows = mask.count if is_narrow(mask, rows) else len(rows)
+        n_values = n_rows * rows.values_per_row
+        if costs.uses_products(rows, p, compiled=compiled):
+            n_values *= p - 1
+        per_value = costs.READ_VALUE if 4 * n_values < self._cache_bytes() else costs.ENCODED_VALUE
+        # The queries are usually split between two threads, each of which reads all rows.
+        block = min(max(n_queries / 2, 1), QUERIES_PER_UNKEPT_BLOCK)
+        scoring = costs.scan(rows, p, compiled=compiled) * n_rows / len(rows)
+        return scoring + per_value * n_values / block
+
+    def prepare(self, queries: Rows, count: int, mask: Mask, runner: Runner) -> int:
+        if self._refines_all(compiled_kernels() is not None, len(queries), mask):
+            return runner.rows_within(16 * (self.stored.values_per_row + count) + 2**14)
+        return self.bounded().narrowed(mask).prepare(queries, count, runner)
+
+    def search(self, X: Matrix, found: Collector, mask: Mask, runner: Runner) -> None:
+        refiner, compiled = Refiner(self.stored, self.norm, X), compiled_kernels() is not None
+        if not self._refines_all(compiled, X.shape[0], mask):
+            self.bounded().narrowed(mask).scan(X, refiner.offer, found, mask, runner)
+        elif X.shape[0] * self.cost_if(compiled, X.shape[0], mask) < costs.SMALL_JOB:
+            _refine_all(refiner, mask.places, found, runner)
+        else:  # the queries are too few to share among the threads, so the rows are shared
+            parts = runner.map(
+                lambda span: _refine_all(refiner, mask.places[span], found.fresh(), runner),
+                mask.count,
+                mask.count,
+            )
+            for part in parts:
+                found.add(part.pairs())
+
+    def build_tiles(self, runner: Runner) -> None:
+        """Those of sparse rows are their inverted index, and are worth storing."""
+        bounded = self.bounded()
+        bounded.prepare(self.stored, 1, runner)
+        if self.stored.is_sparse and not self._stored_tiles:
+            self._stored_tiles = bounded.state(runner)
+
+    def warm_up(self, X: Matrix, runner: Runner) -> None:
+        """Run each loop that queries of this dtype can reach."""
+        refiner = Refiner(self.stored, self.norm, X)
+        for places in self.stored.first_of_each_part()[:, None]:
+            found, mask = Nearest(X.shape[0], 1), Mask.only(places, len(self.stored))
+            self.bounded().narrowed(mask).scan(X, refiner.offer, found, mask, runner)
+            found.fresh().add(found.pairs())
+            found.result()
+
+    def state(self) -> list[State]:
+        return self._stored_tiles
+
+    def restore(self, tiles: list[State]) -> None:
+        self._stored_tiles = tiles
+        if tiles:
+            self.bounded().restore(tiles)
+
+    def bounded(self) -> BoundedScan:
+        rows, compiled = self.stored, compiled_kernels() is not None
+        by_products = costs.uses_products(rows, self.norm.p, compiled=compiled)
+        if by_products not in self._bounded:
+            scan = BoundedScan(rows, bound_for(rows, self.norm, by_products), self._cache_bytes())
+            self._bounded.setdefault(by_products, scan)
+        return self._bounded[by_products]
+
+    def _cache_bytes(self) -> float:
+        rows = self.stored
+        if rows.is_sparse:
+            return 0 if any(map(is_memory_mapped, rows.parts)) else np.inf
+        return max(DENSE_CACHE_SHARE * 4 * len(rows) * rows.width, DENSE_CACHE_BYTES)
+
+    def _refines_all(self, compiled: bool, n_queries: int, mask: Mask) -> bool:
+        rows = self.stored
+        if n_queries * mask.count * rows.values_per_row <= TINY_JOB:
+            return True
+        if rows.is_sparse:
+            return False
+        if compiled:
+            return n_queries <= FEW_QUERIES
+        has_kept_product = self.norm.p == 2 and 4 * mask.count * rows.width < self._cache_bytes()
+        is_wide = rows.width >= FEWEST_COLUMNS_IN_NUMPY
+        return n_queries <= FEW_QUERIES_IN_NUMPY and is_wide and not has_kept_product
+
+
+def _refine_all(refiner: Refiner, places: Array, found: Collector, runner: Runner) -> Collector:
+    n_queries = refiner.X.shape[0]
+    first, rest = places[:FIRST_ROWS], places[FIRST_ROWS:]
+    for rows in [first, *(rest[span] for span in spans(len(rest), PAIRS_PER_STEP // n_queries))]:
+        runner.check_interrupt()
+        refiner.offer(np.tile(np.arange(n_queries), len(rows)), rows.repeat(n_queries), found)
+    return found

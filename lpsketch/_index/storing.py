@@ -1,0 +1,77 @@
+"""An index as the arrays and plain values of format 4."""
+
+from lpsketch._approximate.estimated import EstimatedSearch
+from lpsketch._approximate.search import ShortlistSearch
+from lpsketch._core.rows import Rows
+from lpsketch._core.threads import Runner
+from lpsketch._core.types import State
+from lpsketch._core.views import compacted
+from lpsketch._exact.choice import ExactSearch
+from lpsketch._exact.protocol import Search
+from lpsketch._index.delegated import DelegatedSearch
+from lpsketch._index.duplicates import Duplicates
+from lpsketch._index.index import Index
+from lpsketch._index.metrics import MAPS, MetricMap
+from lpsketch._index.migration import upgraded
+from lpsketch._index.segment import Segment, distinct_rows
+from lpsketch._index.settings import Settings
+
+KINDS: dict[type, str] = {
+    ExactSearch: "exact",
+    ShortlistSearch: "shortlist",
+    EstimatedSearch: "estimated",
+    DelegatedSearch: "delegated",
+}
+
+
+def state_of(index: Index, runner: Runner) -> State:
+    """It holds no removed row, and nothing that only queries have built."""
+    return {
+        "settings": index.settings.state(),
+        "map": index.metric and index.metric.arrays,
+        "segments": [
+            _segment_state(segment, index) for segment in index.compacted(runner).segments
+        ],
+        "n_tuned": index.n_tuned,
+        "is_built": index.is_built,
+    }
+
+
+def index_from(state: State) -> Index:
+    state = upgraded(state)
+    settings, metric = Settings.from_state(state["settings"]), None
+    if state["segments"][0]["kind"] == "delegated":
+        settings = settings.delegated()
+    elif state["map"] is not None:
+        metric = MAPS[settings.delegate["metric"]](state["map"])
+    segments = tuple(_segment(each, settings, metric) for each in state["segments"])
+    return Index(settings, metric, segments, state["n_tuned"], state["is_built"])
+
+
+def _segment_state(segment: Segment, index: Index) -> State:
+    metric = index.metric if index.is_built else None
+    return {
+        "rows": compacted(segment.rows, copy_maps=True),
+        "mapped": metric and metric.cache_of(segment.mapped),
+        "originals": segment.duplicates and segment.duplicates.originals,
+        "kind": KINDS[type(segment.search)],
+        "search": segment.search.state(with_index=index.is_built),
+    }
+
+
+def _segment(state: State, settings: Settings, metric: MetricMap | None) -> Segment:
+    rows = state["rows"]
+    mapped = metric.view(rows, Runner(), state["mapped"]) if metric else rows
+    duplicates = None if state["originals"] is None else Duplicates(state["originals"])
+    search = _search(state["kind"], state["search"], distinct_rows(mapped, duplicates), settings)
+    return Segment(rows, mapped, duplicates, search)
+
+
+def _search(kind: str, state: State, rows: Rows, settings: Settings) -> Search:
+    if kind == "exact":
+        return ExactSearch.from_state(state, rows, settings.norm)
+    if kind == "shortlist":
+        return ShortlistSearch.from_state(state, rows, settings.norm)
+    if kind == "estimated":
+        return EstimatedSearch.from_state(state, rows)
+    return DelegatedSearch(rows, state["arguments"])

@@ -1,0 +1,43 @@
+"""Dense rows that are scaled to unit length each time they are read, so that no copy is kept."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from lpsketch._core.rows import Rows, as_dense
+from lpsketch._core.types import Array, Matrix
+from lpsketch._core.views import Transformed
+from lpsketch._kernels import fallback
+from lpsketch._kernels.interface import is_readable
+from lpsketch._kernels.loading import kernels
+
+
+class UnitRows(Transformed):
+    """The very values of `function`, from what `Kernels.unit_rows` calls each row's `measures`.
+
+    A length of NaN leaves its row to `function`.
+    """
+
+    def __init__(self, whole: Rows, function: Callable[[Matrix], Matrix], measures: Array) -> None:
+        super().__init__(whole, function)
+        self.measures = measures
+
+    def __getitem__(self, span: slice) -> Matrix:
+        return self.take(np.arange(*span.indices(len(self)), dtype=np.int64))
+
+    def section(self, span: slice) -> Rows:
+        return UnitRows(self.whole.section(span), self.function, self.measures[span])
+
+    def take(self, indices: Array) -> Matrix:
+        indices = indices.astype(np.int64, copy=False)
+        result, measures = np.empty((len(indices), self.width)), self.measures.take(indices, axis=0)
+        for part, where, places in self.whole.locate(indices):
+            part, units = as_dense(part), result[where]
+            loops = kernels() if is_readable(part) else fallback
+            loops.unit_rows(part, places.astype(np.int64, copy=False), measures[where], units)
+            if not isinstance(where, slice):
+                result[where] = units
+        result[:, -1] = 0
+        if len(unusual := np.isnan(measures[:, 0]).nonzero()[0]):
+            result[unusual] = as_dense(super().take(indices[unusual]))
+        return result
