@@ -2,11 +2,14 @@
 
 import os
 import resource
+import subprocess
 import sys
+import tempfile
 import time
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
 from math import comb
 from multiprocessing import get_context
 from pathlib import Path
@@ -67,6 +70,19 @@ def apart(function: Callable[..., Any], *arguments: Any, kernels: str = "auto") 
     """Call `function` in a new process, so that it pays for its own imports and memory."""
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
         return pool.submit(_with_kernels, kernels, function, *arguments).result()
+
+
+@contextmanager
+def process_at(commit: str) -> Iterator[ProcessPoolExecutor]:
+    """One whose lpsketch is that of `commit`. A new process takes over our `sys.path`."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", commit, "lpsketch"])
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        sys.path.insert(0, folder)
+        with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+            pool.submit(int).result()
+            sys.path.remove(folder)
+            yield pool
 
 
 def true_limits(X: Any, queries: Any, p: float = 4) -> np.ndarray:

@@ -5,14 +5,7 @@ python -m benchmarks.wide [sketching job ranking rare] [--against COMMIT]
 
 import argparse
 import pickle
-import subprocess
-import sys
-import tempfile
-from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor
-from contextlib import contextmanager
 from functools import cache, partial
-from multiprocessing import get_context
 from typing import Any
 
 import numpy as np
@@ -28,6 +21,7 @@ from benchmarks.measuring import (
     peak_megabytes,
     print_head,
     print_row,
+    process_at,
     scaled_time,
     timed,
 )
@@ -89,23 +83,10 @@ def _sketch(name: str, projection: str, n_jobs: int) -> None:
     _transformer(name, projection).set_params(n_jobs=n_jobs).transform(_rows(name))
 
 
-@contextmanager
-def _process_at(commit: str) -> Iterator[ProcessPoolExecutor]:
-    """One whose lpsketch is that of `commit`. A new process takes over our `sys.path`."""
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", commit, "lpsketch"])
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-        sys.path.insert(0, folder)
-        with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-            pool.submit(int).result()
-            sys.path.remove(folder)
-            yield pool
-
-
 def sketching(commit: str) -> None:
     columns = ["rows", "projection", "ns a value, one thread", "gain from two", f"over {commit}"]
     print_head("transform at k = 256, by turns", columns)
-    with _process_at(commit) as other:
+    with process_at(commit) as other:
         for name, projection in SKETCHED:
             job = partial(_sketch, name, projection)
             jobs = [partial(job, 1), partial(job, 2), lambda job=job: other.submit(job, 1).result()]

@@ -140,6 +140,15 @@ def peak_bytes(function):
         tracemalloc.stop()
 
 
+def kept_bytes(function):
+    tracemalloc.start()
+    try:
+        function()
+        return tracemalloc.get_traced_memory()[0]
+    finally:
+        tracemalloc.stop()
+
+
 @st.composite
 def problems(draw):
     """Training rows and queries of any shape, dtype, sparsity, offset and scale."""

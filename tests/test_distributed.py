@@ -396,6 +396,20 @@ def test_query_planning_is_refused_by_name(monkeypatch):
     assert output.count("array.query-planning is on") == 2
 
 
+@pytest.mark.parametrize("options", [{}, {"rerank": False, "n_components": 16}], ids=str)
+def test_shards_build_their_indexes_and_take_new_labels(client, options):
+    model = ShardedNeighbors(SketchKNeighborsClassifier(1, **options)).fit(chunked(ROWS), WORDS)
+    expected = model.kneighbors(QUERIES)
+    assert model.build_index() is model
+    assert_allclose(model.kneighbors(QUERIES), expected)
+    model = pickle.loads(pickle.dumps(model))
+    model.partial_fit(X[90:200] + 5, ["aa"] * 110, classes=["aa"])
+    assert model.classes_.tolist() == ["a", "aa", "b", "c", "d"]
+    assert_array_equal(model.predict(np.vstack([ROWS, X[90:91] + 5])), [*WORDS, "aa"])
+    shards = model.__getstate__()["attributes"]["_shards"]
+    assert all(shard["search"]._index.is_built for shard in shards)
+
+
 def test_batches_add_up_to_one_fit_and_a_bad_batch_changes_nothing(client):
     model = ShardedNeighbors(SketchKNeighborsClassifier())
     model.partial_fit(da.from_array(ROWS[:2], 1), WORDS[:2], classes=list("abcd"))

@@ -34,3 +34,19 @@ def test_exact_search_knows_nothing_of_sketches():
 
 def test_the_layers_are_all_the_private_packages():
     assert {file.parent.name for file in ROOT.glob("_*/__init__.py")} == set(LAYERS)
+
+
+def imported_modules(file):
+    nodes = ast.walk(ast.parse(file.read_text("utf-8")))
+    return {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
+
+
+def test_the_compiled_loops_do_not_import_what_loads_them():
+    for file in (ROOT / "_kernels" / "compiled").glob("*.py"):
+        assert "lpsketch._kernels.loading" not in imported_modules(file), file.name
+
+
+def test_the_estimators_know_sketched_searches_only_by_their_options():
+    for file in (ROOT / "_neighbors").glob("*.py"):
+        used = {name for name in imported_modules(file) if "_approximate" in name}
+        assert used <= {"lpsketch._approximate.options", "lpsketch._approximate.shrinking"}

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lpsketch._approximate.encoders import Encoder, LearnedEncoder, RandomEncoder
+from lpsketch._approximate.encoders import Encoder, LearnedEncoder, RandomEncoder, encoding_cost
 from lpsketch._approximate.estimated import EstimatedSearch
 from lpsketch._approximate.options import SketchOptions
 from lpsketch._approximate.quantized import scoring_cost
@@ -56,12 +56,6 @@ def safety_for(target_recall: float) -> float:
 
 def values_per_component(p: float) -> int:
     return int(p) - 1 if is_even(p) else 3
-
-
-def encoding_cost(rows: Rows, p: int, width: int) -> float:
-    """Of one row to `width` coordinates, from its powers below `p`."""
-    per_value = 25 + 0.3 * width if rows.is_sparse else 1 + costs.PRODUCT_TERM * width
-    return (p - 1) * rows.values_per_row * per_value
 
 
 class Choice(NamedTuple):
@@ -181,8 +175,7 @@ class Comparison:
         scoring = len(rows) * (costs.SCORE + costs.PRODUCT_TERM * width)
         if is_learned and not self.options.n_candidates:
             scoring = scoring_cost(width, 2 * root, min(SCORED_PER_ROOT * root, len(rows)))
-        p = encoder.p if isinstance(encoder, LearnedEncoder) else int(self.norm.p)
-        return encoding_cost(rows, p, width) + scoring + length * costs.candidate(rows, self.norm.p)
+        return encoding_cost(rows, encoder) + scoring + length * costs.candidate(rows, self.norm.p)
 
     @cached_property
     def _pool(self) -> Rows:

@@ -13,6 +13,7 @@ from lpsketch._core.rows import Rows
 from lpsketch._core.scaling import scaling_sample
 from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array, Matrix, State
+from lpsketch._exact import costs
 from lpsketch._sketch.basis import RESIDUAL_WEIGHT, LearnedBasis
 from lpsketch._sketch.products import prepare
 
@@ -110,6 +111,14 @@ def encoder_from_state(state: State) -> Encoder:
         return LearnedEncoder.from_state(state)
     bound = EstimateBound.from_state(state["inner"])
     return RandomEncoder(Sketcher.from_state(state["sketcher"]), bound)
+
+
+def encoding_cost(rows: Rows, encoder: Encoder) -> float:
+    """Of one row, from its powers below the encoder's p."""
+    p = encoder.p if isinstance(encoder, LearnedEncoder) else encoder.sketcher.layout.p
+    width = encoder.width
+    per_value = 25 + 0.3 * width if rows.is_sparse else 1 + costs.PRODUCT_TERM * width
+    return (p - 1) * rows.values_per_row * per_value
 
 
 def encode_all(rows: Rows, encoder: Encoder, runner: Runner) -> Array:

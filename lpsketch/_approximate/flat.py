@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from lpsketch._approximate.encoders import Encoder, RandomEncoder, encode_all, encoder_from_state
-from lpsketch._approximate.ranking import Listed, Ranking
+from lpsketch._approximate.ranking import SURROUNDING_ROWS, Listed, Ranking
 from lpsketch._core.masks import Mask
 from lpsketch._core.rows import Rows
 from lpsketch._core.threads import Runner
@@ -80,12 +80,19 @@ def _whole(rows: Rows, encoder: Encoder, runner: Runner) -> Rows:
 
 
 class FlatRanking:
+    allowed_share: Array | float = 1.0
+
     def __init__(self, sketches: FlatSketches, X: Matrix, mask: Mask) -> None:
         vectors = sketches.encoder.encode_queries(X)
         self.sketches, self.X, self.is_served = sketches, X, vectors[:, -1] != 0
         self.scores, self.n_given = vectors @ sketches.vectors.T, 0
         self.n_allowed = mask.count
         if not mask.is_full:
+            n_rows = self.scores.shape[1]
+            queries, rows = np.divmod(
+                contenders(self.scores, min(SURROUNDING_ROWS, n_rows)), n_rows
+            )
+            self.allowed_share = np.bincount(queries, mask.allowed[rows]) / np.bincount(queries)
             self.scores += np.where(mask.allowed, np.float32(0), np.float32(np.nan))
 
     def next_best(self, length: int, n_probes: int) -> Listed:

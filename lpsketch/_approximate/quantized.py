@@ -7,7 +7,8 @@ import numpy as np
 
 from lpsketch._approximate.encoders import LearnedEncoder, encode_all
 from lpsketch._approximate.quantizer import Quantizer
-from lpsketch._approximate.ranking import Listed, Ranking
+from lpsketch._approximate.ranking import SURROUNDING_ROWS, Listed, Ranking
+from lpsketch._core.caching import cached_property
 from lpsketch._core.masks import Mask
 from lpsketch._core.powers import row_dots
 from lpsketch._core.rows import Rows, places_in_runs
@@ -89,10 +90,18 @@ class QuantizedSketches:
         return len(self.codes.rows)
 
     def ranking(self, X: Matrix, mask: Mask) -> Ranking:
-        return QuantizedRanking(mask.derived(self, lambda: self._among(mask)), X)
+        if mask.is_full:
+            return QuantizedRanking(self, X)
+        allowed = mask.derived(self, lambda: replace(self, codes=masked(self.codes, mask)))
+        ranking = QuantizedRanking(allowed, X)
+        around = ranking.clusters[:, : SURROUNDING_ROWS // FEWEST_ROWS_PER_CLUSTER]
+        n_rows = np.maximum(self.cluster_sizes[around].sum(axis=1), 1)
+        ranking.allowed_share = allowed.cluster_sizes[around].sum(axis=1) / n_rows
+        return ranking
 
-    def _among(self, mask: Mask) -> Self:
-        return replace(self, codes=masked(self.codes, mask))
+    @cached_property
+    def cluster_sizes(self) -> Array:
+        return np.add.reduceat((self.codes.rows != NO_ROW).sum(axis=1), self.first_blocks[:-1])
 
     def scoring_cost(self, n_probes: float) -> float:
         return scoring_cost(self.encoder.width, len(self.centroids), n_probes * BLOCK_ROWS)
@@ -138,6 +147,8 @@ class QuantizedSketches:
 
 
 class QuantizedRanking:
+    allowed_share: Array | float = 1.0
+
     def __init__(self, sketches: QuantizedSketches, X: Matrix) -> None:
         encoder, self.sketches = sketches.encoder, sketches
         # `coordinates` are a query's quadratic form and then psi. `vectors` are -2 psi times the

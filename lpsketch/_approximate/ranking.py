@@ -6,6 +6,9 @@ import numpy as np
 
 from lpsketch._core.types import Array
 
+# A query's surroundings are about this many rows.
+SURROUNDING_ROWS = 256
+
 
 class Listed(NamedTuple):
     """Candidates, each of shape (queries, length)."""
@@ -25,6 +28,7 @@ class Ranking(Protocol):
     """The scores of a block of queries, which are kept while their lists grow."""
 
     is_served: Array  # False for a query that is too far from all rows for float32
+    allowed_share: Array | float  # among the rows that lie around each query
 
     def next_best(self, length: int, n_probes: int) -> Listed:
         """Each query's best rows that it has not been given yet, in its first `n_probes` blocks."""

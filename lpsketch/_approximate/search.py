@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from lpsketch._approximate.encoders import RandomEncoder
+from lpsketch._approximate.encoders import RandomEncoder, encoding_cost
 from lpsketch._approximate.flat import FlatSketches
 from lpsketch._approximate.matching import SortedKeys
 from lpsketch._approximate.options import Report
@@ -22,7 +22,7 @@ from lpsketch._core.types import Array, Matrix, State
 from lpsketch._core.views import Subset
 from lpsketch._exact import costs
 from lpsketch._exact.blocks import nearest_in_blocks
-from lpsketch._exact.choice import ExactSearch
+from lpsketch._exact.choice import LARGE_BATCH, ExactSearch
 from lpsketch._exact.pairs import Nearest, Neighbours, Pairs
 from lpsketch._exact.refine import Refiner
 from lpsketch._kernels.interface import BLOCK_ROWS, NO_ROW, ROUGH_ERROR
@@ -34,6 +34,14 @@ QUERIES_PER_BLOCK = 1024
 SINGLE_QUERIES = 1000
 BYTES_PER_CANDIDATE = 100
 GROWTH = 1.6
+# On images, probes grow as this power of the number of neighbours, and of one over a mask's share.
+PROBES_EXPONENT, MASKED_PROBES_EXPONENT = 0.7, 0.35
+# A filter that allows at most this share of the rows may be cheaper to scan.
+FILTERED_SHARE = 0.5
+# The cost of a first shortlist leaves out its growth, and the queries that it does not serve.
+SCAN_PREFERENCE = 0.8
+# What a query costs besides encoding, scoring and refining, in the unit of `costs`.
+QUERY_OVERHEAD = 6000
 # The nearest rows found are witnesses to the list. The neighbours alone would be too few.
 WITNESSES_PER_NEIGHBOUR = 2
 # A shorter list is mostly witnesses, so their places could not tell a ranking from chance.
@@ -45,6 +53,9 @@ PROBES_WEIGHT = 1.5
 # A query is an outsider if it is this many times as far from its witnesses as they are from each
 # other. It is the highest ratio at which marked rows among noisy ones were still found in USPS.
 OUTSIDER_RATIO = 1.13
+# The sizes suit queries that lie among the rows which they may find. A query goes to exact search
+# if a mask leaves fewer of the rows around it than this share of what it leaves on average.
+SURROUNDING_SHARE = 0.4
 # Each of so many witnesses is compared with so many others.
 N_ANCHORS, N_COMPARED = 2, 5
 
@@ -84,7 +95,7 @@ class ShortlistSearch:
         return self.exact.stored
 
     def nearest(self, queries: Rows, count: int, mask: Mask, runner: Runner) -> Neighbours:
-        if self._is_exact_cheaper(len(queries), count, mask, runner):
+        if self._is_exact_cheaper(count, mask):
             found, n_exact = self.exact.nearest(queries, count, mask, runner), len(queries)
         else:
             found = self._by_shortlists(queries, count, mask, runner)
@@ -120,7 +131,8 @@ class ShortlistSearch:
         needs, growths = np.zeros((2, n_queries)), np.ones(n_queries)
         is_answered = np.zeros(n_queries, bool)
 
-        pending = np.flatnonzero(ranking.is_served)
+        is_surrounded = ranking.allowed_share >= SURROUNDING_SHARE * mask.share
+        pending = np.flatnonzero(ranking.is_served & (is_surrounded | (not is_checked)))
         ranking.keep(pending)
         listed = Listed(*np.empty((3, len(pending), 0), np.int64))
         distances, growth = np.empty((len(pending), 0)), 1.0
@@ -210,9 +222,21 @@ class ShortlistSearch:
             exact, sketches, sizes, state["n_components"], state["hashes"], state["unsketched"]
         )
 
-    def _is_exact_cheaper(self, n_queries: int, count: int, mask: Mask, runner: Runner) -> bool:
-        length = self._first_sizes(count, mask)[0]
-        return self.sizes.most_growth < 1 or length >= mask.count
+    def query_cost(self, length: float, n_probes: float) -> float:
+        rows, sketches = self.stored, self.sketches
+        fixed = QUERY_OVERHEAD + encoding_cost(rows, sketches.encoder)
+        scoring = sketches.scoring_cost(min(n_probes, sketches.n_blocks))
+        return fixed + scoring + length * costs.candidate(rows, self.exact.norm.p)
+
+    def _is_exact_cheaper(self, count: int, mask: Mask) -> bool:
+        """Judged for a large batch, so that an answer does not depend on its own."""
+        length, n_probes = self._first_sizes(count, mask)
+        if self.sizes.most_growth < 1 or length >= mask.count:
+            return True
+        if not self.sizes.safety or mask.share > FILTERED_SHARE:
+            return False
+        scanning = self.exact.scan.cost_if(True, LARGE_BATCH, mask)
+        return SCAN_PREFERENCE * scanning < self.query_cost(length, n_probes)
 
     def _by_shortlists(self, queries: Rows, count: int, mask: Mask, runner: Runner) -> Neighbours:
         n_look_ups = self.sizes.n_probes * BLOCK_ROWS * self.sketches.encoder.width
@@ -239,7 +263,8 @@ class ShortlistSearch:
         if not sizes.safety:
             return max(sizes.length, count), 0
         scale = max(count / sizes.n_neighbors, 1)
-        return ceil(scale * sizes.length), ceil((scale / mask.share) ** 0.7 * sizes.n_probes)
+        n_probes = sizes.n_probes * scale**PROBES_EXPONENT / mask.share**MASKED_PROBES_EXPONENT
+        return ceil(scale * sizes.length), ceil(n_probes)
 
     def _unlisted(
         self, X: Matrix, also: Array | None, found: Nearest, mask: Mask

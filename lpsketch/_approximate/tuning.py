@@ -7,7 +7,6 @@ import numpy as np
 
 from lpsketch._approximate.comparison import (
     Comparison,
-    encoding_cost,
     safety_for,
     values_per_component,
 )
@@ -44,8 +43,6 @@ STEP = 1.3
 GROWTH_BUDGET = 0.7
 # Shortlists must cost under this share of exact search to be used, as the model is rough.
 WORTHWHILE = 0.8
-# What a query costs besides encoding, scoring and refining, in the unit of `costs`.
-QUERY_OVERHEAD = 6000
 
 
 def shortlist_search(exact: ExactSearch, options: SketchOptions, runner: Runner) -> ShortlistSearch:
@@ -175,7 +172,10 @@ def _tuned(
 
     if is_open and sizes.length < len(search.exact.stored):
         _, growth, share_exact = _outcomes(replace(search, sizes=sizes), sample, runner)
-        cost = _query_cost(search, sizes, growth) + share_exact * exact_cost
+        cost = (
+            search.query_cost(growth * sizes.length, growth * sizes.n_probes)
+            + share_exact * exact_cost
+        )
         if cost > WORTHWHILE * exact_cost:
             return sizes._replace(most_growth=0.0, recall=1.0)
     return sizes
@@ -183,8 +183,10 @@ def _tuned(
 
 def with_most_growth(search: ShortlistSearch, sizes: Sizes, exact_cost: float) -> Sizes:
     """A list may always grow once, and further while that is cheaper than exact search."""
-    fixed = _query_cost(search, sizes, 0)
-    affordable = (GROWTH_BUDGET * exact_cost - fixed) / (_query_cost(search, sizes, 1) - fixed)
+    fixed = search.query_cost(0, 0)
+    affordable = (GROWTH_BUDGET * exact_cost - fixed) / (
+        search.query_cost(sizes.length, sizes.n_probes) - fixed
+    )
     return sizes._replace(most_growth=max(float(affordable), GROWTH))
 
 
@@ -199,15 +201,6 @@ def _outcomes(
     growth = np.concatenate([block.growth for block in blocks]).mean()
     is_left = np.concatenate([block.neighbours.rows[:, -1] == NO_ROW for block in blocks])
     return np.hstack([block.needs for block in blocks]), float(growth), float(is_left.mean())
-
-
-def _query_cost(search: ShortlistSearch, sizes: Sizes, growth: float) -> float:
-    rows, p, sketches = search.exact.stored, search.exact.norm.p, search.sketches
-    encoder = sketches.encoder
-    order = encoder.p if isinstance(encoder, LearnedEncoder) else int(p)
-    fixed = QUERY_OVERHEAD + encoding_cost(rows, order, encoder.width)
-    scoring = sketches.scoring_cost(min(growth * sizes.n_probes, sketches.n_blocks))
-    return fixed + scoring + growth * sizes.length * costs.candidate(rows, p)
 
 
 def _exact_cost(exact: ExactSearch, sample: Sample, runner: Runner) -> float:

@@ -38,3 +38,6 @@ class Mask:
         if owner not in self._derived:
             self._derived.setdefault(owner, compute())
         return self._derived[owner]
+
+    def derived_before(self, owner: object) -> Any:
+        return self._derived.get(owner)

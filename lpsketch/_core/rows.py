@@ -62,7 +62,7 @@ def as_float(X: SameKind, dtype: DTypeLike = np.float64) -> SameKind:
 
 
 def as_dense(X: Matrix) -> Array:
-    return X.toarray() if sparse.issparse(X) else X
+    return X if isinstance(X, np.ndarray) or not sparse.issparse(X) else X.toarray()
 
 
 def as_sparse(X: Matrix) -> Sparse:
@@ -160,10 +160,10 @@ class Rows:
 
     def __init__(self, *parts: Matrix) -> None:
         self.parts = parts
-        self.starts = list(accumulate((part.shape[0] for part in parts), initial=0))
+        self.starts = list(accumulate([part.shape[0] for part in parts], initial=0))
         self.is_sparse = not isinstance(parts[0], np.ndarray)
         self.width: int = parts[0].shape[-1]
-        self.dtype = np.result_type(*(part.dtype for part in parts))
+        self.dtype = np.result_type(*[part.dtype for part in parts])
 
     def __len__(self) -> int:
         return self.starts[-1]
@@ -180,6 +180,8 @@ class Rows:
         return sum(part.nbytes for part in map(as_dense, self.parts))
 
     def __getitem__(self, span: slice) -> Matrix:
+        if len(self.parts) == 1 and not self.is_sparse:
+            return self.parts[0][span]
         return stack(self._pieces(span))
 
     def section(self, span: slice) -> "Rows":

@@ -11,7 +11,7 @@ from lpsketch._core.threads import spans
 from lpsketch._core.types import Array, Matrix
 
 # Transformed rows are read once more, which is fastest while they are in L2 cache.
-TRANSFORMED_PER_STEP = 2**17
+TRANSFORMED_PER_STEP = 2**18
 
 
 class Subset(Rows):
@@ -85,6 +85,10 @@ class Transformed(Rows):
 
     def first_of_each_part(self) -> Array:
         return self.whole.first_of_each_part()
+
+
+def is_transformed(rows: Rows) -> bool:
+    return isinstance(rows.whole if isinstance(rows, Subset) else rows, Transformed)
 
 
 def chained(pieces: Sequence[Rows]) -> Rows:

@@ -46,9 +46,9 @@ class BlockSearch(ABC):
             is_abandoned[span] = found.is_abandoned
             return found.result()
 
-        size, cost = (
-            self.prepare(queries, count, mask, runner),
-            self.cost(len(queries), mask, runner),
+        size = self.prepare(queries, count, mask, runner)
+        cost = self.cost(len(queries), mask, runner) + costs.collecting(
+            self.stored, self.norm.p, count
         )
         result = nearest_in_blocks(search, (len(queries), count), size, runner, cost)
         if len(rest := is_abandoned.nonzero()[0]):

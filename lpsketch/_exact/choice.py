@@ -69,7 +69,7 @@ class ExactSearch:
             index = self.choice.best
         else:
             cost = self.scan.cost(n_queries, mask, runner)
-            index = self._stand_in(PAST_WEIGHT * self._spent + n_queries * cost, runner)
+            index = self._stand_in(self._spent + n_queries * cost, runner)
         search, cost = self._cheaper(index, n_queries, mask, runner)
         self._spent += n_queries * cost
         return search
@@ -84,6 +84,8 @@ class ExactSearch:
             self._stand_in(np.inf, runner)
         if self._cheaper(index, LARGE_BATCH, mask, runner)[0] is self.scan:
             self.scan.build_tiles(runner)
+        if index:
+            index.read_pages()
         X = self.stored[:1]
         for dtype in {np.result_type(X.dtype, np.float32), np.dtype(np.float64)}:
             self.scan.warm_up(as_float(X, dtype), runner)
@@ -133,8 +135,10 @@ class ExactSearch:
                 index = kind.build(self.scan, runner).tried(runner)
                 if index.usual_cost < to_beat:
                     best, cost = index, min(cost, index.usual_cost)
-                untried = tuple(other for other in untried if other is not kind)
-                self.choice = Choice(best, untried)
+            elif hoped < to_beat or not best:
+                continue  # its time may yet come
+            untried = tuple(other for other in untried if other is not kind)
+            self.choice = Choice(best, untried)
 
     def _is_large(self, n_queries: int, mask: Mask) -> bool:
         """Whether loading numba is repaid. It is if the model was stored with an index."""
@@ -142,7 +146,7 @@ class ExactSearch:
         if LibraryTree.suits(self.stored, self.norm):
             building, each = LibraryTree.forecast(self.stored, mask)
             cost = min(cost, n_queries * each + (0 if self._library_tree else building))
-        return self.choice.best is not None or PAST_WEIGHT * self._spent + cost > costs.LARGE_JOB
+        return self.choice.best is not None or self._spent + cost > costs.LARGE_JOB
 
     def _stand_in(self, spent: float, runner: Runner) -> LibraryTree | None:
         rows, norm = self.stored, self.norm

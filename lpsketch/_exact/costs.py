@@ -53,8 +53,8 @@ def screening(rows: Rows, p: float, *, compiled: bool) -> float:
         return refining(rows, p)
     is_simple = p in (1, 2, 3, 4, np.inf)
     if compiled:
-        return 20 + rows.width * (0.2 if is_simple else 0.35)
-    return 50 + rows.width * (0.7 if is_simple else 5.0)
+        return 12 + rows.width * (0.2 if is_simple else 0.35)
+    return 40 + rows.width * (1.2 if is_simple else 5.0)
 
 
 def refining(rows: Rows, p: float) -> float:
@@ -79,6 +79,11 @@ def tree_nodes(rows: Rows, p: float, n_nodes: float) -> float:
 def candidate(rows: Rows, p: float) -> float:
     """Selecting one row of a shortlist, and refining it."""
     return 110 + refining(rows, p)
+
+
+def collecting(rows: Rows, p: float, count: int) -> float:
+    """What any search spends on a query's nearest rows. About three are found for each one kept."""
+    return 3 * count * candidate(rows, p)
 
 
 def usual_table_scan(rows: Rows, p: float) -> float:

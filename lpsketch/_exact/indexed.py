@@ -1,5 +1,6 @@
 """What the indexes of exact search share: a cost that is measured once, and a budget."""
 
+import mmap
 from abc import abstractmethod
 from typing import ClassVar, Self
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from lpsketch._core.masks import Mask
 from lpsketch._core.norms import Norm
-from lpsketch._core.rows import Rows
+from lpsketch._core.rows import Rows, is_memory_mapped
 from lpsketch._core.threads import Runner
 from lpsketch._core.types import Matrix, State
 from lpsketch._exact import costs
@@ -26,6 +27,7 @@ USUAL_QUERIES_ALLOWED = 3
 class IndexedSearch(BlockSearch):
     """An index of the rows of `scan`, which answers the queries that overrun their budget."""
 
+    fallback: Scan
     name: ClassVar[str]  # in stored models
     # A query's cost grows as this power of one over the share of rows that are allowed.
     masking_exponent: ClassVar[float]
@@ -60,7 +62,8 @@ class IndexedSearch(BlockSearch):
         return self.usual_cost * mask.share**-self.masking_exponent
 
     def search(self, X: Matrix, found: Collector, mask: Mask, runner: Runner) -> None:
-        usual, scanning = (each.cost(X.shape[0], mask, runner) for each in (self, self.fallback))
+        scanning = self.fallback.cost_if(True, X.shape[0], mask)
+        usual = self.cost(X.shape[0], mask, runner)
         self.prune(X, found, mask, max(scanning, USUAL_QUERIES_ALLOWED * usual), runner)
 
     def tried(self, runner: Runner) -> Self:
@@ -70,6 +73,12 @@ class IndexedSearch(BlockSearch):
         cost = self.prune(X, found, mask, np.inf, runner)
         self.usual_cost = max(cost - count * costs.refining(self.stored, self.norm.p), cost / 2)
         return self
+
+    def read_pages(self) -> None:
+        """Bring a memory-mapped index in, so that the first queries do not wait for it."""
+        for array in self.state().values():
+            if isinstance(array, np.ndarray) and is_memory_mapped(array):
+                array.ravel("K")[:: mmap.PAGESIZE // array.itemsize].max()
 
     def warm_up(self, X: Matrix, runner: Runner) -> None:
         """Run each loop that queries of this dtype can reach."""

@@ -20,6 +20,8 @@ from lpsketch._kernels.loading import compiled_kernels
 
 # scikit-learn's own limit for choosing a tree.
 MOST_COLUMNS = 15
+# Twice its default, which builds sooner. The queries of a small job hardly notice.
+LEAF_ROWS = 80
 # The tree's distances may be off by this share, and its sums of powers underflow below this.
 ROUNDING, SMALLEST_SUM = 1e-9, 1e-290
 # A block of a large job refines this many pairs. A tied query refines one row in so many.
@@ -33,7 +35,7 @@ class LibraryTree(BlockSearch):
 
     def __init__(self, scan: Scan) -> None:
         self.stored, self.norm, self.fallback = scan.stored, scan.norm, scan
-        self.tree = KDTree(as_float(self.stored[:]), metric="minkowski", p=self.norm.p)
+        self.tree = KDTree(as_float(self.stored[:]), LEAF_ROWS, metric="minkowski", p=self.norm.p)
         self.smallest = SMALLEST_SUM ** (1 if self.norm.p == np.inf else 1 / self.norm.p)
 
     @staticmethod
@@ -49,7 +51,9 @@ class LibraryTree(BlockSearch):
         return 400 * rows.width * len(rows), 2000 * 1.7**rows.width / mask.share
 
     def cost(self, n_queries: int, mask: Mask, runner: Runner) -> float:
-        return self.forecast(self.stored, mask)[1]
+        """Real rows suit a tree better than uniform ones, so it is taken to beat the scan."""
+        half_a_scan = costs.scan(self.stored, self.norm.p, compiled=False) / 2
+        return min(self.forecast(self.stored, mask)[1], half_a_scan / mask.share)
 
     def prepare(self, queries: Rows, count: int, mask: Mask, runner: Runner) -> int:
         return block_size(self.stored, count and self._length(count, mask), runner)

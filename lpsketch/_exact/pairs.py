@@ -1,7 +1,6 @@
 """Lists of (query, row, distance), and the collectors in which a search gathers them."""
 
 from collections.abc import Sequence
-from itertools import pairwise
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -149,6 +148,7 @@ class Within:
         self.thresholds = self.heaps.distances[:, 0]
         self.is_abandoned = np.zeros(len(radii), bool)
         self._lists: list[Pairs] = []
+        self._is_in_order = True
 
     def fresh(self) -> "Within":
         """An empty one for the same queries."""
@@ -158,15 +158,15 @@ class Within:
         return Pairs.joined(self._lists or [Pairs.none()])
 
     def add(self, pairs: Pairs) -> None:
-        if len((pairs := pairs.within(self.thresholds)).rows):
-            self._lists.append(pairs)
+        self._lists.append(pairs.within(self.thresholds))
+        self._is_in_order = False
+
+    def add_queries(self, pairs: Pairs) -> None:
+        """All pairs of the next few queries. They are sorted now, while they are in cache."""
+        self._lists.append(pairs.in_order())
 
     def result(self) -> Pairs:
-        """Lists that share no query are sorted apart, which is faster as they stay in cache."""
-        lists = self._lists or [Pairs.none()]
-        if all(early.queries.max() < late.queries.min() for early, late in pairwise(lists)):
-            return Pairs.joined([pairs.in_order() for pairs in lists])
-        return self.pairs().in_order()
+        return self.pairs() if self._is_in_order else self.pairs().in_order()
 
 
 Collector: TypeAlias = Nearest | Within

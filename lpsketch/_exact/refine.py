@@ -6,8 +6,8 @@ from lpsketch._core.norms import Norm
 from lpsketch._core.rows import Rows, as_float, values_per_row
 from lpsketch._core.threads import spans
 from lpsketch._core.types import Array, Matrix
-from lpsketch._core.views import Transformed
-from lpsketch._exact.pairs import Collector, Nearest, Pairs, Within
+from lpsketch._core.views import Transformed, is_transformed
+from lpsketch._exact.pairs import Collector, Nearest, Pairs
 from lpsketch._kernels.interface import Candidates, is_readable
 from lpsketch._kernels.loading import kernels, with_fallback
 
@@ -18,9 +18,9 @@ class Refiner:
     """From a block of queries to stored rows. A pair is `X[queries[i]]` and `stored[rows[i]]`."""
 
     def __init__(self, stored: Rows, norm: Norm, X: Matrix) -> None:
-        if not isinstance(stored, Transformed) and not all(map(_is_readable, stored.parts)):
+        if not is_transformed(stored) and not all(map(_is_readable, stored.parts)):
             stored = Transformed(stored, _as_readable)
-        self.stored, self.norm = stored, norm
+        self.stored, self.norm, self.kernels = stored, norm, kernels()
         # Differences of such values are screened in float32. Distances are always in float64.
         is_narrow = np.result_type(stored.dtype, X.dtype, np.float32) == np.float32
         is_narrow = is_narrow and norm.weights is None and not stored.is_sparse
@@ -34,25 +34,36 @@ class Refiner:
             found.add(Pairs(queries, rows, distances))
         return distances
 
-    def distances(self, queries: Array, rows: Array, *, rough: bool = False) -> Array:
-        """The reduced distance of every pair. A `rough` one may be off by ROUGH_ERROR of itself."""
-        return self._refine(queries, rows, Within(np.full(self.X.shape[0], np.inf)), False, rough)
+    def distances(
+        self, queries: Array, rows: Array, found: Collector | None = None, *, rough: bool = False
+    ) -> Array:
+        """The reduced distance of every pair, or NaN if it is too far for `found`.
+
+        A `rough` one may be off by ROUGH_ERROR of itself.
+        """
+        found = found or Nearest(self.X.shape[0], 1)
+        return self._refine(queries, rows, found, False, rough)
 
     def _refine(
         self, queries: Array, rows: Array, found: Collector, keep: bool, rough: bool
     ) -> Array:
         queries, rows = queries.astype(np.int64, copy=False), rows.astype(np.int64, copy=False)
+        if type(self.stored) is Rows and len(self.stored.parts) == 1:
+            pairs = Candidates(queries, rows, rows)
+            return self._in_part(self.stored.parts[0], pairs, found, keep, rough)
         result = np.empty(len(rows))
         for part, where, places in self.stored.locate(rows):
             pairs = Candidates(queries[where], rows[where], places.astype(np.int64, copy=False))
-            if isinstance(part, np.ndarray) and isinstance(self.X, np.ndarray):
-                part = part.view(np.uint8) if part.dtype == bool else part
-                result[where] = kernels().refine(
-                    part, self.X, pairs, self.norm, found.heaps, keep, rough
-                )
-            else:
-                result[where] = self._sparse_distances(part, pairs)
+            result[where] = self._in_part(part, pairs, found, keep, rough)
         return result
+
+    def _in_part(
+        self, part: Matrix, pairs: Candidates, found: Collector, keep: bool, rough: bool
+    ) -> Array:
+        if not (isinstance(part, np.ndarray) and isinstance(self.X, np.ndarray)):
+            return self._sparse_distances(part, pairs)
+        part = part.view(np.uint8) if part.dtype.kind == "b" else part
+        return self.kernels.refine(part, self.X, pairs, self.norm, found.heaps, keep, rough)
 
     def _sparse_distances(self, part: Matrix, pairs: Candidates) -> Array:
         result = np.empty(len(pairs.rows))

@@ -5,8 +5,9 @@ import numpy as np
 from lpsketch._core.masks import Mask
 from lpsketch._core.norms import Norm
 from lpsketch._core.rows import Rows, is_memory_mapped
-from lpsketch._core.threads import BLOCK_BYTES, Runner, spans
+from lpsketch._core.threads import BLOCK_BYTES, Runner
 from lpsketch._core.types import Array, Matrix, State
+from lpsketch._core.views import is_transformed
 from lpsketch._exact import costs
 from lpsketch._exact.blocks import BlockSearch
 from lpsketch._exact.bounded_scan import QUERIES_PER_UNKEPT_BLOCK, BoundedScan, is_narrow
@@ -21,10 +22,12 @@ FEW_QUERIES, FEW_QUERIES_IN_NUMPY = 16, 3
 FEWEST_COLUMNS_IN_NUMPY = 32
 # Without numba, setting up a bound takes as long as refining this many values.
 TINY_JOB = 2**13
-# The first rows give the thresholds that the others are screened by.
-FIRST_ROWS, PAIRS_PER_STEP = 256, 2**16
+# Rows are refined in growing steps, as each gives the thresholds that the next is screened by.
+FIRST_ROWS, STEP_GROWTH, PAIRS_PER_STEP = 64, 16, 2**16
 # Encoded dense rows are kept if they take under this share of the rows in float32, or these bytes.
 DENSE_CACHE_SHARE, DENSE_CACHE_BYTES = 0.25, 6 * BLOCK_BYTES
+# Rows are transformed as they are read to spare a copy, which their tiles would be.
+VIEW_CACHE_BYTES = BLOCK_BYTES // 2
 
 
 class Scan(BlockSearch):
@@ -108,7 +111,8 @@ class Scan(BlockSearch):
         rows = self.stored
         if rows.is_sparse:
             return 0 if any(map(is_memory_mapped, rows.parts)) else np.inf
-        return max(DENSE_CACHE_SHARE * 4 * len(rows) * rows.width, DENSE_CACHE_BYTES)
+        allowed = VIEW_CACHE_BYTES if is_transformed(rows) else DENSE_CACHE_BYTES
+        return max(DENSE_CACHE_SHARE * 4 * len(rows) * rows.width, allowed)
 
     def _refines_all(self, compiled: bool, n_queries: int, mask: Mask) -> bool:
         rows = self.stored
@@ -125,8 +129,13 @@ class Scan(BlockSearch):
 
 def _refine_all(refiner: Refiner, places: Array, found: Collector, runner: Runner) -> Collector:
     n_queries = refiner.X.shape[0]
-    first, rest = places[:FIRST_ROWS], places[FIRST_ROWS:]
-    for rows in [first, *(rest[span] for span in spans(len(rest), PAIRS_PER_STEP // n_queries))]:
+    start, step = 0, FIRST_ROWS
+    while start < len(places):
         runner.check_interrupt()
-        refiner.offer(np.tile(np.arange(n_queries), len(rows)), rows.repeat(n_queries), found)
+        rows = places[start : start + step]
+        start, step = start + step, min(STEP_GROWTH * step, PAIRS_PER_STEP // n_queries + 1)
+        if n_queries == 1:
+            refiner.offer(np.zeros(len(rows), np.int64), rows, found)
+        else:
+            refiner.offer(np.tile(np.arange(n_queries), len(rows)), rows.repeat(n_queries), found)
     return found

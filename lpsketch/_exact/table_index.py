@@ -50,7 +50,7 @@ class Projection:
     def __call__(self, X: Matrix) -> Array:
         with np.errstate(all="ignore"):
             values = as_dense(self.scaling.apply(X, np.float32))
-        np.clip(values, -LARGEST_CLUSTERED_VALUE, LARGEST_CLUSTERED_VALUE, out=values)
+        values.clip(-LARGEST_CLUSTERED_VALUE, LARGEST_CLUSTERED_VALUE, out=values)
         return values if self.components is None else values @ self.components
 
 
@@ -108,11 +108,11 @@ class TableIndex:
         return len(stored) * per_row + stored.width * per_column + n_clusters * 4 * N_COMPONENTS
 
     def nearest_clusters(self, X: Matrix) -> Array:
-        return clustering.ranked(self._squares - 2 * self.projection(X) @ self.centroids.T)
+        return clustering.ranked(self._half_squares - self.projection(X) @ self.centroids.T)
 
     @cached_property
-    def _squares(self) -> Array:
-        return np.square(self.centroids).sum(axis=1)
+    def _half_squares(self) -> Array:
+        return np.square(self.centroids).sum(axis=1) / 2
 
 
 def _bin_dtype(stored: Rows) -> np.dtype[np.floating]:

@@ -58,6 +58,8 @@ LOWEST_LEVEL = 200
 NEARBY_POSITIONS = slice(0, BLOCK_ROWS, 21)
 # Refining this many rows for each column costs a few times what filling a table does.
 REFINED_PER_REFILL = 1.5
+# A query may be this share of its budget ahead, as its nearest clusters may be the first tiles.
+HEAD_START = 0.1
 
 
 class TableScan(IndexedSearch):
@@ -109,31 +111,40 @@ class TableScan(IndexedSearch):
         tables = self._empty_tables(ranked(-typical))
         levels = self._levels(typical, tables.columns)
 
-        n_wasted = np.zeros(len(queries), np.int64)
-        most_wasted = budget / costs.refining(self.stored, self.norm.p)
+        n_wasted, last_rows = np.zeros(len(queries), np.int64), np.full(len(queries), NO_ROW)
         tile = n_look_ups = n_refined = refill_at = 0
-        while tile < len(codes.packed):
+        while True:
             runner.check_interrupt()
             # At p = inf, a table tells ties only at the threshold that it was filled for.
             if not tile or (tables.take_largest and n_refined > refill_at):
-                thresholds = found.thresholds.copy()
+                thresholds, limits = found.thresholds.copy(), levels.astype(np.int64)
                 kernels.fill_tables(queries, index.bins, self.norm, thresholds, levels, tables)
                 refill_at = n_refined + int(REFINED_PER_REFILL * queries.size)
+            else:
+                limits = self._limits(levels, thresholds, found.thresholds)
             # Score and select. At p = inf, a row that can at best tie must also be an earlier one.
-            limits = self._limits(levels, thresholds, found.thresholds)
             limits[found.is_abandoned] = -1
-            can_tell_ties = (found.thresholds == thresholds) & tables.take_largest
-            last_rows = np.where(can_tell_ties, found.heaps.rows[:, 0], NO_ROW)
+            if tables.take_largest:
+                last_rows = np.where(found.thresholds == thresholds, found.heaps.rows[:, 0], NO_ROW)
             scanned = kernels.table_scan(codes, tables, limits, last_rows, tile)
             # Refine.
             distances = refiner.offer(scanned.queries, scanned.rows, found)
             tile = scanned.next_tile
             n_look_ups, n_refined = n_look_ups + scanned.n_look_ups, n_refined + len(scanned.rows)
+            if tile == len(codes.packed):
+                break
+            # Abandon the queries that refine rows in vain faster than their budget allows.
             n_wasted += np.bincount(scanned.queries[np.isnan(distances)], minlength=len(queries))
-            found.is_abandoned |= n_wasted > most_wasted
+            progress = tile / len(codes.packed) + HEAD_START
+            found.is_abandoned |= n_wasted > progress * self._most_wasted(budget)
         return costs.table_scan(
             self.stored, self.norm.p, n_look_ups / len(queries), n_refined / len(queries)
         )
+
+    def _most_wasted(self, budget: float) -> float:
+        """A query that prunes badly also looks up nearly every code."""
+        looking_up = costs.LOOK_UP * len(self.stored) * self.stored.width
+        return max(budget - looking_up, budget / 4) / costs.refining(self.stored, self.norm.p)
 
     def _seed(
         self, queries: Array, codes: Codes, share: float, refiner: Refiner, found: Nearest
@@ -153,16 +164,17 @@ class TableScan(IndexedSearch):
             index.codes.rows[nearest_blocks, NEARBY_POSITIONS], len(self.stored) - 1
         )
         distances = refiner.distances(
-            np.arange(n_queries).repeat(nearby.shape[1]), nearby.ravel(), rough=True
+            np.arange(n_queries).repeat(nearby.shape[1]), nearby.ravel(), found, rough=True
         )
         units = np.sort(distances.reshape(nearby.shape))[:, 1]
         tables, typical = self._first_tables(queries, units)
 
         n_seeds = min(SEEDS_PER_NEIGHBOUR * found.count, n_probes * BLOCK_ROWS)
-        keys = np.sort(loops().lowest_keys(codes, tables, probes, n_seeds))
+        keys = loops().lowest_keys(codes, tables, probes, n_seeds)
+        keys.sort()
         seeds = codes.rows.take(keys & HIGHEST_POSITION)
         is_row = seeds != NO_ROW
-        refiner.offer(np.nonzero(is_row)[0], seeds[is_row], found, rough=not tables.take_largest)
+        refiner.offer(is_row.nonzero()[0], seeds[is_row], found, rough=not tables.take_largest)
         found.restart(found.thresholds * (1 if tables.take_largest else 1 + ROUGH_ERROR))
         # `typical` is a share of units^p. Make it a share of thresholds^p.
         with np.errstate(all="ignore"):
@@ -171,9 +183,9 @@ class TableScan(IndexedSearch):
 
     def _first_tables(self, queries: Array, units: Array) -> tuple[Tables, Array]:
         width = self.index.codes.packed.shape[1]
-        tables = self._empty_tables(np.tile(np.arange(width, dtype=np.int32), (len(queries), 1)))
-        level = LOWEST_LEVEL if tables.take_largest else FIRST_LEVEL_PER_COLUMN * width
-        levels = np.full(len(queries), np.clip(level, LOWEST_LEVEL, HIGHEST_SCORE / 4))
+        tables = self._empty_tables(np.arange(width, dtype=np.int32)[None].repeat(len(queries), 0))
+        level = min(max(FIRST_LEVEL_PER_COLUMN * width, LOWEST_LEVEL), HIGHEST_SCORE / 4)
+        levels = np.full(len(queries), LOWEST_LEVEL if tables.take_largest else level, float)
         bins = self.index.bins
         return tables, loops().fill_tables(queries, bins, self.norm, units, levels, tables)
 
@@ -186,8 +198,9 @@ class TableScan(IndexedSearch):
         if self.norm.p == np.inf:
             return np.full(len(typical), HIGHEST_ENTRY - 1.0)
         n_leading = max(int(LEADING_SHARE * typical.shape[1]), COLUMNS_PER_GROUP)
-        leading = np.take_along_axis(typical, columns[:, :n_leading], 1).mean(axis=1, dtype=float)
-        return np.clip(TYPICAL_ENTRY / (leading + 1e-9), LOWEST_LEVEL, HIGHEST_SCORE - 1)
+        leading = typical[np.arange(len(typical))[:, None], columns[:, :n_leading]].astype(float)
+        levels = TYPICAL_ENTRY / (np.add.reduce(leading, axis=1) / n_leading + 1e-9)
+        return np.minimum(np.maximum(levels, LOWEST_LEVEL), HIGHEST_SCORE - 1)
 
     def _limits(self, levels: Array, first: Array, current: Array) -> Array:
         """The highest score that a row within the current threshold can have."""

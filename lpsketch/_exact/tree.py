@@ -6,14 +6,14 @@ import numpy as np
 
 from lpsketch._core.masks import Mask
 from lpsketch._core.norms import Norm
-from lpsketch._core.rows import Rows, as_dense, as_float
+from lpsketch._core.rows import Rows, as_dense, as_float, places_in_runs
 from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array, Matrix, State
 from lpsketch._exact import costs
 from lpsketch._exact.indexed import IndexedSearch, loops
 from lpsketch._exact.pairs import Collector, Nearest, Pairs
 from lpsketch._exact.scan import Scan
-from lpsketch._kernels.interface import NO_ROW, Tree, TreeLimits
+from lpsketch._kernels.interface import GROUP_ROWS, NO_ROW, Tree, TreeLimits
 
 LEAF_ROWS = 32
 # Beyond this, a tree wins only on rows so simple that the table scan is fast too.
@@ -24,6 +24,8 @@ QUERIES_TO_REPAY, FEWEST_ROWS = 64, 1000
 QUERIES_PER_BLOCK, PAIRS_PER_BLOCK = 4096, 2**28
 # A radius may hold any number of rows.
 RADIUS_QUERIES_PER_BLOCK = 256
+# What `thinned` costs for each slot of the tree and each allowed value, in the unit of `costs`.
+THINNED_SLOT, THINNED_VALUE = 2.0, 5.0
 
 
 class TreeSearch(IndexedSearch):
@@ -51,7 +53,13 @@ class TreeSearch(IndexedSearch):
         search.tree = Tree(**state)
         return search
 
+    def cost(self, n_queries: int, mask: Mask, runner: Runner) -> float:
+        masked = super().cost(n_queries, mask, runner)
+        return masked if mask.is_full else min(masked, self._cost_if_thinned(n_queries, mask))
+
     def prepare(self, queries: Rows, count: int, mask: Mask, runner: Runner) -> int:
+        if self._cost_if_thinned(len(queries), mask) < super().cost(len(queries), mask, runner):
+            mask.derived(self, lambda: thinned(self.tree, mask))
         return block_size(self.stored, count, runner)
 
     def prune(
@@ -60,12 +68,19 @@ class TreeSearch(IndexedSearch):
         X, node_cost = as_dense(as_float(X)), costs.tree_nodes(self.stored, self.norm.p, 1)
         most_nodes = int(min(budget / node_cost, len(self.tree.boxes)))
         limits = TreeLimits(mask.allowed, most_nodes, found.is_abandoned)
+        tree = mask.derived_before(self) or self.tree
         if isinstance(found, Nearest):
-            n_nodes = loops().tree_nearest(self.tree, X, self.norm, limits, found.heaps)
+            n_nodes = loops().tree_nearest(tree, X, self.norm, limits, found.heaps)
             return node_cost * n_nodes / len(X)
-        for pairs in loops().tree_within(self.tree, X, self.norm, limits, found.heaps):
-            found.add(Pairs(*pairs))
+        for pairs in loops().tree_within(tree, X, self.norm, limits, found.heaps):
+            found.add_queries(Pairs(*pairs))
         return np.nan  # only the nearest are tried
+
+    def _cost_if_thinned(self, n_queries: int, mask: Mask) -> float:
+        thinning = (
+            THINNED_SLOT * self.tree.rows.size + THINNED_VALUE * mask.count * self.stored.width
+        )
+        return self.usual_cost + thinning / n_queries
 
 
 def suits_a_tree(rows: Rows, runner: Runner) -> bool:
@@ -104,8 +119,38 @@ def build_tree(X: Array, scales: Array | None) -> Tree:
         keys = columns.reshape(width, n_nodes, -1)[spreads.argmax(axis=1), np.arange(n_nodes)]
         order = (keys.argpartition(keys.shape[1] // 2) + starts[:, None]).ravel()
         columns, rows = columns.take(order, axis=1), rows[order]
-    values = np.zeros((n_leaves, width, LEAF_ROWS))
-    values[:, :, :leaf_size] = columns.reshape(width, n_leaves, leaf_size).swapaxes(0, 1)
+    values = np.zeros((width, n_leaves, LEAF_ROWS))
     leaf_rows = np.full((n_leaves, LEAF_ROWS), NO_ROW, np.int64)
+    values[:, :, :leaf_size] = columns.reshape(width, n_leaves, leaf_size)
     leaf_rows[:, :leaf_size] = rows.reshape(n_leaves, leaf_size)
-    return Tree(boxes, first_rows, values, leaf_rows)
+    values = np.ascontiguousarray(values.reshape(width, -1, GROUP_ROWS).swapaxes(0, 1))
+    first_groups = np.arange(n_leaves + 1, dtype=np.int64) * (LEAF_ROWS // GROUP_ROWS)
+    return Tree(boxes, first_rows, first_groups, values, leaf_rows.reshape(-1, GROUP_ROWS))
+
+
+def thinned(tree: Tree, mask: Mask) -> Tree:
+    """The tree of the allowed rows alone. It keeps the upper levels, so that leaves stay full."""
+    n_leaves = min(2 ** (-(-mask.count // LEAF_ROWS) - 1).bit_length(), len(tree.first_rows) // 2)
+    is_allowed = mask.allowed.take(tree.rows, mode="clip") & (tree.rows != NO_ROW)
+    slots = np.flatnonzero(is_allowed)
+    rows, (groups, lanes) = tree.rows.take(slots), np.divmod(slots, GROUP_ROWS)
+    edges = groups.searchsorted(tree.first_groups[:: len(tree.first_rows) // (2 * n_leaves)])
+    first_rows = np.full(2 * n_leaves, NO_ROW)
+    filled = np.flatnonzero(np.diff(edges))
+    first_rows[n_leaves + filled] = np.minimum.reduceat(rows, edges[filled])
+    for level in reversed(range(n_leaves.bit_length() - 1)):
+        children = first_rows[2 ** (level + 1) : 2 ** (level + 2)]
+        first_rows[2**level : 2 ** (level + 1)] = np.minimum(children[::2], children[1::2])
+    leaves = _in_groups(tree.values[groups, :, lanes], rows, np.diff(edges))
+    return Tree(tree.boxes[: 2 * n_leaves], first_rows, *leaves)
+
+
+def _in_groups(X: Array, rows: Array, sizes: Array) -> tuple[Array, Array, Array]:
+    """The last three arrays of a `Tree`, for rows in leaves of these sizes."""
+    first_groups = np.append(0, (-(-sizes // GROUP_ROWS)).cumsum(dtype=np.int64))
+    slots = (GROUP_ROWS * first_groups[:-1]).repeat(sizes) + places_in_runs(sizes)
+    groups, lanes = np.divmod(slots, GROUP_ROWS)
+    values = np.zeros((first_groups[-1], X.shape[1], GROUP_ROWS))
+    grouped_rows = np.full((first_groups[-1], GROUP_ROWS), NO_ROW, np.int64)
+    values[groups, :, lanes], grouped_rows[groups, lanes] = X, rows
+    return first_groups, values, grouped_rows

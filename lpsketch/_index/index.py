@@ -99,7 +99,7 @@ class Index:
 
     def built(self, runner: Runner) -> Self:
         for segment in self.segments:
-            segment.search.build_index(runner)
+            segment.build_index(runner)
         return replace(self, is_built=True)
 
     def extended(self, X: Matrix, runner: Runner) -> Self:
@@ -191,7 +191,7 @@ class Index:
         known = {id(segment.search) for segment in self.segments}
         for segment in segments if self.is_built else ():
             if id(segment.search) not in known:
-                segment.search.build_index(runner)
+                segment.build_index(runner)
         return replace(self, segments=tuple(segments))
 
     def _check_may_change(self, refusal: str) -> None:

@@ -35,52 +35,61 @@ from lpsketch._kernels.interface import (
 # Temporaries of this many values stay in cache. With fewer, threads wait for each other in Python.
 VALUES_PER_STEP = 2**16
 # Among this many pairs for each query, most are too far, so a screen repays itself.
-FEWEST_SCREENED = 100
+FEWEST_SCREENED, SCREENED_BYTES = 100, 2**19
 
 
 def refine(
     stored: Array, X: Array, pairs: Candidates, norm: Norm, heaps: Heaps, keep: bool, rough: bool
 ) -> Array:
     distances, step = np.full(len(pairs.rows), np.nan), VALUES_PER_STEP // X.shape[1]
-    chosen = np.arange(len(distances))
-    if len(distances) > FEWEST_SCREENED * len(X):
-        chosen = np.flatnonzero(~_is_surely_beyond(stored, X, pairs, norm, heaps.distances[:, 0]))
+    chosen = _screened(stored, X, pairs, norm, heaps.distances[:, 0])
     for span in spans(len(chosen), step):
         some = chosen[span]
         differences = as_float(stored.take(pairs.places[some], axis=0))
         with np.errstate(over="ignore"):
             differences -= X.take(pairs.queries[some], axis=0)
         distances[some] = norm.of_rows(differences)
-    if keep:
-        push(heaps, pairs.queries, pairs.rows, distances)
+    if keep and len(chosen):
+        push(heaps, pairs.queries[chosen], pairs.rows[chosen], distances[chosen])
     return distances
 
 
-def _is_surely_beyond(
-    stored: Array, X: Array, pairs: Candidates, norm: Norm, thresholds: Array
-) -> Array:
-    """By sums of powers in the dtype of `X`, without the passes that keep a distance in range."""
-    p, width = norm.p, X.shape[1]
+def _screened(stored: Array, X: Array, pairs: Candidates, norm: Norm, thresholds: Array) -> Array:
+    """The pairs that may be within `thresholds`, by sums of powers in the dtype of `X`."""
+    p, width, n_pairs = norm.p, X.shape[1], len(pairs.rows)
+    if n_pairs <= FEWEST_SCREENED * len(X) or norm.weights is not None or p < LOWEST_ROOTED_P:
+        return np.arange(n_pairs)
     with np.errstate(all="ignore"):
-        limits = thresholds if p == np.inf else thresholds**p
-        roundings = 1 if p == np.inf else width + 4 * p + 100
-        limits = limits * (1 + roundings * 2.0**-22) + 1e-30
-        is_in_range = (limits < 1e30).all() and (thresholds < 1e30).all()
-        if norm.weights is not None or p < LOWEST_ROOTED_P or roundings > 2**20 or not is_in_range:
-            return np.zeros(len(pairs.rows), bool)
-        sums = np.empty(len(pairs.rows), X.dtype)
-        for span in spans(len(sums), 2 * VALUES_PER_STEP // width):
-            differences = as_float(stored.take(pairs.places[span], axis=0), X.dtype)
-            differences -= X if len(X) == 1 else X.take(pairs.queries[span], axis=0)
+        rounding = 2.0**-22 * (1 if p == np.inf else width + 4 * p + 100)
+        limits = (thresholds if p == np.inf else thresholds**p) * (1 + rounding) + 1e-30
+        # A sum that overflows must be truly beyond its limit.
+        if rounding > 0.25 or not (np.maximum(limits, thresholds) < 1e30).all():
+            return np.arange(n_pairs)
+        sums, step = np.empty(n_pairs, X.dtype), max(SCREENED_BYTES // X[0].nbytes, 1)
+        # NumPy subtracts two arrays of one shape twice as fast as it broadcasts a row.
+        copies = X.repeat(min(step, n_pairs), axis=0) if len(X) == 1 else None
+        room = np.empty((min(step, n_pairs), width), X.dtype)
+        for span in spans(n_pairs, step):
+            rows = _rows_at(stored, pairs.places[span])
+            own = X.take(pairs.queries[span], axis=0) if copies is None else copies[: len(rows)]
+            differences = np.subtract(rows, own, out=room[: len(rows)])
             if p == np.inf:
                 sums[span] = largest_magnitudes(differences)
             else:
                 sums[span] = power_sums(differences, p, overwrite=True)
-    return sums > limits[pairs.queries]
+    return np.flatnonzero(sums <= (limits if len(X) == 1 else limits[pairs.queries]))
+
+
+def _rows_at(X: Array, places: Array) -> Array:
+    """A view, if they are consecutive."""
+    is_run = len(places) and places[-1] - places[0] == len(places) - 1
+    if is_run and (places[1:] > places[:-1]).all():
+        return X[places[0] : places[-1] + 1]
+    return X[places]
 
 
 def unit_rows(X: Array, places: Array, measures: Array, out: Array) -> None:
-    rows = X[places]
+    rows = _rows_at(X, places)
     with np.errstate(all="ignore"):
         if measures.shape[1] > 1:
             rows = as_float(rows) - measures[:, 1:2]

@@ -1,5 +1,6 @@
 """The inner loops as their callers see them, and the arrays that they take."""
 
+from collections.abc import Iterator
 from math import prod
 from typing import Any, NamedTuple, Protocol
 
@@ -16,6 +17,8 @@ CACHE_LINE = 64  # bytes
 READABLE_DTYPES = frozenset(map(np.dtype, "?bBhHiIlLqQfd"))
 # The dense rows that the compiled loops sketch together.
 PANEL_ROWS = 16
+# The rows of a tree that are screened together.
+GROUP_ROWS = 16
 # A code names one of 16 bins, so that a byte shuffle can look it up.
 N_BINS = 16
 # The rows whose codes are scored together.
@@ -111,9 +114,10 @@ class Tree(NamedTuple):
     """A complete k-d tree. Node 1 is the root, and node i has the children 2i and 2i + 1."""
 
     boxes: Array  # shape (nodes, 2, columns): the lowest and the highest values under a node
-    first_rows: Array  # the lowest row number under each node
-    values: Array  # shape (leaves, columns, 32)
-    rows: Array  # shape (leaves, 32), filled up with NO_ROW
+    first_rows: Array  # the lowest row number under each node, or NO_ROW if it is empty
+    first_groups: Array  # of each leaf, and then the number of groups
+    values: Array  # shape (groups, columns, 16)
+    rows: Array  # shape (groups, 16), filled up with NO_ROW
 
 
 class TreeLimits(NamedTuple):
@@ -251,5 +255,5 @@ class CompiledKernels(Kernels, Protocol):
 
     def tree_within(
         self, tree: Tree, X: Array, norm: Norm, limits: TreeLimits, heaps: Heaps
-    ) -> list[Found]:
-        """The pairs within the tops of the heaps, in lists of consecutive queries."""
+    ) -> Iterator[Found]:
+        """The pairs within the tops of the heaps, a few queries at a time, in one buffer."""

@@ -1,5 +1,6 @@
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -193,6 +194,15 @@ def awkward_problems(draw):
     )
     values[n_rows : n_rows + 2] = values[:2]
     return np.split(values.astype(draw(st.sampled_from(["f", "d"]))), [n_rows])
+
+
+@given(awkward_problems(), st.sampled_from([0.1, 1, 2, 2.7, 4, 9, np.inf]), st.booleans())
+def test_a_few_queries_miss_nothing_on_awkward_rows(kernels, problem, p, is_single):
+    X, queries = problem[0], problem[1][-1:] if is_single else problem[1][[0, 5, -1]]
+    p = one_of_few(p, X) if kernels == "numba" else p
+    with patch("lpsketch._exact.costs.SMALL_JOB", 0):  # so that threads share the rows
+        found = exact(X, "full", p=p, n_jobs=2).kneighbors(queries, 9)
+    assert_true_neighbours(found, X, queries, p)
 
 
 @pytest.mark.parametrize("scan", ["table", "tree"])

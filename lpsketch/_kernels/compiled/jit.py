@@ -17,7 +17,7 @@ from lpsketch._kernels.lock import COMPILING
 if numba.config.DISABLE_JIT or numba.config.OPT == 0:
     raise ImportError("numba is set not to optimise, which is slower than NumPy")
 
-# A contiguous array that a loop writes to.
+# A contiguous array that a loop writes to. It has one dtype in all calls.
 Out: TypeAlias = Annotated[Array, "written"]
 
 OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
@@ -68,9 +68,11 @@ class loop:
 
     def __call__(self, *given: Any) -> Any:
         arguments = list(given)
+        kinds: list[Any] = list(map(type, given))
         for place in self._read:
-            arguments[place] = np.ascontiguousarray(arguments[place])
-        key = tuple([getattr(argument, "dtype", type(argument)) for argument in arguments])
+            array = arguments[place] = np.ascontiguousarray(arguments[place])
+            kinds[place] = array.dtype
+        key = tuple(kinds)
         if key not in self._compiled:
             with COMPILING:
                 if key not in self._compiled:

@@ -5,6 +5,7 @@ their code by that class as numba compiles them, so a job compiles only the powe
 """
 
 from collections.abc import Callable
+from functools import lru_cache
 from math import factorial, log, sqrt
 from typing import Any, NamedTuple
 
@@ -45,6 +46,7 @@ KINDS = {1.0: Absolute, 2.0: Square, 3.0: Cube, 4.0: Fourth, np.inf: Largest}
 HIGHEST_WHOLE_P = 2**20
 
 
+@lru_cache
 def power_of(p: float) -> Power:
     p = float(p)
     return KINDS.get(p, Whole if p % 1 == 0 and p < HIGHEST_WHOLE_P else Fractional)(p)

@@ -27,10 +27,13 @@ from lpsketch._kernels.interface import (
 
 # A scan returns for new limits once it has found this many rows for each query, or in all.
 FOUND_PER_QUERY, FEWEST_FOUND = 8, 128
-# It also returns after this many look-ups for each query, so that it can be interrupted.
-MOST_LOOK_UPS = 2**23
+# It also returns after this many look-ups, so that it can be interrupted.
+MOST_LOOK_UPS = 2**32
 # With four groups for each score wanted, about a seventh more scores pass than are needed.
 GROUPS_PER_KEY = 4
+# The first query of a block finds a tile's codes in memory, so it asks for them this far ahead.
+COLUMNS_AHEAD = 3 * COLUMNS_PER_GROUP
+EVEN_BITS = 0x5555555555555555
 
 
 def table_scan(
@@ -48,7 +51,8 @@ def table_scan(
 def lowest_keys(codes: Codes, tables: Tables, probes: Probes, count: int) -> Array:
     blocks = np.empty((len(probes.clusters), probes.stop - probes.start), np.int64)
     scores = np.empty((len(blocks), blocks.shape[1] * BLOCK_ROWS), np.uint16)
-    last_runs, runs = np.full(len(probes.first_blocks), -1), np.empty((blocks.size, 3), np.int64)
+    last_runs = np.empty(len(probes.first_blocks), np.int64)
+    runs = np.empty((blocks.size, 3), np.int64)
     order = probes.clusters, probes.first_blocks
     _list_probes(*order, probes.start, blocks, last_runs, runs)
     inputs = codes.packed, codes.padding, tables.entries, tables.columns[0]
@@ -114,6 +118,17 @@ def _passing(scores: Any, limit: int) -> int:
     return passed
 
 
+@inlined
+def _prefetch_group(tile: Any, columns: Any, stride: int, alive: int) -> None:
+    """Ask for a group's codes in the blocks that are alive. Two blocks share a cache line."""
+    lines = (alive | alive >> 1) & EVEN_BITS
+    while lines:
+        start = v.first_lane(lines) * BYTE_LANES
+        lines &= lines - 1
+        for step in range(COLUMNS_PER_GROUP):
+            v.prefetch(tile, start + columns[step] * stride)
+
+
 @loop
 def _table_scan(
     packed: Array,
@@ -131,16 +146,22 @@ def _table_scan(
     """A tile stays in cache for all queries. Its blocks drop out as their scores pass the limit."""
     n_tiles, width, tile_blocks, _ = packed.shape
     stride, count, n_look_ups = tile_blocks * BYTE_LANES, 0, 0
-    most_found = max(FOUND_PER_QUERY * len(limits), FEWEST_FOUND)
-    most_look_ups = max(MOST_LOOK_UPS * len(limits), 16 * MOST_LOOK_UPS)
-    while tile < n_tiles and count < most_found and n_look_ups < most_look_ups:
+    all_blocks = (1 << tile_blocks) - 1  # a bit for each
+    most_found = found.shape[1] - len(limits) * tile_blocks * BLOCK_ROWS
+    while tile < n_tiles and count < most_found and n_look_ups < MOST_LOOK_UPS:
         first_position = tile * tile_blocks * BLOCK_ROWS
+        following = v.pointer(packed, min(tile + 1, n_tiles - 1) * width * stride)
+        for first in range(0, min(COLUMNS_AHEAD, width), COLUMNS_PER_GROUP):
+            _prefetch_group(following, v.pointer(columns, first), stride, all_blocks)
         for query in range(len(limits)):
-            limit, alive = limits[query], (1 << tile_blocks) - 1  # a bit for each block
+            limit, alive = limits[query], all_blocks
             if limit < 0:
                 continue
             # Score.
             for first in range(0, width, COLUMNS_PER_GROUP):
+                if not query and first + COLUMNS_AHEAD < width:
+                    ahead = v.pointer(columns, first + COLUMNS_AHEAD)
+                    _prefetch_group(v.pointer(packed, tile * width * stride), ahead, stride, alive)
                 offsets = _offsets(v.pointer(columns, query * width), first, stride)
                 table = v.pointer(entries, (query * width + first) * N_BINS)
                 start = v.pointer(scores, 0) if first else v.pointer(padding, first_position)
@@ -181,6 +202,8 @@ def _list_probes(
     A run is its first place in `blocks`, its number of blocks, and the cluster's run before.
     """
     n_blocks, n_runs = blocks.shape[1], 0
+    for cluster in range(len(last_runs)):
+        last_runs[cluster] = -1
     for query in range(len(blocks)):
         rank, turn = 0, -start
         while turn < n_blocks:

@@ -22,7 +22,7 @@ def fill_tables(
 ) -> Array:
     if X.dtype != bins.lows.dtype or norm.p == np.inf:
         X = X.astype(np.float64, copy=False)
-    scales = np.ones(X.shape[1]) if norm.scales is None else norm.scales
+    scales = np.empty(0) if norm.weights is None else norm.scales
     typical = np.zeros(tables.columns.shape, np.float32)
     inputs = X, *bins, scales, thresholds, levels, tables.columns
     _fill_tables(*inputs, power_of(norm.p), tables.entries, typical)
@@ -68,14 +68,17 @@ def _fill_tables(
         table = v.pointer(entries, query * entries.shape[1] * N_BINS)
         for place in range(columns.shape[1]):
             column = columns[query, place]
-            if column >= X.shape[1] or not scales[column]:
+            if column >= X.shape[1]:
                 continue  # its entries stay zero
+            own_scale = scales[column] if len(scales) else 1.0
+            if not own_scale:
+                continue
             value, start = v.filled(X[query, column]), column * N_BINS
             below = v.converted(v.load(v.pointer(lows, start), 0), value) - value
             above = value - v.converted(v.load(v.pointer(highs, start), 0), value)
             distances = v.maximum(v.maximum(below, above), 0)
             # This maximum turns the NaN of zero times infinity into zero.
-            relative = v.maximum(distances * (scales[column] * scale), 0)
+            relative = v.maximum(distances * (own_scale * scale), 0)
             terms = approximate_power(v.converted(relative, np.float32), power)
             scores = terms * level
             if power.p == np.inf:  # here a tie with the threshold can be told, and gets the level

@@ -1,5 +1,6 @@
 """Searching a k-d tree."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -28,13 +29,13 @@ def tree_nearest(tree: Tree, X: Array, norm: Norm, limits: TreeLimits, heaps: He
     return _call(tree, X, norm, limits, heaps, _room_for(0), 0)[2]
 
 
-def tree_within(tree: Tree, X: Array, norm: Norm, limits: TreeLimits, heaps: Heaps) -> list[Found]:
-    parts, first = [], 0
+def tree_within(
+    tree: Tree, X: Array, norm: Norm, limits: TreeLimits, heaps: Heaps
+) -> Iterator[Found]:
+    found, first = _room_for(PAIRS_PER_CALL + tree.rows.size), 0
     while first < len(X):
-        found = _room_for(PAIRS_PER_CALL + tree.rows.size)
         first, count, _ = _call(tree, X, norm, limits, heaps, found, first)
-        parts.append(Found(*(column[:count] for column in found)))
-    return parts
+        yield Found(*(column[:count] for column in found))
 
 
 def _room_for(n_pairs: int) -> Found:
@@ -59,16 +60,14 @@ def _box_distance(x: Any, box: Any, width: int, point: Any, factors: Any, power:
 
 
 @inlined
-def _screened(
-    x: Any, values: Any, stride: int, width: int, factors: Any, scale: float, power: Power
-) -> int:
+def _screened(x: Any, values: Any, width: int, factors: Any, scale: float, power: Power) -> int:
     """A bit for each of 16 rows that may be within the threshold that `scale` came from."""
     _, scales, is_weighted = factors
     sums = v.filled(np.float32(0))
     for column in range(width):
         factor = scale * scales[column] if is_weighted else scale
         if 0 < factor < np.inf:
-            differences = (v.load(values, column * stride) - x[column]) * factor
+            differences = (v.load(values, column * LANES) - x[column]) * factor
             terms = approximate_power(v.converted(differences, np.float32), power)
             sums = combine((sums, terms), power)
     return v.at_most(sums, SCREEN_LIMIT)
@@ -78,6 +77,7 @@ def _screened(
 def _search(
     boxes: Array,
     first_rows: Array,
+    first_groups: Array,
     values: Array,
     rows: Array,
     X: Array,
@@ -98,7 +98,7 @@ def _search(
 
     Returns the numbers of queries that are done, of pairs listed and of nodes visited.
     """
-    (n_leaves, width, leaf_size), size = values.shape, best.shape[1]
+    n_leaves, width, size = len(first_groups) - 1, values.shape[1], best.shape[1]
     factors = v.pointer(weighting, 0), v.pointer(weighting, width), weighting.size > 0
     y, count, n_visited = v.pointer(point, 0), 0, 0
     for query in range(first_query, len(X)):
@@ -117,6 +117,8 @@ def _search(
             # A node that can at best tie is searched only if it holds a lower row.
             if not precedes(bounds[depth], first_rows[node], heap[0], heap_rows[0]):
                 continue
+            if first_rows[node] == NO_ROW:
+                continue
             n_visited += 1
             if node < n_leaves:
                 near, far = 2 * node, 2 * node + 1
@@ -130,20 +132,20 @@ def _search(
                 nodes[depth + 1], bounds[depth + 1] = near, near_bound
                 depth += 2
                 continue
-            for first in range(0, leaf_size, LANES):
-                leaf = v.pointer(values, (node - n_leaves) * width * leaf_size + first)
+            for group in range(first_groups[node - n_leaves], first_groups[node - n_leaves + 1]):
+                leaf = v.pointer(values, group * width * LANES)
                 scale = screen_scale(heap[0], power, X.itemsize)
-                passed = _screened(x, leaf, leaf_size, width, factors, scale, power)
+                passed = _screened(x, leaf, width, factors, scale, power)
                 while passed:
                     lane = v.first_lane(passed)
                     passed &= passed - 1
-                    row = rows[node - n_leaves, first + lane]
-                    if row == NO_ROW or not allowed[row]:
+                    row = rows[group, lane]
+                    if row == NO_ROW or not precedes(bounds[depth], row, heap[0], heap_rows[0]):
                         continue
-                    if not precedes(bounds[depth], row, heap[0], heap_rows[0]):
+                    if not allowed[row]:
                         continue
                     for column in range(width):
-                        y[column] = leaf[column * leaf_size + lane]
+                        y[column] = leaf[column * LANES + lane]
                     distance = reduced_distance(x, y, width, factors, power)
                     if not precedes(distance, row, heap[0], heap_rows[0]):
                         continue

@@ -1,0 +1,178 @@
+"""Any sequence of calls must leave a model that answers as a fresh fit on the same rows does."""
+
+import io
+import pickle
+
+import joblib
+import numpy as np
+import pytest
+from hypothesis import settings
+from hypothesis import strategies as st
+from hypothesis.stateful import (
+    RuleBasedStateMachine,
+    initialize,
+    invariant,
+    precondition,
+    rule,
+    run_state_machine_as_test,
+)
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
+from scipy.spatial.distance import cdist
+
+from lpsketch import SketchKNeighborsClassifier, SketchNearestNeighbors
+from tests.helpers import curved, recall
+
+SEEDS = st.integers(0, 2**31)
+SHARES = st.sampled_from([0.02, 0.3, 0.7, 0.97])
+EXACT = {
+    "tree, with ties": ({"p": 1}, 3, np.asarray),
+    "table, with ties": ({"p": np.inf}, 24, np.asarray),
+    "weighted": ({"p": 2.7, "metric_params": {"w": np.arange(6.0)}}, 6, np.asarray),
+    "sparse": ({"p": 2}, 12, sparse.csr_array),
+    "cosine": ({"metric": "cosine"}, 4, np.asarray),
+    "sparse cosine": ({"metric": "cosine"}, 6, sparse.csr_array),
+    "correlation": ({"metric": "correlation"}, 24, np.asarray),
+    "delegated": ({"metric": "canberra"}, 5, np.asarray),
+}
+SKETCHED = {
+    "learned": {"n_components": 4},
+    "random": {"projection": "gaussian", "n_components": 32},
+    "rescored": {"estimator": "margin", "n_components": 24},
+}
+
+
+@pytest.fixture(autouse=True)
+def small_rows_count_as_large(monkeypatch):
+    """So that a few hundred rows get several segments, indexes, and their repeats set aside."""
+    monkeypatch.setattr("lpsketch._index.index.FEWEST_SEGMENT_ROWS", 4)
+    monkeypatch.setattr("lpsketch._index.duplicates.FEWEST_ROWS", 20)
+    monkeypatch.setattr("lpsketch._exact.tree.FEWEST_ROWS", 20)
+    monkeypatch.setattr("lpsketch._exact.table_scan.BYTES_PER_ROW", 10**6)
+    monkeypatch.setattr("lpsketch._exact.table_scan.BUILDING_COLUMN", 0)
+    for name in ("TABLE_COLUMN", "TABLE_QUERY", "TREE_NODE"):
+        monkeypatch.setattr(f"lpsketch._exact.costs.{name}", 0.01)
+    monkeypatch.setattr("lpsketch._exact.costs.usual_table_scan", lambda rows, p: 1.0)
+
+
+class LifeCycle(RuleBasedStateMachine):
+    """`rows` and `labels` are what the model should hold. Subclasses draw rows, and judge."""
+
+    @initialize(seed=SEEDS)
+    def start(self, seed):
+        self.fit(seed)
+
+    @rule(seed=SEEDS)
+    def fit(self, seed):
+        self.rng = np.random.RandomState(seed)
+        self.rows, self.labels = (
+            self.draw(self.first_size),
+            self.rng.randint(3, size=self.first_size),
+        )
+        self.model = self.unfitted().fit(self.form(self.rows), self.labels)
+
+    @rule(size=st.sampled_from([1, 1, 3, 10, 30, 150]), label=st.integers(-2, 5))
+    def partial_fit(self, size, label):
+        rows, labels = self.draw(size), np.full(size, label)
+        self.model.partial_fit(self.form(rows), labels, classes=[label])
+        self.rows, self.labels = np.vstack([self.rows, rows]), np.append(self.labels, labels)
+
+    @precondition(lambda self: len(self.rows) > 20)
+    @rule(share=SHARES, where=st.sampled_from(["first", "last", "anywhere"]))
+    def remove(self, share, where):
+        n_rows = len(self.rows)
+        order = {"first": np.arange(n_rows), "last": np.arange(n_rows)[::-1]}
+        numbers = order.get(where, self.rng.permutation(n_rows))[: int(share * (n_rows - 12)) + 1]
+        self.model.remove(numbers)
+        self.rows, self.labels = np.delete(self.rows, numbers, 0), np.delete(self.labels, numbers)
+
+    @rule()
+    def build_index(self):
+        self.model.build_index()
+
+    @rule(by_joblib=st.booleans())
+    def store(self, by_joblib):
+        if by_joblib:
+            joblib.dump(self.model, file := io.BytesIO())
+            self.model = joblib.load(io.BytesIO(file.getvalue()))
+        else:
+            self.model = pickle.loads(pickle.dumps(self.model))
+
+    @rule(share=SHARES, n_queries=st.sampled_from([0, 1, 40]))
+    def filtered_query(self, share, n_queries):
+        allowed = self.rng.rand(len(self.rows)) < share
+        allowed[self.rng.permutation(len(allowed))[:6]] = True
+        self.check(self.draw(n_queries) if n_queries else None, allowed)
+
+    @invariant()
+    def holds_the_rows_and_their_labels(self):
+        assert self.model.n_samples_fit_ == len(self.rows)
+        queries = self.draw(20)
+        self.check(queries, None)
+        nearest = self.model.kneighbors(self.form(queries), 1)[1].ravel()
+        assert_array_equal(self.model.predict(self.form(queries)), self.labels[nearest])
+
+
+def run(machine, n_examples):
+    run_state_machine_as_test(
+        machine, settings=settings(max_examples=n_examples, stateful_step_count=12)
+    )
+
+
+@pytest.mark.parametrize("name", EXACT)
+def test_an_exact_model_answers_as_a_fresh_fit_does(kernels, name):
+    options, width, form = EXACT[name]
+
+    class Exact(LifeCycle):
+        first_size = 300
+
+        def unfitted(self):
+            return SketchKNeighborsClassifier(1, **options)
+
+        def form(self, X):
+            return X if X is None else form(X)
+
+        def draw(self, size):
+            """Few distinct values, so that rows tie, and a few rows that come again and again."""
+            rows = self.rng.randint(0, 4, (size, width)).astype(float)
+            is_repeat = self.rng.rand(size) < 0.3
+            rows[is_repeat] = np.eye(width)[self.rng.randint(3, size=is_repeat.sum())]
+            return rows * (self.rng.rand(size, 1) > 0.02)
+
+        def check(self, queries, allowed):
+            numbers = np.flatnonzero(np.ones(len(self.rows)) if allowed is None else allowed)
+            fresh = SketchNearestNeighbors(**options).fit(form(self.rows[numbers]))
+            distances, indices = self.model.kneighbors(self.form(queries), 5, among=allowed)
+            if queries is None:  # the fresh model has only the allowed rows as queries
+                distances, indices = distances[numbers], indices[numbers]
+            expected = fresh.kneighbors(self.form(queries), 5)
+            assert_array_equal(indices, numbers[expected[1]])
+            assert_allclose(distances, expected[0], rtol=1e-12, atol=1e-15)
+
+    run(Exact, 6)
+
+
+@pytest.mark.parametrize("name", SKETCHED)
+def test_a_sketched_model_keeps_its_target_recall(kernels, name):
+    recalls = []
+
+    class Sketched(LifeCycle):
+        first_size, form = 900, staticmethod(np.asarray)
+
+        def unfitted(self):
+            return SketchKNeighborsClassifier(1, **SKETCHED[name])
+
+        def draw(self, size):
+            return curved(size, seed=self.rng.randint(2**31))[0]
+
+        def check(self, queries, allowed):
+            numbers = np.flatnonzero(np.ones(len(self.rows)) if allowed is None else allowed)
+            queries = self.rows[:30] if queries is None else queries
+            distances, indices = self.model.kneighbors(queries, 5, among=allowed)
+            assert np.isin(indices, numbers).all()
+            true = cdist(queries, self.rows, "minkowski", p=4)
+            assert_allclose(distances, np.take_along_axis(true, indices, axis=1))
+            recalls.append(recall(numbers.searchsorted(indices), self.rows[numbers], queries))
+
+    run(Sketched, 4)
+    assert np.mean(recalls) >= 0.99
