@@ -208,4 +208,4 @@ def _exact_cost(exact: ExactSearch, sample: Sample, runner: Runner) -> float:
     rows, n_queries, mask = exact.stored, len(sample.rows), exact.all_rows
     if len(rows) * rows.values_per_row < INDEXED_VALUES:
         return costs.usual_query(rows, exact.norm.p)
-    return exact.serving(n_queries, mask, runner).cost(n_queries, mask, runner)
+    return exact.serving(n_queries, mask, runner).cost(n_queries, mask)

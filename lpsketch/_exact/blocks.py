@@ -26,7 +26,7 @@ class BlockSearch(ABC):
     fallback: "BlockSearch"  # it answers the queries that `search` abandons
 
     @abstractmethod
-    def cost(self, n_queries: int, mask: Mask, runner: Runner) -> float:
+    def cost(self, n_queries: int, mask: Mask) -> float:
         """What each query is expected to cost, in a call that has so many."""
 
     @abstractmethod
@@ -47,9 +47,7 @@ class BlockSearch(ABC):
             return found.result()
 
         size = self.prepare(queries, count, mask, runner)
-        cost = self.cost(len(queries), mask, runner) + costs.collecting(
-            self.stored, self.norm.p, count
-        )
+        cost = self.cost(len(queries), mask) + costs.collecting(self.stored, self.norm.p, count)
         result = nearest_in_blocks(search, (len(queries), count), size, runner, cost)
         if len(rest := is_abandoned.nonzero()[0]):
             again = self.fallback.nearest(Subset(queries, rest), count, mask, runner)

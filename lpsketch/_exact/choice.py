@@ -64,25 +64,25 @@ class ExactSearch:
         index: BlockSearch | None
         if compiled_kernels() or compiled_kernels(is_large_job=self._is_large(n_queries, mask)):
             if self.choice.untried:
-                cost = self._cheaper(self.choice.best, n_queries, mask, runner)[1]
+                cost = self._cheaper(self.choice.best, n_queries, mask)[1]
                 self._choose(cost, n_queries + PAST_WEIGHT * self._spent / cost, runner)
             index = self.choice.best
         else:
-            cost = self.scan.cost(n_queries, mask, runner)
+            cost = self.scan.cost(n_queries, mask)
             index = self._stand_in(self._spent + n_queries * cost, runner)
-        search, cost = self._cheaper(index, n_queries, mask, runner)
+        search, cost = self._cheaper(index, n_queries, mask)
         self._spent += n_queries * cost
         return search
 
     def build_index(self, runner: Runner) -> None:
         mask, index = self.all_rows, None
         if compiled_kernels(is_large_job=True):
-            self._choose(self.scan.cost(1, mask, runner), np.inf, runner)
+            self._choose(self.scan.cost(1, mask), np.inf, runner)
             index = self.choice.best
             self.choice = Choice(index, ())
         else:
             self._stand_in(np.inf, runner)
-        if self._cheaper(index, LARGE_BATCH, mask, runner)[0] is self.scan:
+        if self._cheaper(index, LARGE_BATCH, mask)[0] is self.scan:
             self.scan.build_tiles(runner)
         if index:
             index.read_pages()
@@ -117,28 +117,29 @@ class ExactSearch:
         return search
 
     def _cheaper(
-        self, index: BlockSearch | None, n_queries: int, mask: Mask, runner: Runner
+        self, index: BlockSearch | None, n_queries: int, mask: Mask
     ) -> tuple[BlockSearch, float]:
-        scanning = self.scan.cost(n_queries, mask, runner)
-        if index and (cost := index.cost(n_queries, mask, runner)) < scanning:
+        scanning = self.scan.cost(n_queries, mask)
+        if index and (cost := index.cost(n_queries, mask)) < scanning:
             return index, cost
         return self.scan, scanning
 
-    def _choose(self, cost: float, n_queries: float, runner: Runner) -> None:
-        """Try the indexes that so many queries would repay, if each now has this `cost`."""
+    def _choose(self, cost: float, n_repaying: float, runner: Runner) -> None:
+        """Try the indexes that `n_repaying` queries would repay, if each now has this `cost`."""
         best, untried = self.choice
-        single = self.scan.cost(1, self.all_rows, runner)
         for kind in untried:
             building, hoped = kind.forecast(self.stored, self.norm, runner)
-            to_beat = best.usual_cost if best else single
-            if hoped < to_beat and n_queries * (cost - hoped) > building:
-                index = kind.build(self.scan, runner).tried(runner)
-                if index.usual_cost < to_beat:
-                    best, cost = index, min(cost, index.usual_cost)
-            elif hoped < to_beat or not best:
-                continue  # its time may yet come
-            untried = tuple(other for other in untried if other is not kind)
-            self.choice = Choice(best, untried)
+            to_beat = best.usual_cost if best else self.scan.cost(1, self.all_rows)
+            is_due = hoped < to_beat and n_repaying * (cost - hoped) > building
+            if (
+                is_due
+                and (index := kind.build(self.scan, runner).tried(runner)).usual_cost < to_beat
+            ):
+                best, cost = index, min(cost, index.usual_cost)
+            is_outclassed = best is not None and hoped >= to_beat
+            if is_due or is_outclassed:
+                untried = tuple(other for other in untried if other is not kind)
+                self.choice = Choice(best, untried)
 
     def _is_large(self, n_queries: int, mask: Mask) -> bool:
         """Whether loading numba is repaid. It is if the model was stored with an index."""

@@ -58,12 +58,12 @@ class IndexedSearch(BlockSearch):
     ) -> float:
         """As `search`, abandoning queries that cost more than `budget`. Returns the mean cost."""
 
-    def cost(self, n_queries: int, mask: Mask, runner: Runner) -> float:
+    def cost(self, n_queries: int, mask: Mask) -> float:
         return self.usual_cost * mask.share**-self.masking_exponent
 
     def search(self, X: Matrix, found: Collector, mask: Mask, runner: Runner) -> None:
         scanning = self.fallback.cost_if(True, X.shape[0], mask)
-        usual = self.cost(X.shape[0], mask, runner)
+        usual = self.cost(X.shape[0], mask)
         self.prune(X, found, mask, max(scanning, USUAL_QUERIES_ALLOWED * usual), runner)
 
     def tried(self, runner: Runner) -> Self:

@@ -50,7 +50,7 @@ class LibraryTree(BlockSearch):
         """The cost of building, and that of a query on uniform rows."""
         return 400 * rows.width * len(rows), 2000 * 1.7**rows.width / mask.share
 
-    def cost(self, n_queries: int, mask: Mask, runner: Runner) -> float:
+    def cost(self, n_queries: int, mask: Mask) -> float:
         """Real rows suit a tree better than uniform ones, so it is taken to beat the scan."""
         half_a_scan = costs.scan(self.stored, self.norm.p, compiled=False) / 2
         return min(self.forecast(self.stored, mask)[1], half_a_scan / mask.share)

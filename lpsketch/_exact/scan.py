@@ -38,7 +38,7 @@ class Scan(BlockSearch):
         self._bounded: dict[bool, BoundedScan] = {}
         self._stored_tiles: list[State] = []
 
-    def cost(self, n_queries: int, mask: Mask, runner: Runner) -> float:
+    def cost(self, n_queries: int, mask: Mask) -> float:
         return self.cost_if(compiled_kernels() is not None, n_queries, mask)
 
     def cost_if(self, compiled: bool, n_queries: int, mask: Mask) -> float:

@@ -53,12 +53,12 @@ class TreeSearch(IndexedSearch):
         search.tree = Tree(**state)
         return search
 
-    def cost(self, n_queries: int, mask: Mask, runner: Runner) -> float:
-        masked = super().cost(n_queries, mask, runner)
+    def cost(self, n_queries: int, mask: Mask) -> float:
+        masked = super().cost(n_queries, mask)
         return masked if mask.is_full else min(masked, self._cost_if_thinned(n_queries, mask))
 
     def prepare(self, queries: Rows, count: int, mask: Mask, runner: Runner) -> int:
-        if self._cost_if_thinned(len(queries), mask) < super().cost(len(queries), mask, runner):
+        if self._cost_if_thinned(len(queries), mask) < super().cost(len(queries), mask):
             mask.derived(self, lambda: thinned(self.tree, mask))
         return block_size(self.stored, count, runner)
 

@@ -75,6 +75,7 @@ def successor(
     duplicates = None
     if settings.refines and (segment.duplicates or has_repeats(mapped)):
         duplicates = Duplicates.of(mapped, runner)
+    # The rows that the new search shares with the old one, by their places in the old one.
     numbers = duplicates.distinct if duplicates else np.arange(len(segment))
     known = segment.searched_places(numbers[: numbers.searchsorted(len(segment))])
     search = segment.search.moved_to(distinct_rows(mapped, duplicates), known, runner)

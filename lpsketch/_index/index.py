@@ -22,8 +22,8 @@ from lpsketch._index.queries import MappedQueries
 from lpsketch._index.segment import Segment
 from lpsketch._index.settings import Settings
 
-# A segment takes in those after it when they reach this share of its rows. That means a new exact
-# index, which costs far more than adding to the sketches does.
+# A segment takes in those after it when they reach this share of its own rows, which is 1/8 or 1/64
+# of them all. That means a new exact index, which costs far more than adding to the sketches does.
 MERGED_SHARE, MERGED_SHARE_WITH_SKETCHES = 1 / 7, 1 / 63
 # A smaller segment costs a query more in calls than in distances, so it takes in any.
 FEWEST_SEGMENT_ROWS = 256
@@ -68,38 +68,32 @@ class Index:
     ) -> Neighbours:
         """The nearest rows, in order. An estimated distance may be negative."""
         queries = self._queries(X, runner)
-        mapped = self.metric and MappedQueries(queries, self.metric, self.segments[0].rows, runner)
-        queries = mapped.rows if mapped else queries
-        found = None
-        for first_row, segment, mask in self._allowed(among) if len(queries) else ():
-            distances, rows = segment.nearest(queries, min(count, mask.count), mask, runner)
-            part = Neighbours(distances, rows + first_row if first_row else rows)
-            found = found.merged(part, count) if found else part
-        distances, rows = found or (np.empty((0, count)), np.empty((0, count), np.intp))
-        found = Neighbours(self.settings.norm.distances(distances), rows)
-        return mapped.neighbours(found, self._filter(among)) if mapped else found
+        if not self.metric:
+            return self._nearest(queries, count, among, runner)
+        mapped = MappedQueries(queries, self.metric, self.segments[0].rows, runner)
+        found = Neighbours(np.empty((0, count)), np.empty((0, count), np.intp))
+        if len(mapped.rows):
+            found = self._nearest(mapped.rows, count, among, runner)
+        return mapped.neighbours(found, self._filter(among))
 
     def within(self, X: Matrix | None, radii: Array, among: Array | None, runner: Runner) -> Pairs:
         """The pairs within each query's radius, in order."""
-        queries, norm = self._queries(X, runner), self.settings.norm
-        mapped = self.metric and MappedQueries(queries, self.metric, self.segments[0].rows, runner)
-        queries = mapped.rows if mapped else queries
-        thresholds = norm.reduced(mapped.metric.radii(radii[mapped.chosen]) if mapped else radii)
-        lists = []
-        for first_row, segment, mask in self._allowed(among) if len(queries) else ():
-            part = segment.within(queries, thresholds, mask, runner)
-            lists.append(part._replace(rows=part.rows + first_row) if first_row else part)
-        pairs = Pairs.joined(lists or [Pairs.none()])
-        pairs = pairs.in_order() if len(lists) > 1 else pairs
-        pairs = pairs._replace(distances=norm.distances(pairs.distances))
-        if mapped:
-            return mapped.pairs(pairs, radii, self._filter(among))
-        # Our searches look a little further, and the distances that the user sees then decide.
-        return pairs.within(radii) if self.settings.refines else pairs
+        queries = self._queries(X, runner)
+        if not self.metric:
+            pairs = self._within(queries, radii, among, runner)
+            # Our searches look a little further, and the distances that the user sees then decide.
+            return pairs.within(radii) if self.settings.refines else pairs
+        mapped = MappedQueries(queries, self.metric, self.segments[0].rows, runner)
+        pairs = Pairs.none()
+        if len(mapped.rows):
+            pairs = self._within(
+                mapped.rows, self.metric.radii(radii[mapped.chosen]), among, runner
+            )
+        return mapped.pairs(pairs, radii, self._filter(among))
 
     def built(self, runner: Runner) -> Self:
         for segment in self.segments:
-            segment.build_index(runner)
+            self._build(segment, runner)
         return replace(self, is_built=True)
 
     def extended(self, X: Matrix, runner: Runner) -> Self:
@@ -116,15 +110,7 @@ class Index:
         if kept:
             last = building.exact_segment(rows, self.settings.norm, self.metric, runner)
             return self._holding([*kept, last], runner)
-        if self.settings.route != "shortlist" or len(rows) < RETUNED_GROWTH * self.n_tuned:
-            first = building.successor(merged[0], rows, self.settings, self.metric, runner)
-            search = first.search
-            n_unsketched = len(search.unsketched) if isinstance(search, ShortlistSearch) else 0
-            if n_unsketched <= MOST_UNSKETCHED_SHARE * len(rows):
-                return self._holding([first], runner)
-        runner.say("tuning afresh, as the rows have doubled or changed in kind")
-        first = building.first_segment(rows, self.settings, self.metric, runner)
-        return replace(self, n_tuned=len(rows))._holding([first], runner)
+        return self._regrown(rows, runner)
 
     def without(self, numbers: Array, runner: Runner) -> Self:
         """Without the rows of these rising numbers, which are not all."""
@@ -132,15 +118,14 @@ class Index:
         segments, first_row = [], 0
         for segment in self.segments:
             start, stop = numbers.searchsorted([first_row, first_row + len(segment)])
-            segments.append(
-                segment.without(numbers[start:stop] - first_row) if start < stop else segment
-            )
+            own = numbers[start:stop] - first_row
+            segments.append(segment.without(own) if len(own) else segment)
             first_row += len(segment)
-        return self._holding(self._compacted(segments, MOST_REMOVED_SHARE, runner), runner)
+        return self._holding(self._purged(segments, MOST_REMOVED_SHARE, runner), runner)
 
-    def compacted(self, runner: Runner) -> Self:
+    def purged(self, runner: Runner) -> Self:
         """With no removed row left in any search."""
-        return self._holding(self._compacted(self.segments, 0, runner), runner)
+        return self._holding(self._purged(self.segments, 0, runner), runner)
 
     def report(self) -> Report:
         first = self.segments[0]
@@ -154,6 +139,25 @@ class Index:
             return self.rows()
         return search.sketched(X, runner) if isinstance(search, EstimatedSearch) else Rows(X)
 
+    def _nearest(
+        self, queries: Rows, count: int, among: Array | None, runner: Runner
+    ) -> Neighbours:
+        found = None
+        for first_row, segment, mask in self._allowed(among):
+            distances, numbers = segment.nearest(queries, min(count, mask.count), mask, runner)
+            part = Neighbours(distances, numbers + first_row if first_row else numbers)
+            found = found.merged(part, count) if found else part
+        assert found, "at least `count` rows are allowed"
+        return Neighbours(self.settings.norm.distances(found.distances), found.rows)
+
+    def _within(self, queries: Rows, radii: Array, among: Array | None, runner: Runner) -> Pairs:
+        norm, lists = self.settings.norm, []
+        for first_row, segment, mask in self._allowed(among):
+            part = segment.within(queries, norm.reduced(radii), mask, runner)
+            lists.append(part._replace(rows=part.rows + first_row) if first_row else part)
+        pairs = lists[0] if len(lists) == 1 else Pairs.joined([Pairs.none(), *lists]).in_order()
+        return pairs._replace(distances=norm.distances(pairs.distances))
+
     def _allowed(self, among: Array | None) -> Iterator[tuple[int, Segment, Mask]]:
         """Each segment that has an allowed row, with the number of its first row and its mask."""
         stop = 0
@@ -166,6 +170,19 @@ class Index:
     def _filter(self, among: Array | None) -> Array:
         return np.broadcast_to(True, len(self)) if among is None else among
 
+    def _regrown(self, rows: Rows, runner: Runner) -> Self:
+        """With one segment of `rows`, which start with those of the first."""
+        settings, metric = self.settings, self.metric
+        if settings.route != "shortlist" or len(rows) < RETUNED_GROWTH * self.n_tuned:
+            first = building.successor(self.segments[0], rows, settings, metric, runner)
+            search = first.search
+            n_unsketched = len(search.unsketched) if isinstance(search, ShortlistSearch) else 0
+            if n_unsketched <= MOST_UNSKETCHED_SHARE * len(rows):
+                return self._holding([first], runner)
+        runner.say("tuning afresh, as the rows have doubled or changed in kind")
+        first = building.first_segment(rows, settings, metric, runner)
+        return replace(self, n_tuned=len(rows))._holding([first], runner)
+
     def _takes_in(self, segment: Segment, n_rows: int) -> bool:
         if not self.settings.refines:  # such a search has nothing to build for new rows
             return True
@@ -173,9 +190,7 @@ class Index:
         share = MERGED_SHARE_WITH_SKETCHES if has_sketches else MERGED_SHARE
         return len(segment) < FEWEST_SEGMENT_ROWS or n_rows >= share * len(segment)
 
-    def _compacted(
-        self, segments: Sequence[Segment], share: float, runner: Runner
-    ) -> list[Segment]:
+    def _purged(self, segments: Sequence[Segment], share: float, runner: Runner) -> list[Segment]:
         """The segments that have rows, each made anew if more than this share are removed."""
         result: list[Segment] = []
         for segment in filter(len, segments):
@@ -188,11 +203,17 @@ class Index:
         return result
 
     def _holding(self, segments: Sequence[Segment], runner: Runner) -> Self:
-        known = {id(segment.search) for segment in self.segments}
-        for segment in segments if self.is_built else ():
-            if id(segment.search) not in known:
-                segment.build_index(runner)
+        if self.is_built:
+            known = {id(segment.search) for segment in self.segments}
+            for segment in segments:
+                if id(segment.search) not in known:
+                    self._build(segment, runner)
         return replace(self, segments=tuple(segments))
+
+    def _build(self, segment: Segment, runner: Runner) -> None:
+        segment.search.build_index(runner)
+        if self.settings.refines:  # one query makes all that the live rows' mask needs
+            segment.nearest(Rows(segment.mapped[:1]), 1, segment.live, runner.quietly())
 
     def _check_may_change(self, refusal: str) -> None:
         search = self.segments[0].search

@@ -67,12 +67,6 @@ class Segment:
             pairs = self.search.within(queries, radii, mask, runner)
         return Pairs(pairs.queries, self._numbers(pairs.rows), pairs.distances)
 
-    def build_index(self, runner: Runner) -> None:
-        self.search.build_index(runner)
-        self.nearest(
-            Rows(self.mapped[:1]), 1, self.live, runner.quietly()
-        )  # which fills the caches
-
     def searched(self) -> Mask:
         """The search's own rows that stand for a live one."""
         return self.duplicates.among(self.live).groups if self.duplicates else self.live

@@ -29,9 +29,7 @@ def state_of(index: Index, runner: Runner) -> State:
     return {
         "settings": index.settings.state(),
         "map": index.metric and index.metric.arrays,
-        "segments": [
-            _segment_state(segment, index) for segment in index.compacted(runner).segments
-        ],
+        "segments": [_segment_state(segment, index) for segment in index.purged(runner).segments],
         "n_tuned": index.n_tuned,
         "is_built": index.is_built,
     }

@@ -1,15 +1,12 @@
-"""SketchKNeighborsClassifier, and the labels and votes that all classifiers share."""
+"""SketchKNeighborsClassifier, and the targets and votes that all classifiers share."""
 
-import warnings
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import ClassifierMixin
-from sklearn.exceptions import DataConversionWarning
 from sklearn.neighbors import KNeighborsClassifier
 from sklearn.utils import Tags
-from sklearn.utils.multiclass import check_classification_targets
 
 from lpsketch._core.rows import Rows, as_dense
 from lpsketch._core.snapshots import reader
@@ -17,6 +14,14 @@ from lpsketch._core.storage import public
 from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array, MatrixLike
 from lpsketch._neighbors.docs import with_shared_docs
+from lpsketch._neighbors.labels import (
+    classes_in,
+    each_output,
+    encode_labels,
+    given_classes,
+    places_among,
+    warn_of_column_vector,
+)
 from lpsketch._neighbors.supervised import Neighbourhoods, Supervised, SupervisedBase
 from lpsketch._neighbors.weights import neighbour_weights, queries_of
 
@@ -57,7 +62,7 @@ class Classifier(ClassifierMixin, Supervised):
         if classes is not None:
             known = given_classes(classes, len(columns), None if first else self.classes_)
         elif first:
-            known = _classes_in(y)
+            known = classes_in(y)
         if first:
             self.outputs_2d_ = len(columns) > 1
         elif classes is not None:
@@ -71,7 +76,7 @@ class Classifier(ClassifierMixin, Supervised):
         earlier = each_output(self.classes_)
         if list(map(len, earlier)) != list(map(len, known)):
             outputs = zip(known, earlier, as_dense(self._targets[:]).T, strict=True)
-            columns = [new.searchsorted(old)[places] for new, old, places in outputs]
+            columns = [places_among(new, old)[places] for new, old, places in outputs]
             self._targets = Rows(np.column_stack(columns))
 
 
@@ -125,68 +130,6 @@ class SketchKNeighborsClassifier(Classifier, SupervisedBase):
         counts = np.full(len(found.rows), found.rows.shape[1])
         targets = as_dense(self._targets.take(found.rows.ravel()))
         return Neighbourhoods(targets, weights.ravel(), counts)
-
-
-def each_output(classes: Any) -> list[Array]:
-    return classes if isinstance(classes, list) else [classes]
-
-
-def warn_of_column_vector(stacklevel: int) -> None:
-    message = "A column-vector y was passed when a 1d array was expected. Use y.ravel()."
-    warnings.warn(message, DataConversionWarning, stacklevel=stacklevel)
-
-
-def given_classes(given: Any, n_outputs: int, earlier: Any) -> list[Array]:
-    """The `classes` of `partial_fit` for each output, together with any `earlier` ones."""
-    known = [np.unique(labels) for labels in (given if n_outputs > 1 else [given])]
-    if earlier is None:
-        return known
-    before = each_output(earlier)
-    if len(known) != len(before):
-        raise ValueError(
-            f"classes has labels for {len(known)} outputs, but the model has {len(before)}. "
-            "Give the same outputs in every batch."
-        )
-    return list(map(_with_new_classes, before, known))
-
-
-def _with_new_classes(earlier: Array, given: Array) -> Array:
-    new = set(given.tolist()) - set(earlier.tolist())
-    if not new:
-        return earlier
-    is_text = isinstance(earlier.tolist()[0], str)
-    if any(isinstance(label, str) != is_text or label != label for label in new):
-        raise ValueError(
-            f"classes={given!r} cannot be added to the classes {earlier}. "
-            "Give labels of the same kind, or start again with fit."
-        )
-    return np.union1d(earlier, given)
-
-
-def _classes_in(y: Array) -> list[Array]:
-    if y.ndim == 1 and y.dtype.kind in "biuU":
-        labels = np.unique(y)
-        # scikit-learn's slow check finds fault with such labels only if most are distinct.
-        if 2 * len(labels) <= len(y):
-            return [labels]
-    columns = y.reshape(len(y), -1).T
-    check_classification_targets(y if len(columns) > 1 else columns[0])
-    return [np.unique(column) for column in columns]
-
-
-def encode_labels(columns: list[Array], classes: Any) -> Array:
-    """Each label's place among its output's classes. Shape (rows, outputs)."""
-    known = each_output(classes)
-    if len(columns) != len(known):
-        raise ValueError(f"y has {len(columns)} outputs, but there are classes for {len(known)}.")
-    for column, labels in zip(columns, known, strict=True):
-        unknown = set(np.unique(column).tolist()) - set(labels.tolist())
-        if unknown:
-            raise ValueError(
-                f"y has labels that are not among the classes {labels}: {sorted(unknown)[:10]}. "
-                "To add them, pass them to partial_fit as classes=[...]."
-            )
-    return np.column_stack(list(map(np.searchsorted, known, columns)))
 
 
 def count_votes(found: Neighbourhoods, output: int, n_classes: int) -> Array:

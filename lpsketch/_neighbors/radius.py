@@ -16,8 +16,9 @@ from lpsketch._core.snapshots import reader
 from lpsketch._core.storage import public
 from lpsketch._core.types import Array, Graph, MatrixLike
 from lpsketch._neighbors.arguments import is_named
-from lpsketch._neighbors.classifier import Classifier, each_output, shares, winners
+from lpsketch._neighbors.classifier import Classifier, shares, winners
 from lpsketch._neighbors.docs import with_shared_docs
+from lpsketch._neighbors.labels import each_output
 from lpsketch._neighbors.queries import RadiusOnly
 from lpsketch._neighbors.regressor import Regressor
 from lpsketch._neighbors.supervised import Neighbourhoods, RadiusSupervised

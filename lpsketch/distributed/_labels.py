@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from lpsketch._core.types import Array
-from lpsketch._neighbors.classifier import each_output, encode_labels, given_classes
+from lpsketch._neighbors.labels import each_output, encode_labels, given_classes
 from lpsketch._neighbors.radius import outlier_labels
 from lpsketch.distributed._shards import Summary
 

@@ -17,8 +17,8 @@ from lpsketch._core.storage import Stored
 from lpsketch._core.types import Array, Graph, Matrix, State
 from lpsketch._core.values import numeric
 from lpsketch._neighbors.borrowing import kept_from_batch
-from lpsketch._neighbors.classifier import warn_of_column_vector
 from lpsketch._neighbors.cv import SketchKNeighborsClassifierCV, SketchKNeighborsRegressorCV
+from lpsketch._neighbors.labels import warn_of_column_vector
 from lpsketch._neighbors.outliers import SketchLocalOutlierFactor
 from lpsketch._neighbors.supervised import check_given
 from lpsketch._neighbors.unsupervised import bare_search

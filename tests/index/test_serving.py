@@ -291,6 +291,31 @@ def test_new_classes_are_sorted_in_and_earlier_labels_keep_their_meaning():
     assert model.predict([[0], [1], [2]]).tolist() == [["m", "x"], ["t", "y"], ["apple", "x"]]
 
 
+@pytest.mark.parametrize(
+    ("labels", "given", "dtype"),
+    [
+        (np.array([2**60, 2**60 + 1], np.uint64), [2**60 + 7], np.uint64),
+        (np.array([2**60, 2**60 + 1], np.uint64), [5], np.uint64),
+        (np.array([1, 2]), np.array([3], object), np.int_),
+        (np.array([1, 2]), {3.0}, np.int_),
+        (np.array([False, True]), {2: "two"}.keys(), np.int_),
+        (np.array(["a", "c"], object), ["bb"], object),
+    ],
+)
+def test_new_classes_keep_the_dtype_of_the_old_ones_if_it_can_hold_them(labels, given, dtype):
+    [new] = given
+    model = SketchKNeighborsClassifier(1).fit([[0], [1]], labels)
+    predicted = model.partial_fit([[2]], [new], classes=given).predict([[0], [1], [2]])
+    assert predicted.tolist() == [*labels.tolist(), new]
+    assert predicted.dtype == dtype
+
+
+@pytest.mark.parametrize("classes", [[0.5], [np.inf], [np.nan], [None], [3, None], ["a"], [[1], 2]])
+def test_classes_that_are_no_labels_of_the_same_kind_are_refused(classes):
+    with pytest.raises(ValueError, match=r"^classes="):
+        SketchKNeighborsClassifier(1).fit([[0], [1]], [0, 1]).partial_fit([[2]], [0], classes)
+
+
 BAD_ROWS = {
     "mask of shape": [np.ones(89, bool), np.ones((90, 1), bool), True],
     "row number -1": [[3, -1]],
@@ -326,6 +351,12 @@ def test_what_cannot_be_built_or_removed_says_so():
             assert hasattr(kind, "remove") == hasattr(kind, "partial_fit")
             with pytest.raises(NotFittedError):
                 kind().build_index()
+
+
+def test_a_precomputed_graph_with_an_empty_row_has_nothing_to_build():
+    graph = sparse.csr_array(np.tril(np.ones((4, 4)), -1))
+    model = SketchNearestNeighbors(metric="precomputed").fit(graph).build_index()
+    assert_array_equal(model.radius_neighbors_graph(graph, 2).toarray(), graph.toarray())
 
 
 def test_other_threads_see_the_model_before_or_after_a_removal():
