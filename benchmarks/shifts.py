@@ -32,8 +32,8 @@ def compared(model: Any, exact: Any, queries: np.ndarray) -> tuple[str, float]:
     limits = exact.kneighbors(queries)[0][:, -1:] * (1 + 1e-9)
     recall = np.mean(model.kneighbors(queries)[0] <= limits)
     jobs = [lambda: model.kneighbors(queries), lambda: exact.kneighbors(queries)]
-    for search in (model, exact):  # so that each has built what many such queries would repay
-        search.kneighbors(np.tile(queries, (2000 // len(queries), 1)))
+    for search in (model, exact):
+        search.build_index()
     own, theirs = by_turns(jobs, 3)
     return f"{recall:.4f}", own / theirs
 

@@ -118,7 +118,7 @@ def is_small_and_valid(X: Any) -> bool:
         and 0 < X.size <= MOST_VALUES_CHECKED_HERE
         and X.dtype.kind in "biuf"
         and X.dtype.itemsize <= 8
-        and bool(np.isfinite(X).all())
+        and (X.dtype.kind != "f" or bool(np.isfinite(X).all()))
     )
 
 

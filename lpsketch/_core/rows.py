@@ -128,6 +128,12 @@ def is_memory_mapped(X: Any) -> bool:
     return mapping_of(X) is not None
 
 
+def read_pages(X: Any) -> None:
+    """If `X` is a memory-mapped array, bring it in, so that later reads do not wait for it."""
+    if isinstance(X, np.ndarray) and X.flags.forc and is_memory_mapped(X):
+        X.ravel("K")[:: mmap.PAGESIZE // X.itemsize].tobytes()
+
+
 def stack(parts: Sequence[Matrix]) -> Matrix:
     if len(parts) == 1:
         return parts[0]

@@ -7,7 +7,7 @@ import numpy as np
 from lpsketch._core.caching import cached_property
 from lpsketch._core.masks import Mask
 from lpsketch._core.norms import Norm
-from lpsketch._core.rows import Rows, as_float
+from lpsketch._core.rows import Rows, as_float, read_pages
 from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array, State
 from lpsketch._exact import costs
@@ -15,7 +15,7 @@ from lpsketch._exact.blocks import BlockSearch
 from lpsketch._exact.indexed import IndexedSearch
 from lpsketch._exact.library_tree import LibraryTree
 from lpsketch._exact.pairs import Neighbours, Pairs
-from lpsketch._exact.scan import Scan
+from lpsketch._exact.scan import FEW_QUERIES, Scan
 from lpsketch._exact.table_scan import TableScan
 from lpsketch._exact.tree import QUERIES_TO_REPAY, TreeSearch, suits_a_tree
 from lpsketch._kernels.loading import compiled_kernels
@@ -23,9 +23,11 @@ from lpsketch._kernels.loading import compiled_kernels
 INDEXES: tuple[type[IndexedSearch], ...] = (TreeSearch, TableScan)
 # Of a stored index. Raise it with any change to what one holds, and older ones are built again.
 INDEX_VERSION = 1
-# Earlier calls count this much towards repaying an index. At 1, a model that got just enough
-# single queries to build one would take twice as long as scanning, and longer than scikit-learn.
-PAST_WEIGHT = 1 / 3
+# Calls of a few queries count this much towards repaying an index. At 1, a model that got just
+# enough of them to build one would take twice as long as scanning, and longer than scikit-learn.
+FEW_QUERIES_WEIGHT = 1 / 3
+# `build_index` reads memory-mapped rows in if they take under this share of `working_memory`.
+PAGED_IN_SHARE = 0.25
 # A radius is widened by this much, as its reduced form and the distances are each rounded.
 RADIUS_SLACK = 1 + 1e-12
 # A scan of this many queries costs each of them as little as it can.
@@ -46,7 +48,8 @@ class ExactSearch:
         self.stored, self.norm = stored, norm
         self.scan, self.choice = Scan(stored, norm), Choice()
         self._library_tree: LibraryTree | None = None
-        self._spent = 0.0
+        # The cost of all calls so far, and the part of it that counts towards an index.
+        self._spent = self._counted = 0.0
 
     @cached_property
     def all_rows(self) -> Mask:
@@ -65,13 +68,14 @@ class ExactSearch:
         if compiled_kernels() or compiled_kernels(is_large_job=self._is_large(n_queries, mask)):
             if self.choice.untried:
                 cost = self._cheaper(self.choice.best, n_queries, mask)[1]
-                self._choose(cost, n_queries + PAST_WEIGHT * self._spent / cost, runner)
+                self._choose(cost, n_queries + self._counted / cost, runner)
             index = self.choice.best
         else:
             cost = self.scan.cost(n_queries, mask)
             index = self._stand_in(self._spent + n_queries * cost, runner)
         search, cost = self._cheaper(index, n_queries, mask)
         self._spent += n_queries * cost
+        self._counted += n_queries * cost * (FEW_QUERIES_WEIGHT if n_queries <= FEW_QUERIES else 1)
         return search
 
     def build_index(self, runner: Runner) -> None:
@@ -84,8 +88,11 @@ class ExactSearch:
             self._stand_in(np.inf, runner)
         if self._cheaper(index, LARGE_BATCH, mask)[0] is self.scan:
             self.scan.build_tiles(runner)
-        if index:
-            index.read_pages()
+        arrays = [*index.state().values()] if index else []
+        if self.stored.nbytes < PAGED_IN_SHARE * runner.memory:
+            arrays += self.stored.parts
+        for array in arrays:
+            read_pages(array)
         X = self.stored[:1]
         for dtype in {np.result_type(X.dtype, np.float32), np.dtype(np.float64)}:
             self.scan.warm_up(as_float(X, dtype), runner)

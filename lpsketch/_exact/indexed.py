@@ -1,6 +1,5 @@
 """What the indexes of exact search share: a cost that is measured once, and a budget."""
 
-import mmap
 from abc import abstractmethod
 from typing import ClassVar, Self
 
@@ -8,7 +7,7 @@ import numpy as np
 
 from lpsketch._core.masks import Mask
 from lpsketch._core.norms import Norm
-from lpsketch._core.rows import Rows, is_memory_mapped
+from lpsketch._core.rows import Rows
 from lpsketch._core.threads import Runner
 from lpsketch._core.types import Matrix, State
 from lpsketch._exact import costs
@@ -73,12 +72,6 @@ class IndexedSearch(BlockSearch):
         cost = self.prune(X, found, mask, np.inf, runner)
         self.usual_cost = max(cost - count * costs.refining(self.stored, self.norm.p), cost / 2)
         return self
-
-    def read_pages(self) -> None:
-        """Bring a memory-mapped index in, so that the first queries do not wait for it."""
-        for array in self.state().values():
-            if isinstance(array, np.ndarray) and is_memory_mapped(array):
-                array.ravel("K")[:: mmap.PAGESIZE // array.itemsize].max()
 
     def warm_up(self, X: Matrix, runner: Runner) -> None:
         """Run each loop that queries of this dtype can reach."""
