@@ -52,31 +52,32 @@ class IndexedSearch(BlockSearch):
     def from_state(cls, state: State, scan: Scan) -> Self: ...
 
     @abstractmethod
-    def prune(
-        self, X: Matrix, found: Collector, mask: Mask, budget: float, runner: Runner
-    ) -> float:
-        """As `search`, abandoning queries that cost more than `budget`. Returns the mean cost."""
+    def prune(self, X: Matrix, found: Collector, mask: Mask, runner: Runner) -> float:
+        """As `search`, abandoning queries that overrun their `budget`. Returns the mean cost."""
 
     def cost(self, n_queries: int, mask: Mask) -> float:
         return self.usual_cost * mask.share**-self.masking_exponent
 
     def search(self, X: Matrix, found: Collector, mask: Mask, runner: Runner) -> None:
-        scanning = self.fallback.cost_if(True, X.shape[0], mask)
-        usual = self.cost(X.shape[0], mask)
-        self.prune(X, found, mask, max(scanning, USUAL_QUERIES_ALLOWED * usual), runner)
+        self.prune(X, found, mask, runner)
+
+    def budget(self, n_queries: int, mask: Mask) -> float:
+        """What a query may cost, if so many would go to the scan together. A trial has no limit."""
+        scanning = self.fallback.cost_if(True, n_queries, mask)
+        return max(scanning, USUAL_QUERIES_ALLOWED * self.cost(n_queries, mask))
 
     def tried(self, runner: Runner) -> Self:
         """Sets `usual_cost`, leaving out the refining that any search needs."""
         X, count = self.stored.sample(TRIAL_QUERIES), min(TRIAL_NEIGHBOURS, len(self.stored))
         found, mask = Nearest(X.shape[0], count), Mask.full(len(self.stored))
-        cost = self.prune(X, found, mask, np.inf, runner)
+        cost = self.prune(X, found, mask, runner)
         self.usual_cost = max(cost - count * costs.refining(self.stored, self.norm.p), cost / 2)
         return self
 
     def warm_up(self, X: Matrix, runner: Runner) -> None:
         """Run each loop that queries of this dtype can reach."""
         for found in Nearest(X.shape[0], 1), Within(np.zeros(X.shape[0])):
-            self.prune(X, found, Mask.full(len(self.stored)), np.inf, runner)
+            self.prune(X, found, Mask.full(len(self.stored)), runner)
 
 
 def loops() -> CompiledKernels:

@@ -95,9 +95,7 @@ class TableScan(IndexedSearch):
         query_bytes = 64 * self.stored.width + 40 * TILE_BLOCKS * BLOCK_ROWS + 400 * count
         return min(QUERIES_PER_BLOCK, runner.rows_within(query_bytes, 2**26))
 
-    def prune(
-        self, X: Matrix, found: Collector, mask: Mask, budget: float, runner: Runner
-    ) -> float:
+    def prune(self, X: Matrix, found: Collector, mask: Mask, runner: Runner) -> float:
         kernels, index, refiner = loops(), self.index, Refiner(self.stored, self.norm, X)
         codes = mask.derived(self, lambda: masked(index.codes, mask))
         queries = as_dense(refiner.X)
@@ -135,16 +133,21 @@ class TableScan(IndexedSearch):
                 break
             # Abandon the queries that refine rows in vain faster than their budget allows.
             n_wasted += np.bincount(scanned.queries[np.isnan(distances)], minlength=len(queries))
-            progress = tile / len(codes.packed) + HEAD_START
-            found.is_abandoned |= n_wasted > progress * self._most_wasted(budget)
+            found.is_abandoned |= self._overruns(n_wasted, tile / len(codes.packed), mask)
         return costs.table_scan(
             self.stored, self.norm.p, n_look_ups / len(queries), n_refined / len(queries)
         )
 
-    def _most_wasted(self, budget: float) -> float:
-        """A query that prunes badly also looks up nearly every code."""
-        looking_up = costs.LOOK_UP * len(self.stored) * self.stored.width
-        return max(budget - looking_up, budget / 4) / costs.refining(self.stored, self.norm.p)
+    def _overruns(self, n_wasted: Array, progress: float, mask: Mask) -> Array:
+        """Which queries are over budget. The fewer they are, the more the scan costs each."""
+        rows, is_over = self.stored, np.ones(len(n_wasted), bool)
+        projected = n_wasted * (costs.refining(rows, self.norm.p) / (progress + HEAD_START))
+        # A query that prunes badly also looks up nearly every code.
+        looking_up = costs.LOOK_UP * len(rows) * rows.width
+        for _ in range(2):
+            budget = self.budget(max(int(is_over.sum()), 1), mask)
+            is_over &= projected > max(budget - looking_up, budget / 4)
+        return is_over
 
     def _seed(
         self, queries: Array, codes: Codes, share: float, refiner: Refiner, found: Nearest

@@ -62,11 +62,9 @@ class TreeSearch(IndexedSearch):
             mask.derived(self, lambda: thinned(self.tree, mask))
         return block_size(self.stored, count, runner)
 
-    def prune(
-        self, X: Matrix, found: Collector, mask: Mask, budget: float, runner: Runner
-    ) -> float:
+    def prune(self, X: Matrix, found: Collector, mask: Mask, runner: Runner) -> float:
         X, node_cost = as_dense(as_float(X)), costs.tree_nodes(self.stored, self.norm.p, 1)
-        most_nodes = int(min(budget / node_cost, len(self.tree.boxes)))
+        most_nodes = int(min(self.budget(len(X), mask) / node_cost, len(self.tree.boxes)))
         limits = TreeLimits(mask.allowed, most_nodes, found.is_abandoned)
         tree = mask.derived_before(self) or self.tree
         if isinstance(found, Nearest):

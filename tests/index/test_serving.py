@@ -183,17 +183,24 @@ def test_a_query_past_its_budget_goes_to_the_scan(builds, monkeypatch, width, n_
     expected = model.radius_neighbors_graph(queries, radius, "distance")
     assert_true_neighbours(model.kneighbors(queries, 50), rows, queries)
     assert not scanned
-    prune = type(engine_of(model).choice.best).prune
-    monkeypatch.setattr(
-        type(engine_of(model).choice.best),
-        "prune",
-        lambda index, X, found, mask, budget, runner: prune(index, X, found, mask, 1, runner),
-    )
+    monkeypatch.setattr(IndexedSearch, "budget", lambda *arguments: 1)
     assert_true_neighbours(model.kneighbors(queries, 200), rows, queries)
     assert sum(scanned) > n_queries / 2
     found = model.radius_neighbors_graph(queries, radius, "distance")
     assert_array_equal(found.indices, expected.indices)
     assert_array_equal(found.indptr, expected.indptr)
+
+
+def test_queries_unlike_the_rows_soon_leave_the_table_scan(builds, monkeypatch):
+    rows, far = curved(20000, 100)[0], 40 * np.random.RandomState(0).randn(200, 100)
+    model, scanned, search = SketchNearestNeighbors(p=1).fit(rows).build_index(), [], Scan.search
+    monkeypatch.setattr(
+        Scan, "search", lambda *given: scanned.append(len(given[1])) or search(*given)
+    )
+    model.kneighbors(curved(200, 100, seed=1)[0])
+    assert not scanned
+    assert_true_neighbours(model.kneighbors(far), rows, far, p=1)
+    assert sum(scanned) > 150
 
 
 @pytest.mark.parametrize("metric", ["cosine", "correlation"])
