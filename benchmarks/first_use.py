@@ -1,21 +1,17 @@
-"""A first use on MNIST: compiling, loading numba, and one query at a time."""
+"""A first use on MNIST: compiling, loading numba, and a job too small for either."""
 
 import os
 import tempfile
-
-import numpy as np
 
 from benchmarks.measuring import apart, print_head, print_row, timed
 from examples.real_data import load
 from lpsketch import SketchNearestNeighbors
 
 
-def run(projection: str) -> list[float]:
+def one_query(projection: str) -> float:
     X, _, queries, _, _ = load("mnist")
     model = SketchNearestNeighbors(projection=projection)
-    first = timed(lambda: model.fit(X).kneighbors(queries[:1]))[0]
-    usual = np.median([timed(model.kneighbors, query)[0] for query in queries[:1000, None]])
-    return [1000 * first, 1000 * float(usual)]
+    return timed(lambda: model.fit(X).kneighbors(queries[:1]))[0]
 
 
 def first_job(p: float) -> list[float]:
@@ -31,8 +27,6 @@ if __name__ == "__main__":
             os.environ["NUMBA_CACHE_DIR"] = empty_cache
             print_row(p, apart(first_job, p)[0], *apart(first_job, p))
     del os.environ["NUMBA_CACHE_DIR"]
-    print_head(
-        "mnist, in a new process", ["projection", "fit and one query, ms", "median query, ms"]
-    )
+    print_head("mnist, in a new process", ["projection", "fit and one query, s"])
     for projection in ("auto", "learned"):
-        print_row(projection, *apart(run, projection))
+        print_row(projection, apart(one_query, projection))

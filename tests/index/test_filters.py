@@ -149,6 +149,16 @@ def test_shortlists_reach_their_target_among_near_rows_and_far_ones(many, option
     assert recall(numbers.searchsorted(found), rows[numbers], queries[:150]) >= 0.99
 
 
+def test_a_query_in_a_hole_of_the_filter_is_searched_exactly(many, capsys):
+    rows, queries = many
+    model = SketchNearestNeighbors(projection="gaussian", n_components=32).fit(rows)
+    for query in queries[:10, None]:
+        order = true_distances(query, rows)[0].argsort()
+        # The nearest are allowed, so that no other check finds fault with the shortlist.
+        model.set_params(verbose=1).kneighbors(query, among=np.r_[order[:40], order[600:]])
+    assert capsys.readouterr().out.count("1 of 1 queries") == 10
+
+
 def test_numbers_in_any_order_and_form_count_once():
     model, numbers = SketchNearestNeighbors().fit(X), np.flatnonzero(ALLOWED)
     expected = model.kneighbors(QUERIES, among=ALLOWED)

@@ -6,7 +6,7 @@ import pickle
 import joblib
 import numpy as np
 import pytest
-from hypothesis import settings
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import (
     RuleBasedStateMachine,
@@ -176,3 +176,15 @@ def test_a_sketched_model_keeps_its_target_recall(kernels, name):
 
     run(Sketched, 4)
     assert np.mean(recalls) >= 0.99
+
+
+@given(st.lists(st.sets(st.integers(0, 9), max_size=3), max_size=8))
+def test_rows_keep_their_order_through_many_small_removals(removals):
+    values = np.arange(80.0)
+    model = SketchNearestNeighbors().fit(values[:, None])
+    for numbers in removals:
+        model.remove(numbers)
+        values = np.delete(values, list(numbers))
+        distances, indices = model.kneighbors(values[:, None], 1)
+        assert_array_equal(indices.ravel(), np.arange(len(values)))
+        assert not distances.any()
