@@ -155,7 +155,7 @@ def test_a_query_in_a_hole_of_the_filter_is_searched_exactly(many, capsys):
     for query in queries[:10, None]:
         order = true_distances(query, rows)[0].argsort()
         # The nearest are allowed, so that no other check finds fault with the shortlist.
-        model.set_params(verbose=1).kneighbors(query, among=np.r_[order[:40], order[600:]])
+        model.set_params(verbose=1).kneighbors(query, among=np.r_[order[:40], order[2000:]])
     assert capsys.readouterr().out.count("1 of 1 queries") == 10
 
 

@@ -141,7 +141,7 @@ def test_an_exact_model_answers_as_a_fresh_fit_does(kernels, name):
 
         def check(self, queries, allowed):
             numbers = np.flatnonzero(np.ones(len(self.rows)) if allowed is None else allowed)
-            fresh = SketchNearestNeighbors(**options).fit(form(self.rows[numbers]))
+            fresh = SketchNearestNeighbors(n_neighbors=1, **options).fit(form(self.rows[numbers]))
             distances, indices = self.model.kneighbors(self.form(queries), 5, among=allowed)
             if queries is None:  # the fresh model has only the allowed rows as queries
                 distances, indices = distances[numbers], indices[numbers]
@@ -185,6 +185,6 @@ def test_rows_keep_their_order_through_many_small_removals(removals):
     for numbers in removals:
         model.remove(numbers)
         values = np.delete(values, list(numbers))
-        distances, indices = model.kneighbors(values[:, None], 1)
-        assert_array_equal(indices.ravel(), np.arange(len(values)))
-        assert not distances.any()
+        distances, indices = model.kneighbors([[-1.0]], len(values))
+        assert_array_equal(indices[0], np.arange(len(values)))
+        assert_array_equal(distances[0], values + 1)
