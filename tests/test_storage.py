@@ -58,6 +58,16 @@ def test_models_of_every_released_format_answer_as_they_did_and_can_grow(version
         assert_array_equal(grown.kneighbors(QUERIES, 1)[1].ravel(), len(X) + np.arange(10))
 
 
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_models_of_every_format_build_and_store_an_index_and_keep_their_answers(version):
+    loaded = joblib.load(FOLDER / f"format{version}.joblib", mmap_mode="r")
+    expected = answers(loaded)
+    for model in loaded.values():
+        if hasattr(model, "build_index"):
+            model.build_index()
+    assert_same_answers(answers(pickle.loads(pickle.dumps(loaded))), expected)
+
+
 @pytest.mark.parametrize("mmap_mode", [None, "r"])
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
 def test_shards_of_every_released_format_answer_as_they_did(version, mmap_mode):
@@ -74,6 +84,9 @@ def test_the_stored_models_include_every_kind_of_search_and_sketch():
     assert engine_of(loaded["cells"]).sketches.state()["kind"] == "quantized"
     assert engine_of(loaded["rescored"]).sketches.rescorer
     assert len(engine_of(loaded["unserved"]).unsketched)
+    assert len(loaded["served"]._index.segments) == 2
+    assert engine_of(loaded["served"]).choice.best
+    assert engine_of(loaded["inverted"]).scan.state()
     assert loaded["copies"]._index.segments[0].duplicates
     for name in ("sketches", "shrunk estimates", "shrunk shortlists"):
         assert loaded[name].metric_.estimator == "shrunk"

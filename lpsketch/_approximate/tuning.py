@@ -172,21 +172,16 @@ def _tuned(
 
     if is_open and sizes.length < len(search.exact.stored):
         _, growth, share_exact = _outcomes(replace(search, sizes=sizes), sample, runner)
-        cost = (
-            search.query_cost(growth * sizes.length, growth * sizes.n_probes)
-            + share_exact * exact_cost
-        )
-        if cost > WORTHWHILE * exact_cost:
+        own_cost = search.query_cost(growth * sizes.length, growth * sizes.n_probes)
+        if own_cost + share_exact * exact_cost > WORTHWHILE * exact_cost:
             return sizes._replace(most_growth=0.0, recall=1.0)
     return sizes
 
 
 def with_most_growth(search: ShortlistSearch, sizes: Sizes, exact_cost: float) -> Sizes:
     """A list may always grow once, and further while that is cheaper than exact search."""
-    fixed = search.query_cost(0, 0)
-    affordable = (GROWTH_BUDGET * exact_cost - fixed) / (
-        search.query_cost(sizes.length, sizes.n_probes) - fixed
-    )
+    fixed, first = search.query_cost(0, 0), search.query_cost(sizes.length, sizes.n_probes)
+    affordable = (GROWTH_BUDGET * exact_cost - fixed) / (first - fixed)
     return sizes._replace(most_growth=max(float(affordable), GROWTH))
 
 

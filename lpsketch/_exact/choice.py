@@ -34,7 +34,7 @@ RADIUS_SLACK = 1 + 1e-12
 LARGE_BATCH = 2048
 
 
-class Choice(NamedTuple):
+class IndexChoice(NamedTuple):
     """The cheapest index so far. Each kind is built and tried once, on the rows alone."""
 
     best: IndexedSearch | None = None
@@ -46,7 +46,7 @@ class ExactSearch:
 
     def __init__(self, stored: Rows, norm: Norm) -> None:
         self.stored, self.norm = stored, norm
-        self.scan, self.choice = Scan(stored, norm), Choice()
+        self.scan, self.choice = Scan(stored, norm), IndexChoice()
         self._library_tree: LibraryTree | None = None
         # The cost of all calls so far, and the part of it that counts towards an index.
         self._spent = self._counted = 0.0
@@ -83,7 +83,7 @@ class ExactSearch:
         if compiled_kernels(is_large_job=True):
             self._choose(self.scan.cost(1, mask), np.inf, runner)
             index = self.choice.best
-            self.choice = Choice(index, ())
+            self.choice = IndexChoice(index, ())
         else:
             self._stand_in(np.inf, runner)
         if self._cheaper(index, LARGE_BATCH, mask)[0] is self.scan:
@@ -116,11 +116,11 @@ class ExactSearch:
         search = cls(stored, norm)
         if state.get("version") == INDEX_VERSION:
             search.scan.restore(state["tiles"])
-            search.choice = Choice(None, ())
+            search.choice = IndexChoice(None, ())
             if kind := {kind.name: kind for kind in INDEXES}.get(state["kind"]):
                 index = kind.from_state(state["arrays"], search.scan)
                 index.usual_cost = state["cost"]
-                search.choice = Choice(index, ())
+                search.choice = IndexChoice(index, ())
         return search
 
     def _cheaper(
@@ -146,7 +146,7 @@ class ExactSearch:
             is_outclassed = best is not None and hoped >= to_beat
             if is_due or is_outclassed:
                 untried = tuple(other for other in untried if other is not kind)
-                self.choice = Choice(best, untried)
+                self.choice = IndexChoice(best, untried)
 
     def _is_large(self, n_queries: int, mask: Mask) -> bool:
         """Whether loading numba is repaid. It is if the model was stored with an index."""

@@ -31,9 +31,9 @@ class IndexedSearch(BlockSearch):
     # A query's cost grows as this power of one over the share of rows that are allowed.
     masking_exponent: ClassVar[float]
 
-    def __init__(self, scan: Scan, usual_cost: float = np.inf) -> None:
+    def __init__(self, scan: Scan) -> None:
         self.stored, self.norm, self.fallback = scan.stored, scan.norm, scan
-        self.usual_cost = usual_cost
+        self.usual_cost = np.inf  # until it is `tried`
 
     @staticmethod
     @abstractmethod

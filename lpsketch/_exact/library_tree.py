@@ -21,7 +21,7 @@ from lpsketch._kernels.loading import compiled_kernels
 # scikit-learn's own limit for choosing a tree.
 MOST_COLUMNS = 15
 # Twice its default, which builds sooner. The queries of a small job hardly notice.
-LEAF_ROWS = 80
+LEAF_SIZE = 80
 # The tree's distances may be off by this share, and its sums of powers underflow below this.
 ROUNDING, SMALLEST_SUM = 1e-9, 1e-290
 # A block of a large job refines this many pairs. A tied query refines one row in so many.
@@ -35,7 +35,7 @@ class LibraryTree(BlockSearch):
 
     def __init__(self, scan: Scan) -> None:
         self.stored, self.norm, self.fallback = scan.stored, scan.norm, scan
-        self.tree = KDTree(as_float(self.stored[:]), LEAF_ROWS, metric="minkowski", p=self.norm.p)
+        self.tree = KDTree(as_float(self.stored[:]), LEAF_SIZE, metric="minkowski", p=self.norm.p)
         self.smallest = SMALLEST_SUM ** (1 if self.norm.p == np.inf else 1 / self.norm.p)
 
     @staticmethod
