@@ -63,9 +63,8 @@ def _served(job: str, file: Path) -> list[float]:
     model = model.fit(X).build_index()
     model.kneighbors(queries[:N_QUERIES])
     added = tracemalloc.get_traced_memory()[0] / 1e6
-    return [1000 * each for each in (building, opening, first, np.median(later), removing)] + [
-        added
-    ]
+    seconds = building, opening, first, np.median(later), removing
+    return [*(1000 * each for each in seconds), added]
 
 
 def life() -> None:

@@ -131,22 +131,21 @@ def count_pairs(seed=0, width=300):
     return [np.array([x, y], dtype=float) for y in others]
 
 
-def peak_bytes(function):
+def _kept_and_peak_bytes(function):
     tracemalloc.start()
     try:
         function()
-        return tracemalloc.get_traced_memory()[1]
+        return tracemalloc.get_traced_memory()
     finally:
         tracemalloc.stop()
 
 
 def kept_bytes(function):
-    tracemalloc.start()
-    try:
-        function()
-        return tracemalloc.get_traced_memory()[0]
-    finally:
-        tracemalloc.stop()
+    return _kept_and_peak_bytes(function)[0]
+
+
+def peak_bytes(function):
+    return _kept_and_peak_bytes(function)[1]
 
 
 @st.composite

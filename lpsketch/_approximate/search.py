@@ -16,7 +16,7 @@ from lpsketch._core.caching import cached_property
 from lpsketch._core.hashing import all_row_hashes, row_hashes
 from lpsketch._core.masks import Mask
 from lpsketch._core.norms import Norm
-from lpsketch._core.rows import Rows, as_float
+from lpsketch._core.rows import Rows
 from lpsketch._core.threads import BLOCK_BYTES, Runner
 from lpsketch._core.types import Array, Matrix, State
 from lpsketch._core.views import Subset
@@ -24,7 +24,7 @@ from lpsketch._exact import costs
 from lpsketch._exact.blocks import nearest_in_blocks
 from lpsketch._exact.choice import LARGE_BATCH, ExactSearch
 from lpsketch._exact.pairs import Nearest, Neighbours, Pairs
-from lpsketch._exact.refine import Refiner
+from lpsketch._exact.refine import Refiner, example_queries
 from lpsketch._kernels.interface import BLOCK_ROWS, NO_ROW, ROUGH_ERROR
 from lpsketch._kernels.loading import compiled_kernels
 from lpsketch._sketch.metric import SketchedLpMetric
@@ -115,9 +115,8 @@ class ShortlistSearch:
         self.exact.build_index(runner)
         if isinstance(self.sketches.encoder, RandomEncoder):
             self.sketches.encoder.sketcher.warm_up(runner)
-        X = self.stored[:1]
-        for dtype in {np.result_type(X.dtype, np.float32), np.dtype(np.float64)}:
-            self.search_block(as_float(X, dtype), 1, self.exact.all_rows)
+        for X in example_queries(self.stored):
+            self.search_block(X, 1, self.exact.all_rows)
 
     def search_block(self, X: Matrix, count: int, mask: Mask, also: Array | None = None) -> Outcome:
         """One block of queries. `also` holds further rows to refine for each."""

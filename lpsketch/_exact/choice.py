@@ -7,7 +7,7 @@ import numpy as np
 from lpsketch._core.caching import cached_property
 from lpsketch._core.masks import Mask
 from lpsketch._core.norms import Norm
-from lpsketch._core.rows import Rows, as_float, read_pages
+from lpsketch._core.rows import Rows, read_pages
 from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array, State
 from lpsketch._exact import costs
@@ -15,6 +15,7 @@ from lpsketch._exact.blocks import BlockSearch
 from lpsketch._exact.indexed import IndexedSearch
 from lpsketch._exact.library_tree import LibraryTree
 from lpsketch._exact.pairs import Neighbours, Pairs
+from lpsketch._exact.refine import example_queries
 from lpsketch._exact.scan import FEW_QUERIES, Scan
 from lpsketch._exact.table_scan import TableScan
 from lpsketch._exact.tree import QUERIES_TO_REPAY, TreeSearch, suits_a_tree
@@ -93,11 +94,10 @@ class ExactSearch:
             arrays += self.stored.parts
         for array in arrays:
             read_pages(array)
-        X = self.stored[:1]
-        for dtype in {np.result_type(X.dtype, np.float32), np.dtype(np.float64)}:
-            self.scan.warm_up(as_float(X, dtype), runner)
+        for X in example_queries(self.stored):
+            self.scan.warm_up(X, runner)
             if index:
-                index.warm_up(as_float(X, dtype), runner)
+                index.warm_up(X, runner)
 
     def moved_to(self, rows: Rows, known: Array, runner: Runner) -> Self:
         return type(self)(rows, self.norm)
@@ -138,11 +138,10 @@ class ExactSearch:
             building, hoped = kind.forecast(self.stored, self.norm, runner)
             to_beat = best.usual_cost if best else self.scan.cost(1, self.all_rows)
             is_due = hoped < to_beat and n_repaying * (cost - hoped) > building
-            if (
-                is_due
-                and (index := kind.build(self.scan, runner).tried(runner)).usual_cost < to_beat
-            ):
-                best, cost = index, min(cost, index.usual_cost)
+            if is_due:
+                index = kind.build(self.scan, runner).tried(runner)
+                if index.usual_cost < to_beat:
+                    best, cost = index, min(cost, index.usual_cost)
             is_outclassed = best is not None and hoped >= to_beat
             if is_due or is_outclassed:
                 untried = tuple(other for other in untried if other is not kind)

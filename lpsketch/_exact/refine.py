@@ -74,6 +74,13 @@ class Refiner:
         return result
 
 
+def example_queries(stored: Rows) -> list[Matrix]:
+    """One row in each dtype that a `Refiner` of these rows can give its queries."""
+    X = stored[:1]
+    dtypes = {np.result_type(X.dtype, np.float32), np.dtype(np.float64)}
+    return [as_float(X, dtype) for dtype in dtypes]
+
+
 def pair_distances(stored: Rows, rows: Array, X: Matrix, queries: Array, p: float) -> Array:
     refiner = Refiner(stored, Norm(p), X)
     return refiner.norm.distances(with_fallback(lambda: refiner.distances(queries, rows)))

@@ -12,7 +12,7 @@ from sklearn.metrics import DistanceMetric
 from sklearn.neighbors import VALID_METRICS, VALID_METRICS_SPARSE, NearestNeighbors
 
 from lpsketch._core.caching import cached_property
-from lpsketch._core.columns import compact
+from lpsketch._core.columns import compact, select
 from lpsketch._core.masks import Mask
 from lpsketch._core.rows import Rows, as_float, as_sparse, stack
 from lpsketch._core.threads import BLOCK_BYTES, MEGABYTE, Runner
@@ -95,12 +95,7 @@ class DelegatedSearch:
                 f"X has {X.shape[1]} columns, but there are {len(self.stored)} training rows. "
                 "Give the distances to them all, whichever are allowed."
             )
-        if isinstance(X, np.ndarray):
-            return X[:, mask.places]
-        kept = mask.allowed[X.indices]
-        indices, indptr = mask.places.searchsorted(X.indices[kept]), np.append(0, kept.cumsum())
-        arrays = X.data[kept], indices, indptr[X.indptr]
-        return sparse.csr_array(arrays, shape=(X.shape[0], mask.count))
+        return X[:, mask.places] if isinstance(X, np.ndarray) else select(X, mask.places)
 
     def _nearest(self, X: Matrix, count: int, runner: Runner) -> Neighbours:
         model, X, _ = self._model_for(X)

@@ -8,9 +8,10 @@ from lpsketch._core.hashing import all_row_hashes, row_hashes
 from lpsketch._core.masks import Mask
 from lpsketch._core.norms import Norm
 from lpsketch._core.rows import Rows, places_in_runs
-from lpsketch._core.threads import Runner, spans
+from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array
 from lpsketch._core.views import Subset
+from lpsketch._exact.blocks import nearest_in_blocks
 from lpsketch._exact.pairs import Neighbours, Pairs
 from lpsketch._exact.protocol import Search
 from lpsketch._exact.refine import Refiner
@@ -78,13 +79,14 @@ class Members:
     ) -> Neighbours:
         n_groups = min(n_groups or count + self.has_lost_firsts, self.groups.count)
         found = search.nearest(queries, n_groups, self.groups, runner)
-        result = Neighbours(*(np.empty((len(queries), count), kind) for kind in (float, np.intp)))
-        for span in spans(
-            len(queries), runner.rows_within(BYTES_PER_NEIGHBOUR * (n_groups + count))
-        ):
+
+        def with_members(span: slice) -> Neighbours:
             some = Neighbours(found.distances[span], found.rows[span])
             pairs = self._listed(Pairs.of_table(*some), self._n_needed(some, count).ravel())
-            result.distances[span], result.rows[span] = pairs.in_order().table(count)
+            return pairs.in_order().table(count)
+
+        size = runner.rows_within(BYTES_PER_NEIGHBOUR * (n_groups + count))
+        result = nearest_in_blocks(with_members, (len(queries), count), size, runner.quietly(), 0)
         if self.has_lost_firsts and n_groups < self.groups.count:
             # A group that ties with the last one found may have an earlier allowed row.
             is_tied = result.distances[:, -1] == found.distances[:, -1]

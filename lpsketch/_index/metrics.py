@@ -141,13 +141,11 @@ class Mahalanobis(MetricMap):
         """A copy if it fits in `working_memory`, as the map is too slow to repeat at each read."""
         if cache is not None:
             return Rows(cache)
-        view = Transformed(rows, self.rows)
+        view = super().view(rows, runner)
         if 8 * len(rows) * rows.width > runner.memory or any(map(is_memory_mapped, rows.parts)):
             return view
-        copy, size = (
-            np.empty((len(rows), rows.width)),
-            runner.rows_within(32 * rows.width, MAPPED_BYTES),
-        )
+        copy = np.empty((len(rows), rows.width))
+        size = runner.rows_within(32 * rows.width, MAPPED_BYTES)
         return Rows(runner.fill(copy, lambda span: as_dense(view[span]), size))
 
     def cache_of(self, view: Rows) -> Array | None:
@@ -188,7 +186,7 @@ class Cosine(MetricMap):
             return np.column_stack([np.sqrt(np.where(is_unsafe, np.nan, squares)), *shifts])
 
         if rows.is_sparse:
-            return Transformed(rows, self.rows)
+            return super().view(rows, runner)
         if cache is None:
             size = runner.rows_within(32 * rows.width, MAPPED_BYTES)
             cache = np.vstack(runner.map(measures, len(rows), size))

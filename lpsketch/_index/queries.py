@@ -29,10 +29,8 @@ class MappedQueries:
         """From those of `rows`. A void query gets the first `allowed` rows."""
         shape = self.n_queries, found.rows.shape[1]
         distances, rows = np.full(shape, self.metric.void_distance), np.empty(shape, np.intp)
-        distances[self.chosen], rows[self.chosen] = (
-            self.metric.distances(found.distances),
-            found.rows,
-        )
+        distances[self.chosen] = self.metric.distances(found.distances)
+        rows[self.chosen] = found.rows
         if len(self.void):
             rows[self.void] = np.flatnonzero(allowed)[: shape[1]]
         # The map of the distances may have made ties.

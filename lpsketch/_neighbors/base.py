@@ -94,17 +94,18 @@ class NeighborsBase(Stored, BaseEstimator):
         if isinstance(X, BaseEstimator | KDTree | BallTree):
             raise ValueError(f"X is a {type(X).__name__}. Pass the rows that it was built from.")
         first = not (partial and self.__sklearn_is_fitted__())
-        settings = self._settings() if first else self._index.settings
+        index = None if first else self._index
+        settings = self._settings() if index is None else index.settings
         if first:
             self.effective_metric_, self.effective_metric_params_ = effective_metric(self)
         rows = validated(self, X, settings, reset=first)
         self._take_targets(y, rows.shape[0], first=first, classes=classes)
         rows, runner = kept_from_batch(rows) if partial else kept_by_fit(rows), self._runner()
-        if first:
+        if index is None:
             _warn_if_sketches(rows, settings)
             self._hold(with_fallback(lambda: Index.of(Rows(rows), settings, runner)))
         else:
-            self._hold(with_fallback(lambda: self._index.extended(rows, runner)))
+            self._hold(with_fallback(lambda: index.extended(rows, runner)))
         self._finish_fit(rows)
         return self
 
@@ -150,17 +151,18 @@ class Updatable(NeighborsBase):
         The model then holds ``np.delete(X, rows, axis=0)``. If it fails, it stays as it was.
         """
         check_is_fitted(self)
-        numbers = np.flatnonzero(selected(rows, "rows", self.n_samples_fit_))
-        if len(numbers) == self.n_samples_fit_:
+        is_removed = selected(rows, "rows", self.n_samples_fit_)
+        if is_removed.all():
             raise ValueError(
-                f"rows names all {len(numbers)} training rows, and a model must keep at least "
+                f"rows names all {len(is_removed)} training rows, and a model must keep at least "
                 "one. To start again, call fit."
             )
+        numbers = np.flatnonzero(is_removed)
         self._hold(with_fallback(lambda: self._index.without(numbers, self._runner())))
-        self._drop_targets(numbers)
+        self._drop_targets(is_removed)
         return self
 
-    def _drop_targets(self, numbers: Array) -> None:
+    def _drop_targets(self, is_removed: Array) -> None:
         """Forget the targets of removed rows. Unsupervised estimators have none."""
 
 

@@ -129,8 +129,8 @@ class SketchRadiusNeighborsClassifier(Classifier, RadiusSupervised):
         super()._take_targets(y, n_rows, first=first, classes=classes)
         self._set_outlier_label()
 
-    def _drop_targets(self, numbers: Array) -> None:
-        super()._drop_targets(numbers)
+    def _drop_targets(self, is_removed: Array) -> None:
+        super()._drop_targets(is_removed)
         self._set_outlier_label()
 
     def _set_outlier_label(self) -> None:

@@ -68,10 +68,8 @@ class Supervised(MultiOutputMixin, Updatable):
             )
         self._targets = Rows(y) if first else self._targets.append(y)
 
-    def _drop_targets(self, numbers: Array) -> None:
-        kept = np.ones(len(self._targets), bool)
-        kept[numbers] = False
-        self._targets = Rows(as_dense(self._targets[:]).compress(kept, axis=0))
+    def _drop_targets(self, is_removed: Array) -> None:
+        self._targets = Rows(as_dense(self._targets[:]).compress(~is_removed, axis=0))
 
 
 class SupervisedBase(Supervised, NearestQueries):
