@@ -3,6 +3,7 @@
 from lpsketch._core.threads import Runner
 from lpsketch._exact.bounded_scan import BoundedScan
 from lpsketch._exact.bounds import bound_for
+from lpsketch._exact.byte_scan import ByteScan
 from lpsketch._exact.choice import ExactSearch
 from lpsketch._exact.library_tree import LibraryTree
 from lpsketch._exact.scan import Scan
@@ -10,7 +11,7 @@ from lpsketch._exact.table_scan import TableScan
 from lpsketch._exact.tree import TreeSearch
 from lpsketch._kernels.loading import compiled_kernels
 
-SCANS = ["chosen", "direct", "products", "full", "tree", "table"]
+SCANS = ["chosen", "direct", "products", "full", "tree", "table", "bytes"]
 
 
 def forced_search(name, rows, norm):
@@ -27,6 +28,8 @@ def forced_search(name, rows, norm):
         return LibraryTree(scan)
     if name in ("tree", "table") and compiled and not rows.is_sparse:
         return (TreeSearch if name == "tree" else TableScan).build(scan, Runner())
+    if name == "bytes" and compiled and not rows.is_sparse and norm.p == 2:
+        return ByteScan.build(scan, Runner())
     return None
 
 

@@ -81,9 +81,9 @@ def test_the_stored_models_include_every_kind_of_search_and_sketch():
     loaded = joblib.load(FOLDER / f"format{FORMAT_VERSION}.joblib")
     searches = [engine_of(model) for model in loaded.values() if hasattr(model, "_index")]
     assert set(map(type, searches)) == set(KINDS)
-    assert engine_of(loaded["cells"]).sketches.state()["kind"] == "quantized"
-    assert engine_of(loaded["rescored"]).sketches.rescorer
-    assert len(engine_of(loaded["unserved"]).unsketched)
+    assert engine_of(loaded["cells"]).sketches.state()["kind"] == "learned"
+    assert engine_of(loaded["rescored"]).sketches.search.ranker == "margin"
+    assert len(engine_of(loaded["unserved"]).sketches.unsketched)
     assert len(loaded["served"]._index.segments) == 2
     assert engine_of(loaded["served"]).choice.best
     assert engine_of(loaded["inverted"]).scan.state()
@@ -183,7 +183,7 @@ def test_a_pickle_names_only_public_classes_and_arrays(models):
 def test_a_stored_model_keeps_its_shortlist_when_the_rules_of_tuning_change(models, monkeypatch):
     stored, expected = pickle.dumps(models), answers(models)
     own = {name: models[name].kneighbors()[0] for name in ("cells", "learned", "random")}
-    monkeypatch.setattr("lpsketch._approximate.comparison.SAFETY", 60)
+    monkeypatch.setattr("lpsketch._approximate.tuning.SAFETY", 60)
     assert fitted_models()["learned"].n_candidates_ != models["learned"].n_candidates_
     loaded = pickle.loads(stored)
     assert_same_answers(answers(loaded), expected)

@@ -3,9 +3,8 @@
 Searching:
 
     search.py      `ShortlistSearch`: a query, from top to bottom
-      quantized.py learned sketches in 4 bits and in clusters, for shortlists that grow
-      flat.py      sketches in float32, for random projections and shortlists of a fixed length
-      encoders.py  rows to the coordinates that those two score
+      shortlists.py  what it asks of its sketches, which are in learned.py or projected.py
+      witnesses.py   refining a list, and checking it
     estimated.py   `EstimatedSearch`, which keeps sketches and no rows (sketched.py)
       sketch_scan.py  all rows, under an estimator that is one product (estimate_bound.py)
       rescoring.py    shortlists, under the others; shrinking.py has the prior of "shrunk"
@@ -13,7 +12,7 @@ Searching:
 
 Choosing sizes, in `fit`:
 
-    tuning.py      builds either search from `options.py`, and sets where a shortlist starts
-      comparison.py  the cheapest encoder
-      sample.py      training rows that stand in for queries
+    tuning.py      builds either search from `options.py`: it picks a sketch, and then its sizes
+      candidates.py  the sketches that it picks among
+      sample.py      training rows that stand in for queries, and a pool that stands in for all rows
 """

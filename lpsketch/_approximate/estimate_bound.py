@@ -9,7 +9,7 @@ from lpsketch._core.powers import row_dots
 from lpsketch._core.rows import as_dense
 from lpsketch._core.scaling import typical
 from lpsketch._core.threads import spans
-from lpsketch._core.types import Array, Matrix, State
+from lpsketch._core.types import Array, Matrix
 from lpsketch._exact.encoded import OVERFLOWING, Bound, EncodedQueries, Terms, Tile
 from lpsketch._sketch.layout import Layout
 from lpsketch._sketch.products import factor
@@ -53,19 +53,6 @@ class EstimateBound(Bound):
         return cls(
             layout, estimator, centres, np.repeat(scales, centres.shape[1] // n_blocks, axis=1)
         )
-
-    def state(self) -> State:
-        layout = tuple(self.layout)
-        return {
-            "layout": layout,
-            "estimator": self.estimator,
-            "centres": self.centres,
-            "scales": self.scales,
-        }
-
-    @classmethod
-    def from_state(cls, state: State) -> Self:
-        return cls(Layout(*state["layout"]), state["estimator"], state["centres"], state["scales"])
 
     def encode_queries(self, X: Matrix, dtype: DTypeLike) -> EncodedQueries:
         return self.terms(as_dense(X), dtype, QUERY_SIDE).as_queries()

@@ -94,7 +94,7 @@ class EstimatedSearch:
         compiled_kernels(is_large_job=True)
         proxies = [proxy for proxy, _ in SHORTLISTS.get(self.ranker, ())]
         for estimator in {self.ranker, self.estimator, *proxies} - {*estimates.PER_PAIR}:
-            self._scan(estimator).prepare(self.stored, 1, runner)
+            self.scan(estimator).prepare(self.stored, 1, runner)
         if self.sketcher:
             self.sketcher.warm_up(runner)
         _ = self._sorted_keys
@@ -127,7 +127,7 @@ class EstimatedSearch:
         )
         transformer = self.sketcher.transformer if self.sketcher else None
         rescores = self.ranker in estimates.PER_PAIR
-        size = self._rescoring(mask).length(self.n_neighbors) if rescores else None
+        size = self.rescoring(mask).length(self.n_neighbors) if rescores else None
         projection = transformer.projection if transformer else None
         recall = self.recall if mask.is_full else None
         return Report("sketch", projection, self.layout.k, size, recall, transformer, metric)
@@ -156,21 +156,31 @@ class EstimatedSearch:
             state["recall"],
         )
 
+    def rescoring(self, mask: Mask) -> Rescoring:
+        settings = self.ranker, self._prior, self.n_candidates
+        return Rescoring(self.stored, mask, self.layout, *settings, self.scan)
+
+    def scan(self, estimator: str) -> SketchScan:
+        if estimator not in self._scans:
+            scan = SketchScan(self._stored_for(estimator), self.layout, estimator)
+            self._scans.setdefault(estimator, scan)
+        return self._scans[estimator]
+
     def _block_size(
         self, n_queries: int, estimator: str, count: int, mask: Mask, runner: Runner
     ) -> int:
         """Also does what all blocks of queries share. A radius has no `count`."""
         size = runner.rows_for_product(32 * self.layout.width)
         if estimator in estimates.PER_PAIR:
-            return min(size, self._rescoring(mask).prepare(n_queries, count, runner))
-        scan = self._scan(estimator).narrowed(mask)
+            return min(size, self.rescoring(mask).prepare(n_queries, count, runner))
+        scan = self.scan(estimator).narrowed(mask)
         return min(size, scan.prepare(self.stored, max(count, 1), runner))
 
     def _nearest(self, X: Array, count: int, mask: Mask, runner: Runner) -> Neighbours:
         if self.ranker in estimates.PER_PAIR:
-            found = self._rescoring(mask).nearest(X, count, runner)
+            found = self.rescoring(mask).nearest(X, count, runner)
         else:
-            found = self._scan(self.ranker).nearest(X, count, mask, runner)
+            found = self.scan(self.ranker).nearest(X, count, mask, runner)
         # A negative estimate, or a row's own residual, must not push out an equal row.
         if self.layout.learned or (self.ranker != "plain" and found.distances.min() < 0):
             pairs = self._with_same_rows(X, Pairs.of_table(*found), count + CHANCE_MATCHES, mask)
@@ -181,10 +191,10 @@ class EstimatedSearch:
         radii = radii / self._unit
         if self.estimator not in estimates.PER_PAIR:
             found = Within(radii)
-            self._scan(self.estimator).search(self._as_for(X, self.estimator), found, mask, runner)
+            self.scan(self.estimator).search(self._as_for(X, self.estimator), found, mask, runner)
             pairs = found.pairs()
         else:
-            batches = self._rescoring(mask).every_pair(X, runner)
+            batches = self.rescoring(mask).every_pair(X, runner)
             pairs = Pairs.joined([batch.within(radii) for batch in batches])
         if self.layout.learned:
             pairs = self._with_same_rows(X, pairs, len(self.stored), mask)
@@ -208,16 +218,6 @@ class EstimatedSearch:
             same[span] = same_rows(X[which[span]], matched, self.layout)
         first = Pairs(which, rows, np.full(len(rows), SAME_ROW)).where(same)
         return Pairs.joined([first, rest.without(first, len(self.stored))])
-
-    def _rescoring(self, mask: Mask) -> Rescoring:
-        settings = self.ranker, self._prior, self.n_candidates
-        return Rescoring(self.stored, mask, self.layout, *settings, self._scan)
-
-    def _scan(self, estimator: str) -> SketchScan:
-        if estimator not in self._scans:
-            scan = SketchScan(self._stored_for(estimator), self.layout, estimator)
-            self._scans.setdefault(estimator, scan)
-        return self._scans[estimator]
 
     def _as_for(self, S: Array, estimator: str) -> Array:
         """From the form of the stored sketches to the one that `estimator` takes."""

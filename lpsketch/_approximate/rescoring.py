@@ -87,6 +87,11 @@ class Rescoring:
                 best = Pairs.joined([best, found.without(best, n_rows)]).nearest(count)
         return best.table(count)
 
+    def best(self, X: Array, rows: Array, count: int) -> Array:
+        """Of each query's `rows`, the `count` that the estimator ranks first."""
+        scored = self._scored(X, np.arange(len(X)).repeat(rows.shape[1]), rows.ravel())
+        return scored.nearest(count).table(count).rows
+
     def every_pair(self, X: Array, runner: Runner) -> Iterator[Pairs]:
         for span in spans(self.mask.count, EVERY_PAIR_TILE):
             runner.check_interrupt()

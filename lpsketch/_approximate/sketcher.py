@@ -10,6 +10,7 @@ from lpsketch._core.scaling import power_of_two_below, scaling_sample, typical
 from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array, Matrix, State
 from lpsketch._kernels.interface import PANEL_ROWS
+from lpsketch._sketch import products
 from lpsketch._sketch.transformer import LpSketchTransformer, projector_of
 
 # Rows are rescaled only if their highest margin would be beyond this power of ten, either
@@ -67,6 +68,12 @@ class Sketcher:
         size = self.projector.prepare(rows, runner)
         return size if self.unit == 1 else min(size, runner.rows_within(16 * rows.values_per_row))
 
+    def block_rows(self, rows: Rows, runner: Runner) -> int:
+        """For `finite`: room for a copy of the rows and for their powers."""
+        values = rows.width if self.transformer.center else rows.values_per_row
+        size = runner.rows_for_product(8 * ((self.layout.p + 1) * values + 2 * self.layout.width))
+        return min(size, self.prepare(rows, runner))
+
     def warm_up(self, runner: Runner) -> None:
         """Run the loops for sparse rows and, unless they would be huge, for dense ones."""
         width = self.transformer.n_features_in_
@@ -75,12 +82,22 @@ class Sketcher:
             for dtype in {np.dtype(self.dtype), np.dtype(np.float32), np.dtype(np.float64)}:
                 self._sketch(np.broadcast_to(np.zeros(width, dtype), (PANEL_ROWS, width)), runner)
 
-    def finite(self, X: Matrix) -> tuple[Array, Array]:
+    def finite(self, X: Matrix, runner: Runner) -> tuple[Array, Array]:
         """The sketches of a small block, with zeros for any row that overflowed, and those rows."""
-        sketches = self._sketch(X, Runner(n_jobs=1))
+        sketches = self._sketch(X, runner)
         overflowed = ~self.projector.fits(sketches)
         sketches[overflowed] = 0
         return sketches, overflowed
+
+    def all_finite(self, rows: Rows, estimator: str, runner: Runner) -> tuple[Array, Array]:
+        """`finite` for all `rows`, prepared for the estimator."""
+        sketches, overflowed = np.empty((len(rows), self.layout.width)), np.empty(len(rows), bool)
+
+        def sketch(span: slice) -> Array:
+            S, overflowed[span] = self.finite(rows[span], runner)
+            return products.prepare(S, self.layout, estimator)
+
+        return runner.fill(sketches, sketch, self.block_rows(rows, runner), "sketching"), overflowed
 
     def checked(self, X: Matrix, runner: Runner) -> Array:
         """For sketches that are the only record of their rows: refuses overflow."""

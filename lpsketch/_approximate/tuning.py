@@ -1,42 +1,56 @@
-"""Building a sketched search, with the sizes at which a sample of the rows reaches the target."""
+"""The tuner: it takes the cheapest sketch, and the sizes at which a sample reaches the target."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from math import ceil
 
 import numpy as np
 
-from lpsketch._approximate.comparison import (
-    Comparison,
-    safety_for,
-    values_per_component,
-)
-from lpsketch._approximate.encoders import LearnedEncoder, encode_all
+from lpsketch._approximate.candidates import Candidate, Candidates, values_per_component
 from lpsketch._approximate.estimated import EstimatedSearch
-from lpsketch._approximate.flat import FlatSketches
+from lpsketch._approximate.learned import LearnedSketches
 from lpsketch._approximate.options import SketchOptions
-from lpsketch._approximate.quantized import QuantizedSketches
-from lpsketch._approximate.sample import Sample, most_missed, n_judged, sample_size
-from lpsketch._approximate.search import GROWTH, SHORTEST_PER_NEIGHBOUR, ShortlistSearch, Sizes
+from lpsketch._approximate.projected import RandomSketches
+from lpsketch._approximate.sample import Sample, most_missed, n_judged
+from lpsketch._approximate.search import (
+    GROWTH,
+    SHORTEST_PER_NEIGHBOUR,
+    ShortlistSearch,
+    Sizes,
+)
+from lpsketch._approximate.shortlists import Sketches
 from lpsketch._approximate.shrinking import Shrinking
 from lpsketch._approximate.sketcher import Sketcher
+from lpsketch._approximate.witnesses import EXPECTED_PLACE, WITNESSES_PER_NEIGHBOUR
 from lpsketch._core.hashing import all_row_hashes
 from lpsketch._core.rows import Rows
 from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array
 from lpsketch._exact import costs
 from lpsketch._exact.choice import ExactSearch
-from lpsketch._kernels.interface import BLOCK_ROWS, NO_ROW
-from lpsketch._sketch.estimates import PER_PAIR
+from lpsketch._kernels.interface import NO_ROW
 from lpsketch._sketch.learned_projector import BASIS_ROWS
 from lpsketch._sketch.transformer import LpSketchTransformer
 
 DEFAULT_COMPONENTS = 256
 # From this many values on, the exact index is built at once, and shows what exact search costs.
 INDEXED_VALUES = 2**19
-# Sizes are first measured from the shortest lists, with this many blocks for each neighbour.
-TRIAL_PROBES = 1.6
+# Sizes are first measured from the shortest lists, with this many probes for each neighbour.
+TRIAL_PROBES = 0.8
+# A shortlist must be this many times as long as the mean place of its witnesses, for a recall
+# of 0.99. Misses are taken to fall as the square of that factor.
+SAFETY = 6.0
+# With all their attempts, lists cost this much more than they need. Exact search takes over from
+# the longest, but not from those under this length.
+OVERSHOOT, ALWAYS_AFFORDABLE = 2.0, 1000
+# A query scores about this many times the root of the number of rows.
+SCORED_PER_ROOT = 22
+# The cost of sketching the rows is spread over this many queries.
+QUERIES_EXPECTED = 200_000
+# A wider sketch is tried only while it could be this much cheaper.
+WORTH_WIDENING = 1.15
 # Starting where this share of the queries needs no second attempt was fastest.
-SETTLED_AT_ONCE = 0.85
+SETTLED_AT_ONCE = 0.9
 # Starting sizes grow by this factor until the sample is surely above the target.
 STEP = 1.3
 # A list may grow until it has cost this share of an exact query.
@@ -46,30 +60,16 @@ WORTHWHILE = 0.8
 
 
 def shortlist_search(exact: ExactSearch, options: SketchOptions, runner: Runner) -> ShortlistSearch:
-    rows, p = exact.stored, exact.norm.p
+    rows = exact.stored
     if len(rows) * rows.values_per_row >= INDEXED_VALUES:
         exact.serving(len(rows), exact.all_rows, runner)
-    comparison = Comparison(rows, exact.norm, options, runner)
-    sample = _tuning_sample(exact, comparison)
-    encoder = comparison.best_learned() if options.is_learned else comparison.best_random()
-    sketches: QuantizedSketches | FlatSketches
-    if isinstance(encoder, LearnedEncoder):
-        n_components = max(-(-len(encoder.signs) // values_per_component(p)), 1)
-    else:
-        n_components = encoder.sketcher.layout.k
-    if isinstance(encoder, LearnedEncoder) and len(encoder.signs) and not options.n_candidates:
-        sketches = QuantizedSketches.of(
-            encode_all(rows, encoder, runner), encoder, options.seed, runner
-        )
-    else:
-        rescorer = options.estimator if options.estimator in PER_PAIR else None
-        sketches = FlatSketches.of(rows, encoder, rescorer, runner)
-
+    candidates = Candidates(exact, options, runner)
+    sketches, n_components = _sketches(_cheapest(candidates), candidates)
     sizes = Sizes(1, max(options.n_candidates or len(rows), options.n_neighbors), 0)
     search = ShortlistSearch(exact, sketches, sizes, n_components, all_row_hashes(rows, runner))
-    if sample is not None:
+    if len(rows) > 1:
         tune = _with_recall if options.n_candidates else _tuned
-        search = replace(search, sizes=tune(search, sample, options, runner.quietly()))
+        search = replace(search, sizes=tune(search, candidates.sample, options, runner.quietly()))
     report = search.report(exact.all_rows)
     runner.say(
         f"sketch search: {report.n_components_} {report.projection_} components, starting with "
@@ -83,25 +83,26 @@ def shortlist_search(exact: ExactSearch, options: SketchOptions, runner: Runner)
 
 def estimated_search(exact: ExactSearch, options: SketchOptions, runner: Runner) -> EstimatedSearch:
     """For rerank=False. The rows of `exact` are sketched, and then dropped."""
-    comparison = Comparison(exact.stored, exact.norm, options, runner)
-    sample = _tuning_sample(exact, comparison)
+    candidates = Candidates(exact, options, runner)
+    sample, has_neighbours = candidates.sample, len(exact.stored) > 1
     k, estimator = options.n_components or DEFAULT_COMPONENTS, options.estimator
     if options.projection == "learned":
-        held_out = np.empty(0, np.int64) if sample is None else sample.rows
+        held_out = sample.rows if has_neighbours else np.empty(0, np.int64)
         sketcher, estimator = _learned_sketcher(exact, options.seed, k, held_out), "difference"
     elif estimator:
-        sketcher = comparison.sketcher(k, False)
+        sketcher = candidates.sketcher(k, False)
     else:
-        best = comparison.best_estimator(k)
-        sketcher, estimator = best.sketcher, best.estimator
+        best = candidates.best_estimator(k, with_l2=False)
+        assert isinstance(best.source, Sketcher)
+        sketcher, estimator = best.source, best.estimator
     nothing, length = Rows(np.empty((0, sketcher.layout.width))), options.n_candidates or "auto"
     may_shrink = options.estimator in (None, "shrunk") and not sketcher.layout.learned
     arguments = length, options.n_neighbors, sketcher, Shrinking() if may_shrink else None
     search = EstimatedSearch(nothing, sketcher.layout, estimator, *arguments)
     search = search.holding(exact.stored[:], runner)
-    if sample is not None and search.ranker != estimator and comparison.beats_shrunk(search):
+    if has_neighbours and search.ranker != estimator and candidates.beats_shrunk(search):
         search = search.without_shrinking()
-    search.recall = 1.0 if sample is None else sample.estimated_recall(search, runner)
+    search.recall = sample.estimated_recall(search, runner) if has_neighbours else 1.0
     transformer = sketcher.transformer
     runner.say(
         f"sketches only, as rerank=False asks: {k} {transformer.projection} components, "
@@ -110,14 +111,65 @@ def estimated_search(exact: ExactSearch, options: SketchOptions, runner: Runner)
     return search
 
 
-def _tuning_sample(exact: ExactSearch, comparison: Comparison) -> Sample | None:
-    """Rows that no basis is taught, with their neighbours among all. None for a single row."""
-    options, runner, n_rows = comparison.options, comparison.runner, len(exact.stored)
-    size = sample_size(options, n_rows)
-    if not size:
-        return None
-    runner.say(f"tuning on the exact neighbours of {size} of {n_rows} rows")
-    return Sample.of(exact, np.sort(comparison.shuffled[:size]), n_judged(options, n_rows), runner)
+def safety_for(target_recall: float) -> float:
+    return SAFETY * (0.01 / (1 - target_recall)) ** 0.5
+
+
+def _cheapest(candidates: Candidates) -> Candidate:
+    judged = [each for family in candidates.families() for each in _judged(family, candidates)]
+    return min(judged, key=lambda each: each[0])[1]
+
+
+def _judged(
+    family: Iterator[Candidate], candidates: Candidates
+) -> Iterator[tuple[tuple[float, float], Candidate]]:
+    """For each sketch that is worth trying: the neighbours that the user's own `n_candidates`
+    would miss beyond the target, and the cost of a query."""
+    rows, options, p = candidates.rows, candidates.options, candidates.norm.p
+    scored_share = 1.0 if options.n_candidates else SCORED_PER_ROOT / len(rows) ** 0.5
+    shortest, best = SHORTEST_PER_NEIGHBOUR * n_judged(options, len(rows)), (np.inf, np.inf)
+    for candidate in family:
+        length, shortfall = _expected_length(candidate.ranks, candidates), 0.0
+        if options.n_candidates:
+            length, asked = options.n_candidates, candidate.ranks[:, : options.n_neighbors]
+            shortfall = max(np.sum(asked > length) - (1 - options.target_recall) * asked.size, 0)
+        fitting = len(rows) * candidate.shape.sketching_cost(rows) / QUERIES_EXPECTED
+        merit = shortfall, fitting + candidate.shape.query_cost(rows, p, length, scored_share)
+        yield merit, candidate
+        best = min(best, merit)
+        hoped = fitting + candidate.shape.query_cost(rows, p, min(length, shortest), scored_share)
+        if not best[0] and WORTH_WIDENING * hoped > best[1]:
+            return
+
+
+def _expected_length(ranks: Array, candidates: Candidates) -> float:
+    """Of a list that passes its own check, and that holds enough of the true neighbours."""
+    rows, p, target = candidates.rows, candidates.norm.p, candidates.options.target_recall
+    count = n_judged(candidates.options, len(rows))
+    n_witnesses = WITNESSES_PER_NEIGHBOUR * count
+    depths = ranks[:, :n_witnesses].sum(axis=1) / n_witnesses - EXPECTED_PLACE * n_witnesses
+    enough = np.quantile(ranks[:, :count], target) if ranks.size else 0
+    lengths = np.maximum(
+        OVERSHOOT * safety_for(target) * depths, max(enough, SHORTEST_PER_NEIGHBOUR * count)
+    )
+    longest = max(costs.usual_query(rows, p) / costs.candidate(rows, p), ALWAYS_AFFORDABLE)
+    return float(np.minimum(lengths, min(longest, len(rows))).mean())
+
+
+def _sketches(chosen: Candidate, candidates: Candidates) -> tuple[Sketches, int]:
+    """Of all rows, and the `n_components_` that they stand for."""
+    rows, options, runner, source = (
+        candidates.rows,
+        candidates.options,
+        candidates.runner,
+        chosen.source,
+    )
+    if isinstance(source, Sketcher):
+        own = "shrunk" if chosen.estimator == "l2" else chosen.estimator
+        estimators = options.estimator or own, chosen.estimator
+        return RandomSketches.of(rows, source, estimators, runner), source.layout.k
+    sketches = LearnedSketches.of(rows, source, options.seed, not options.n_candidates, runner)
+    return sketches, max(-(-len(source.signs) // values_per_component(candidates.norm.p)), 1)
 
 
 def _learned_sketcher(exact: ExactSearch, seed: int, k: int, held_out: Array) -> Sketcher:
@@ -150,12 +202,15 @@ def _with_recall(
 def _tuned(
     search: ShortlistSearch, sample: Sample, options: SketchOptions, runner: Runner
 ) -> Sizes:
-    count, exact_cost = sample.truth.rows.shape[1], _exact_cost(search.exact, sample, runner)
+    count, exact_cost = (
+        n_judged(options, len(search.stored)),
+        _exact_cost(search.exact, sample, runner),
+    )
     is_open = options.is_learned and not options.n_components  # else the user's sketch is obeyed
 
     def starting_at(length: float, n_probes: float) -> Sizes:
         length = max(ceil(length), SHORTEST_PER_NEIGHBOUR * count)
-        n_probes = max(n_probes, 2 * length / BLOCK_ROWS)
+        n_probes = max(n_probes, 2 * length * search.sketches.n_clusters / len(search.stored))
         sizes = Sizes(count, length, ceil(n_probes), safety_for(options.target_recall))
         return with_most_growth(search, sizes, exact_cost)
 
@@ -172,7 +227,8 @@ def _tuned(
 
     if is_open and sizes.length < len(search.exact.stored):
         _, growth, share_exact = _outcomes(replace(search, sizes=sizes), sample, runner)
-        own_cost = search.query_cost(growth * sizes.length, growth * sizes.n_probes)
+        attempts = 2 * growth - 1  # a list has paid for the shorter ones before it
+        own_cost = search.query_cost(attempts * sizes.length, attempts * sizes.n_probes)
         if own_cost + share_exact * exact_cost > WORTHWHILE * exact_cost:
             return sizes._replace(most_growth=0.0, recall=1.0)
     return sizes
@@ -181,7 +237,7 @@ def _tuned(
 def with_most_growth(search: ShortlistSearch, sizes: Sizes, exact_cost: float) -> Sizes:
     """A list may always grow once, and further while that is cheaper than exact search."""
     fixed, first = search.query_cost(0, 0), search.query_cost(sizes.length, sizes.n_probes)
-    affordable = (GROWTH_BUDGET * exact_cost - fixed) / (first - fixed)
+    affordable = ((GROWTH_BUDGET * exact_cost - fixed) / (first - fixed) + 1) / 2
     return sizes._replace(most_growth=max(float(affordable), GROWTH))
 
 
@@ -191,8 +247,10 @@ def _outcomes(
     """The sample's needs, the mean growth of its lists, and the share left to exact search."""
     queries, count = Rows(sample.queries), search.sizes.n_neighbors
     mask = search.exact.all_rows
-    size = search.block_size(queries, count, mask, runner)
-    blocks = runner.map(lambda s: search.search_block(queries[s], count, mask), len(queries), size)
+    size = search.prepare(queries, count, mask, runner)
+    blocks = runner.map(
+        lambda s: search.search_block(queries[s], count, mask, runner), len(queries), size
+    )
     growth = np.concatenate([block.growth for block in blocks]).mean()
     is_left = np.concatenate([block.neighbours.rows[:, -1] == NO_ROW for block in blocks])
     return np.hstack([block.needs for block in blocks]), float(growth), float(is_left.mean())

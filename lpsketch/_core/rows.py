@@ -155,6 +155,7 @@ class Located(NamedTuple):
     part: Matrix
     where: Array | slice
     places: Array
+    measures: Array | None = None  # if given, those rows have yet to be scaled to unit length
 
 
 class Rows:
@@ -196,7 +197,7 @@ class Rows:
     def take(self, indices: Array) -> Matrix:
         if len(self.parts) == 1 or not len(indices):
             return self.parts[0][indices]
-        found = [(where, part[local]) for part, where, local in self.locate(indices)]
+        found = [(where, part[local]) for part, where, local, _ in self.locate(indices)]
         order = np.argsort(np.concatenate([where for where, _ in found]))
         return stack([piece for _, piece in found])[order]
 

@@ -122,6 +122,11 @@ class Runner:
                 return [run(block) for block in blocks]
             return self._on_workers(run, blocks)
 
+    def alone(self, function: Callable[[], T]) -> T:
+        """Call `function` with BLAS on one thread, so that it rounds alike at any n_jobs."""
+        with blas.PROCESS_LIMIT.serial(), blas.serial_in_this_thread():
+            return function()
+
     def check_interrupt(self) -> None:
         """Raise if the call has been interrupted, or another block has failed. For long loops."""
         if self._stopped:

@@ -110,7 +110,7 @@ def compacted(rows: Rows, *, copy_maps: bool = False) -> Rows:
     """The result of `chained` in few parts. Only a memory map keeps rows that are not chosen."""
     if isinstance(rows, Subset):
         pieces: list[Rows] = []
-        for part, _, places in rows.whole.locate(rows.chosen):
+        for part, _, places, _ in rows.whole.locate(rows.chosen):
             if len(places) == part.shape[0]:
                 pieces.append(Rows(part))
             elif is_memory_mapped(part) and not copy_maps:

@@ -4,6 +4,8 @@
     choice.py            `ExactSearch` has a scan and, once it is repaid, the cheapest index
       scan.py            all allowed rows, by products or directly (bounded_scan.py, bounds.py)
       table_scan.py      many dense rows, by 4-bit codes (table_index.py, codes.py, clustering.py)
+      byte_scan.py       the same at p = 2, by 8-bit codes of principal components (components.py,
+                         byte_codes.py); learned sketches share its byte_index.py
       tree.py            few columns, by a k-d tree; library_tree.py stands in without numba
     blocks.py            runs each of those on blocks of queries
     refine.py            true distances, kept in the collectors of pairs.py

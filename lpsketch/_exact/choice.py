@@ -12,6 +12,7 @@ from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array, State
 from lpsketch._exact import costs
 from lpsketch._exact.blocks import BlockSearch
+from lpsketch._exact.byte_scan import ByteScan
 from lpsketch._exact.indexed import IndexedSearch
 from lpsketch._exact.library_tree import LibraryTree
 from lpsketch._exact.pairs import Neighbours, Pairs
@@ -21,7 +22,7 @@ from lpsketch._exact.table_scan import TableScan
 from lpsketch._exact.tree import QUERIES_TO_REPAY, TreeSearch, suits_a_tree
 from lpsketch._kernels.loading import compiled_kernels
 
-INDEXES: tuple[type[IndexedSearch], ...] = (TreeSearch, TableScan)
+INDEXES: tuple[type[IndexedSearch], ...] = (TreeSearch, ByteScan, TableScan)
 # Of a stored index. Raise it with any change to what one holds, and older ones are built again.
 INDEX_VERSION = 1
 # Calls of a few queries count this much towards repaying an index. At 1, a model that got just
@@ -134,14 +135,16 @@ class ExactSearch:
     def _choose(self, cost: float, n_repaying: float, runner: Runner) -> None:
         """Try the indexes that `n_repaying` queries would repay, if each now has this `cost`."""
         best, untried = self.choice
-        for kind in untried:
-            building, hoped = kind.forecast(self.stored, self.norm, runner)
-            to_beat = best.usual_cost if best else self.scan.cost(1, self.all_rows)
+        forecasts = {kind: kind.forecast(self.stored, self.norm, runner) for kind in untried}
+        for kind in sorted(untried, key=lambda kind: kind.luck * forecasts[kind][1]):
+            building, hoped = forecasts[kind]
+            to_beat = self.scan.cost(1, self.all_rows)
+            if best:
+                to_beat, hoped = best.usual_cost, kind.luck * hoped
             is_due = hoped < to_beat and n_repaying * (cost - hoped) > building
-            if is_due:
-                index = kind.build(self.scan, runner).tried(runner)
-                if index.usual_cost < to_beat:
-                    best, cost = index, min(cost, index.usual_cost)
+            index = kind.build(self.scan, runner, to_beat) if is_due else None
+            if index and index.tried(runner).usual_cost < to_beat:
+                best, cost = index, min(cost, index.usual_cost)
             is_outclassed = best is not None and hoped >= to_beat
             if is_due or is_outclassed:
                 untried = tuple(other for other in untried if other is not kind)

@@ -93,9 +93,3 @@ def pack(codes: Array) -> Array:
     quarters = codes.reshape(-1, 2, 2, BLOCK_ROWS // 4, codes.shape[1])
     both = quarters[:, 0] | (quarters[:, 1] << 4)
     return both.transpose(0, 3, 2, 1).reshape(len(both), codes.shape[1], BLOCK_ROWS // 2)
-
-
-def unpack(packed: Array) -> Array:
-    """The inverse of `pack`."""
-    both = packed.reshape(*packed.shape[:2], BLOCK_ROWS // 4, 2).transpose(0, 3, 2, 1)
-    return np.stack([both & 15, both >> 4], axis=1).reshape(-1, packed.shape[1])

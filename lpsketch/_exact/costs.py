@@ -12,14 +12,19 @@ from lpsketch._core.rows import Rows
 # Higher powers leave float32's range. A norm falls as p grows, so p = inf bounds them.
 HIGHEST_SUMMED_P = 16
 
-LOOK_UP, NUMPY_LOOK_UP = 0.028, 6.0  # one code in a table
+LOOK_UP = 0.028  # one code in a table
 TABLE_COLUMN, TABLE_QUERY = 70.0, 8000.0  # a query's tables, and its first neighbours
+BYTE_ROW, BYTE_QUERY = 0.35, 12000.0  # the floats of one row; a query's codes and first neighbours
+NUMPY_BYTE_ROW = 40.0  # scoring one row of 8-bit codes without numba
 TREE_NODE, TREE_COLUMN = 45.0, 3.0
 PRODUCT_TERM = 0.029  # one multiply-add of a float32 matrix product
 SCORE = 1.0  # selecting from one score of a scan
 ENCODED_VALUE = 2.0  # centring and scaling one value for a scan
 READ_VALUE = 0.15  # fetching one encoded value, which a block of queries shares
 SPARSE_VALUE = 1.0  # one stored value, against one query
+
+# What a query is taken to ask for, when an index is chosen.
+USUAL_NEIGHBOURS = 10
 
 # Importing numba and reading its cache take nearly this long, counted over two cores.
 LARGE_JOB = 1.5e9
@@ -70,6 +75,23 @@ def table_scan(rows: Rows, p: float, n_look_ups: float, n_refined: float) -> flo
     """One query."""
     fixed = TABLE_QUERY + TABLE_COLUMN * rows.width
     return fixed + LOOK_UP * n_look_ups + refining(rows, p) * n_refined
+
+
+def byte_scan(rows: Rows, width: int, byte_cost: float, n_scored: float, n_refined: float) -> float:
+    """One query, on `width` components."""
+    fixed = BYTE_QUERY + rows.width * (ENCODED_VALUE + PRODUCT_TERM * width)
+    return fixed + n_scored * (BYTE_ROW + byte_cost * width) + refining(rows, 2) * n_refined
+
+
+def byte_component(rows: Rows) -> float:
+    """Building the 8-bit index, for each component: projecting, clustering and coding the rows."""
+    return len(rows) * (4 + PRODUCT_TERM * (rows.width + 256))
+
+
+def usual_byte_scan(rows: Rows, width: int, byte_cost: float, survivors: float) -> float:
+    """The more rows, the more of them the boxes skip. A loose threshold doubles the survivors."""
+    n_scored = min(len(rows), 20 * len(rows) ** 0.7)
+    return byte_scan(rows, width, byte_cost, n_scored, 2 * USUAL_NEIGHBOURS * survivors)
 
 
 def tree_nodes(rows: Rows, p: float, n_nodes: float) -> float:

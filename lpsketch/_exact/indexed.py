@@ -9,7 +9,7 @@ from lpsketch._core.masks import Mask
 from lpsketch._core.norms import Norm
 from lpsketch._core.rows import Rows
 from lpsketch._core.threads import Runner
-from lpsketch._core.types import Matrix, State
+from lpsketch._core.types import Array, Matrix, State
 from lpsketch._exact import costs
 from lpsketch._exact.blocks import BlockSearch
 from lpsketch._exact.pairs import Collector, Nearest, Within
@@ -17,10 +17,12 @@ from lpsketch._exact.scan import Scan
 from lpsketch._kernels.interface import CompiledKernels, KernelError
 from lpsketch._kernels.loading import compiled_kernels
 
-# A new index is tried on this many of its own rows, which each seek this many neighbours.
-TRIAL_QUERIES, TRIAL_NEIGHBOURS = 32, 10
+# A new index is tried on this many of its own rows.
+TRIAL_QUERIES = 32
 # A query may cost as much as the scan would, and in any case this many times a usual one.
 USUAL_QUERIES_ALLOWED = 3
+# A query may be this share of its budget ahead, as its nearest clusters may be scanned first.
+HEAD_START = 0.1
 
 
 class IndexedSearch(BlockSearch):
@@ -30,6 +32,8 @@ class IndexedSearch(BlockSearch):
     name: ClassVar[str]  # in stored models
     # A query's cost grows as this power of one over the share of rows that are allowed.
     masking_exponent: ClassVar[float]
+    # On rows that suit it, a query costs this share of its forecast. Rival indexes are judged so.
+    luck: ClassVar[float] = 1.0
 
     def __init__(self, scan: Scan) -> None:
         self.stored, self.norm, self.fallback = scan.stored, scan.norm, scan
@@ -42,7 +46,8 @@ class IndexedSearch(BlockSearch):
 
     @classmethod
     @abstractmethod
-    def build(cls, scan: Scan, runner: Runner) -> Self: ...
+    def build(cls, scan: Scan, runner: Runner, to_beat: float = np.inf) -> Self | None:
+        """It may give up as soon as it sees that a query would cost more than `to_beat`."""
 
     @abstractmethod
     def state(self) -> State: ...
@@ -66,9 +71,21 @@ class IndexedSearch(BlockSearch):
         scanning = self.fallback.cost_if(True, n_queries, mask)
         return max(scanning, USUAL_QUERIES_ALLOWED * self.cost(n_queries, mask))
 
+    def overruns(self, n_wasted: Array, progress: float, scoring: float, mask: Mask) -> Array:
+        """Which queries refine rows in vain faster than their budget allows, after `scoring`.
+
+        The fewer they are, the more the scan costs each.
+        """
+        is_over = np.ones(len(n_wasted), bool)
+        projected = n_wasted * (costs.refining(self.stored, self.norm.p) / (progress + HEAD_START))
+        for _ in range(2):
+            budget = self.budget(max(int(is_over.sum()), 1), mask)
+            is_over &= projected > max(budget - scoring, budget / 4)
+        return is_over
+
     def tried(self, runner: Runner) -> Self:
         """Sets `usual_cost`, leaving out the refining that any search needs."""
-        X, count = self.stored.sample(TRIAL_QUERIES), min(TRIAL_NEIGHBOURS, len(self.stored))
+        X, count = self.stored.sample(TRIAL_QUERIES), min(costs.USUAL_NEIGHBOURS, len(self.stored))
         found, mask = Nearest(X.shape[0], count), Mask.full(len(self.stored))
         cost = self.prune(X, found, mask, runner)
         self.usual_cost = max(cost - count * costs.refining(self.stored, self.norm.p), cost / 2)

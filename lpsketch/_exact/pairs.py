@@ -127,6 +127,9 @@ class Nearest:
         """Take in pairs that are new. A distance of NaN stands for "too far"."""
         kernels().push(self.heaps, *pairs)
 
+    def forget(self, queries: Array) -> None:
+        self.heaps.distances[queries], self.heaps.rows[queries] = np.inf, NO_ROW
+
     def restart(self, thresholds: Array) -> None:
         """Forget the rows, so that they may be offered again. Enough lie within `thresholds`."""
         self.heaps.distances[:] = thresholds[:, None]

@@ -52,8 +52,9 @@ class Refiner:
             pairs = Candidates(queries, rows, rows)
             return self._in_part(self.stored.parts[0], pairs, found, keep, rough)
         result = np.empty(len(rows))
-        for part, where, places in self.stored.locate(rows):
-            pairs = Candidates(queries[where], rows[where], places.astype(np.int64, copy=False))
+        for part, where, places, measures in self.stored.locate(rows):
+            places = places.astype(np.int64, copy=False)
+            pairs = Candidates(queries[where], rows[where], places, measures)
             result[where] = self._in_part(part, pairs, found, keep, rough)
         return result
 

@@ -66,7 +66,7 @@ class TableIndex:
     def of(cls, stored: Rows, norm: Norm, kernels: CompiledKernels, runner: Runner) -> Self:
         sample_size = int(np.clip(SAMPLE_VALUES // stored.width, 256, SAMPLE_ROWS))
         sample = as_dense(stored.sample(sample_size))
-        projection = runner.each(lambda _: Projection.of(stored, sample, norm), [slice(0, 1)])[0]
+        projection = runner.alone(lambda: Projection.of(stored, sample, norm))
         centroids, labels = _clusters(stored, projection, runner)
         # A cluster gets the blocks whose middles lie in it, so that none needs padding.
         ends = np.bincount(labels, minlength=len(centroids)).cumsum(dtype=np.int64)
@@ -74,7 +74,7 @@ class TableIndex:
         first_blocks[-1] = -(-len(stored) // BLOCK_ROWS)
         centroids = centroids[np.diff(first_blocks) > 0]
 
-        order = labels.astype(np.min_scalar_type(len(ends))).argsort(kind="stable")
+        order = clustering.by_label(labels)
         n_blocks = int(first_blocks[-1])
         n_tiles = -(-n_blocks // TILE_BLOCKS)
         codes = empty_codes(order, stored.width, -(-n_blocks // n_tiles))
@@ -125,10 +125,10 @@ def _clusters(stored: Rows, projection: Projection, runner: Runner) -> tuple[Arr
     size = runner.rows_within(24 * stored.width, 2**21)
     points = np.empty((len(stored), projection(stored[:1]).shape[1]), np.float32)
     runner.fill(points, lambda span: projection(stored[span]), size, "indexing")
-    centroids = clustering.k_means(points, count, np.random.RandomState(0), runner)
+    centroids = clustering.k_means(points, count, runner).points
     if len(centroids) > 2:  # a block, or a tile, that holds several clusters should hold like ones
         centroids = centroids[leaves_list(linkage(centroids, "ward"))]
-    return centroids, clustering.assign(points, centroids, runner)
+    return centroids, clustering.Centroids(centroids, runner).assign(points, runner)
 
 
 def _encode(

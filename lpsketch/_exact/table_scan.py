@@ -30,7 +30,6 @@ from lpsketch._kernels.interface import (
     BLOCK_ROWS,
     COLUMNS_PER_GROUP,
     HIGHEST_ENTRY,
-    HIGHEST_POSITION,
     HIGHEST_SCORE,
     N_BINS,
     NO_ROW,
@@ -58,12 +57,10 @@ LOWEST_LEVEL = 200
 NEARBY_POSITIONS = slice(0, BLOCK_ROWS, 21)
 # Refining this many rows for each column costs a few times what filling a table does.
 REFINED_PER_REFILL = 1.5
-# A query may be this share of its budget ahead, as its nearest clusters may be the first tiles.
-HEAD_START = 0.1
 
 
 class TableScan(IndexedSearch):
-    name, masking_exponent = "table", 0.1
+    name, masking_exponent, luck = "table", 0.1, 0.5
     index: TableIndex
 
     @staticmethod
@@ -77,7 +74,7 @@ class TableScan(IndexedSearch):
         return building + BUILDING_COLUMN * rows.width, costs.usual_table_scan(rows, norm.p)
 
     @classmethod
-    def build(cls, scan: Scan, runner: Runner) -> Self:
+    def build(cls, scan: Scan, runner: Runner, to_beat: float = np.inf) -> Self:
         search = cls(scan)
         search.index = TableIndex.of(scan.stored, scan.norm, loops(), runner)
         return search
@@ -127,27 +124,19 @@ class TableScan(IndexedSearch):
             scanned = kernels.table_scan(codes, tables, limits, last_rows, tile)
             # Refine.
             distances = refiner.offer(scanned.queries, scanned.rows, found)
-            tile = scanned.next_tile
-            n_look_ups, n_refined = n_look_ups + scanned.n_look_ups, n_refined + len(scanned.rows)
+            tile = scanned.next_step
+            n_look_ups, n_refined = n_look_ups + scanned.n_terms, n_refined + len(scanned.rows)
             if tile == len(codes.packed):
                 break
-            # Abandon the queries that refine rows in vain faster than their budget allows.
+            # A query that prunes badly also looks up nearly every code.
+            looking_up = costs.LOOK_UP * len(self.stored) * self.stored.width
             n_wasted += np.bincount(scanned.queries[np.isnan(distances)], minlength=len(queries))
-            found.is_abandoned |= self._overruns(n_wasted, tile / len(codes.packed), mask)
+            found.is_abandoned |= self.overruns(
+                n_wasted, tile / len(codes.packed), looking_up, mask
+            )
         return costs.table_scan(
             self.stored, self.norm.p, n_look_ups / len(queries), n_refined / len(queries)
         )
-
-    def _overruns(self, n_wasted: Array, progress: float, mask: Mask) -> Array:
-        """Which queries are over budget. The fewer they are, the more the scan costs each."""
-        rows, is_over = self.stored, np.ones(len(n_wasted), bool)
-        projected = n_wasted * (costs.refining(rows, self.norm.p) / (progress + HEAD_START))
-        # A query that prunes badly also looks up nearly every code.
-        looking_up = costs.LOOK_UP * len(rows) * rows.width
-        for _ in range(2):
-            budget = self.budget(max(int(is_over.sum()), 1), mask)
-            is_over &= projected > max(budget - looking_up, budget / 4)
-        return is_over
 
     def _seed(
         self, queries: Array, codes: Codes, share: float, refiner: Refiner, found: Nearest
@@ -160,7 +149,7 @@ class TableScan(IndexedSearch):
         n_blocks, depth = int(index.first_blocks[-1]), found.count / share
         wanted = SEED_BLOCKS_PER_ROOT * (n_blocks * max(depth / 10, 1)) ** 0.5
         n_probes = min(ceil(wanted + depth / 16), n_blocks)
-        probes = Probes(index.nearest_clusters(refiner.X), index.first_blocks, 0, n_probes)
+        probes = Probes(index.nearest_clusters(refiner.X), index.first_blocks, n_probes)
         # The distance to any row nearby will do as this table's unit.
         nearest_blocks = index.first_blocks[probes.clusters[:, 0]]
         nearby = np.minimum(
@@ -173,9 +162,7 @@ class TableScan(IndexedSearch):
         tables, typical = self._first_tables(queries, units)
 
         n_seeds = min(SEEDS_PER_NEIGHBOUR * found.count, n_probes * BLOCK_ROWS)
-        keys = loops().lowest_keys(codes, tables, probes, n_seeds)
-        keys.sort()
-        seeds = codes.rows.take(keys & HIGHEST_POSITION)
+        seeds = codes.rows.take(loops().lowest_positions(codes, tables, probes, n_seeds))
         is_row = seeds != NO_ROW
         refiner.offer(is_row.nonzero()[0], seeds[is_row], found, rough=not tables.take_largest)
         found.restart(found.thresholds * (1 if tables.take_largest else 1 + ROUGH_ERROR))

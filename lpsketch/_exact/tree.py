@@ -39,7 +39,7 @@ class TreeSearch(IndexedSearch):
         return QUERIES_TO_REPAY * costs.scan(rows, norm.p, compiled=True), 0.0
 
     @classmethod
-    def build(cls, scan: Scan, runner: Runner) -> Self:
+    def build(cls, scan: Scan, runner: Runner, to_beat: float = np.inf) -> Self:
         search = cls(scan)
         search.tree = build_tree(as_dense(scan.stored[:]), scan.norm.scales)
         return search

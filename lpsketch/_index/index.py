@@ -74,7 +74,7 @@ class Index:
         found = Neighbours(np.empty((0, count)), np.empty((0, count), np.intp))
         if len(mapped.rows):
             found = self._nearest(mapped.rows, count, among, runner)
-        return mapped.neighbours(found, self._filter(among))
+        return mapped.neighbours(found, among)
 
     def within(self, X: Matrix | None, radii: Array, among: Array | None, runner: Runner) -> Pairs:
         """The pairs within each query's radius, in order."""
@@ -176,7 +176,9 @@ class Index:
         if settings.route != "shortlist" or len(rows) < RETUNED_GROWTH * self.n_tuned:
             first = building.successor(self.segments[0], rows, settings, metric, runner)
             search = first.search
-            n_unsketched = len(search.unsketched) if isinstance(search, ShortlistSearch) else 0
+            n_unsketched = (
+                len(search.sketches.unsketched) if isinstance(search, ShortlistSearch) else 0
+            )
             if n_unsketched <= MOST_UNSKETCHED_SHARE * len(rows):
                 return self._holding([first], runner)
         runner.say("tuning afresh, as the rows have doubled or changed in kind")

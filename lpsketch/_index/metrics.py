@@ -201,7 +201,7 @@ class Cosine(MetricMap):
 
     def is_void(self, X: Matrix) -> Array:
         if isinstance(X, np.ndarray):
-            return ~np.any(X, axis=1)
+            return ~np.logical_or.reduce(X, axis=1, dtype=bool)
         return largest_magnitudes(as_float(X)) == 0
 
     def distances(self, mapped: Array) -> Array:

@@ -1,47 +1,69 @@
 """Stored searches of formats 1 to 3, in the terms of format 4. docs/formats.md has the changes."""
 
-from itertools import pairwise
+from dataclasses import replace
 from math import ceil
-from typing import NamedTuple
 
-import numpy as np
-
-from lpsketch._approximate.comparison import safety_for
-from lpsketch._approximate.encoders import LearnedEncoder, encoder_from_state
-from lpsketch._approximate.flat import FlatSketches
-from lpsketch._approximate.quantized import QuantizedSketches
+from lpsketch._approximate.learned import LearnedSketches
+from lpsketch._approximate.options import SketchOptions
+from lpsketch._approximate.projected import RandomSketches
 from lpsketch._approximate.sample import n_judged
-from lpsketch._approximate.search import SHORTEST_PER_NEIGHBOUR, ShortlistSearch, Sizes
-from lpsketch._approximate.tuning import with_most_growth
+from lpsketch._approximate.search import GROWTH, SHORTEST_PER_NEIGHBOUR, ShortlistSearch, Sizes
+from lpsketch._approximate.shortlists import Sketches
+from lpsketch._approximate.sketcher import Sketcher
+from lpsketch._approximate.tuning import safety_for, with_most_growth
 from lpsketch._core.rows import Rows
 from lpsketch._core.threads import Runner
-from lpsketch._core.types import Array, State
+from lpsketch._core.types import State
 from lpsketch._exact import costs
 from lpsketch._exact.choice import ExactSearch
 from lpsketch._index.metrics import MAPS, mapped_norm, minkowski_norm
 from lpsketch._index.settings import Settings
+from lpsketch._sketch.basis import LearnedBasis
 
-# Codes of 4 bits rank less well than the floats that they replace, and clusters are drawn anew.
+# The kind of a segment whose search `resketched` must open.
+OLD_SHORTLIST = "old shortlist"
+# Clusters are drawn anew, so a search probes this many times its former share of them.
+MORE_PROBES = 1.5
+# Formats 1 and 2 tuned their cells and lists on floats, which rank better than codes.
 LONGER = 2
-
-
-class OldShortlists(NamedTuple):
-    """What both formats hold of a sketched search."""
-
-    encoder: State
-    vectors: Array
-    hashes: Array
-    n_components: int
-    length: int
-    scanned_share: float | None  # None if there were no cells
-    recall: float
-    rescorer: str | None
-    whole: Rows | None
-    had_two_bases: bool
 
 
 def upgraded(state: State) -> State:
     return state if "segments" in state else _in_segments(_as_format_3(state))
+
+
+def resketched(old: State, rows: Rows, settings: Settings) -> ShortlistSearch:
+    """From format 3's sketched search. Its basis or matrix and its sizes stay, and its codes go."""
+    options, sizes = settings.sketching, Sizes(*old["sizes"])
+    sketches, exact = _sketches(old, rows, options), ExactSearch(rows, settings.norm)
+    search = ShortlistSearch(exact, sketches, sizes, old["n_components"], old["hashes"])
+    if options.n_candidates:
+        return search
+    share = old.get("scanned_share") or 1.0
+    if old["sketches"]["kind"] == "quantized":
+        share = sizes.n_probes / len(old["sketches"]["rows"])
+    sizes = sizes._replace(n_probes=ceil(MORE_PROBES * share * sketches.n_clusters))
+    if not sizes.safety:  # formats 1 and 2 had no checks
+        count = n_judged(options, len(rows))
+        length = max(sizes.length, SHORTEST_PER_NEIGHBOUR * count)
+        sizes = Sizes(
+            count, length, sizes.n_probes, safety_for(options.target_recall), 1, sizes.recall
+        )
+        sizes = with_most_growth(search, sizes, costs.usual_query(rows, settings.norm.p))
+    elif sizes.most_growth >= 1:
+        sizes = sizes._replace(most_growth=max(sizes.most_growth, GROWTH))
+    return replace(search, sizes=sizes)
+
+
+def _sketches(old: State, rows: Rows, options: SketchOptions) -> Sketches:
+    encoder, runner = old["sketches"]["encoder"], Runner()
+    if encoder["kind"] == "learned":
+        basis, is_checked = LearnedBasis.from_state(encoder), not options.n_candidates
+        sketches = LearnedSketches.of(rows, basis, options.seed, is_checked, runner)
+        return sketches.without(old["unsketched"]) if len(old["unsketched"]) else sketches
+    proxy = encoder["inner"]["estimator"]
+    estimators = old["sketches"]["rescorer"] or proxy, proxy
+    return RandomSketches.of(rows, Sketcher.from_state(encoder["sketcher"]), estimators, runner)
 
 
 def _in_segments(state: State) -> State:
@@ -49,7 +71,7 @@ def _in_segments(state: State) -> State:
     old, kind = state["search"], state["kind"]
     rows, search = old["stored"], old
     if kind in ("rows", "mapped"):
-        kind, search = ("shortlist", old["shortlists"]) if old["shortlists"] else ("exact", {})
+        kind, search = (OLD_SHORTLIST, old["shortlists"]) if old["shortlists"] else ("exact", {})
     n_indexed, duplicates = old.get("n_indexed", len(rows)), old.get("duplicates")
     segments = [_segment(rows.section(slice(n_indexed)), kind, search)]
     if duplicates:
@@ -85,9 +107,8 @@ def _as_format_3(state: State) -> State:
     if "n_indexed" in old:
         search |= {"n_indexed": old["n_indexed"], "duplicates": old["copies"]}
     elif shortlists:
-        search["n_indexed"] = len(shortlists.hashes)
-    if shortlists:
-        search["shortlists"] = _shortlists(shortlists, old["stored"], Settings.from_state(settings))
+        search["n_indexed"] = len(shortlists["hashes"])
+    search["shortlists"] = shortlists
     return {"settings": settings, "kind": "rows", "search": search}
 
 
@@ -114,69 +135,41 @@ def _undelegated(state: State) -> State:
     return {"settings": state["settings"] | changes, "kind": kind, "search": search}
 
 
-def _of_format_1(old: State, settings: State) -> OldShortlists:
+def _of_format_1(old: State, settings: State) -> State:
     coded, sizes = old["coded"], old["sizes"]
-    encoder, vectors = coded["encoder"], coded["codes"][:]
+    encoder, hashes = coded["encoder"], coded["prints"][:]
     had_two_bases = encoder["kind"] == "combined"
     if had_two_bases:
         own, encoder = encoder["own"], encoder["euclidean"]
-        vectors = vectors[:, len(own["signs"]) + 1 :]
         n_components = own["n_components"] + encoder["n_components"] // (own["p"] - 1)
     else:
         n_components = encoder.get("n_components") or encoder["inner"]["layout"][1]
-    return OldShortlists(
-        encoder=encoder,
-        vectors=vectors,
-        hashes=coded["prints"][:],
-        n_components=n_components,
+    return _shortlists(
+        {"kind": "flat", "encoder": encoder, "rescorer": coded["rescorer"]},
         length=sizes[settings["n_neighbors"]] if settings["n_candidates"] else max(sizes.values()),
-        scanned_share=old["cells"]["reach"] / len(vectors) if old["cells"] else None,
+        scanned_share=old["cells"]["reach"] / len(hashes) if old["cells"] else None,
         recall=old["measured_recall"],
-        rescorer=coded["rescorer"],
-        whole=coded["sketches"],
         had_two_bases=had_two_bases,
-    )
+    ) | {"hashes": hashes, "n_components": n_components}
 
 
-def _of_format_2(plan: State, sketches: State) -> OldShortlists:
-    """Each cell holds its rows' vectors column by column, and 16 spare values follow the last."""
-    values, starts, rows, centroids = sketches["cells"]
-    width, schedule = (len(values) - 16) // len(rows), plan["schedule"]
-    vectors = np.empty((len(rows), width), np.float32)
-    for start, stop in pairwise(starts.tolist()):
-        vectors[rows[start:stop]] = values[start * width : stop * width].reshape(width, -1).T
-    return OldShortlists(
-        encoder=plan["encoder"],
-        vectors=vectors,
-        hashes=sketches["prints"],
-        n_components=plan["n_components"],
+def _of_format_2(plan: State, sketches: State) -> State:
+    centroids, schedule = sketches["cells"][3], plan["schedule"]
+    return _shortlists(
+        {"kind": "flat", "encoder": plan["encoder"], "rescorer": plan["rescorer"]},
         length=schedule["size"],
         scanned_share=None if centroids is None else schedule["n_visits"] / len(centroids),
         recall=schedule["recall"],
-        rescorer=plan["rescorer"],
-        whole=sketches["whole"],
         had_two_bases=bool(sketches["second"]),
-    )
+    ) | {"hashes": sketches["prints"], "n_components": plan["n_components"]}
 
 
-def _shortlists(old: OldShortlists, rows: Rows, settings: Settings) -> State:
-    encoder, options = encoder_from_state(old.encoder), settings.sketching
-    sketches: FlatSketches | QuantizedSketches
-    sketches, length = FlatSketches(encoder, old.vectors, old.rescorer, old.whole), old.length
-    if isinstance(encoder, LearnedEncoder) and old.scanned_share:
-        sketches = QuantizedSketches.of(old.vectors, encoder, options.seed, Runner())
-        length = ceil(LONGER * length)
+def _shortlists(
+    sketches: State, length: int, scanned_share: float | None, recall: float, had_two_bases: bool
+) -> State:
+    """`scanned_share` is None if there were no cells."""
+    if sketches["encoder"]["kind"] == "learned" and scanned_share:
+        length, scanned_share = LONGER * length, LONGER * scanned_share
     # One basis of the two would fill a fixed list worse, so its queries go to exact search.
-    sizes = Sizes(1, length, 0, most_growth=0 if old.had_two_bases else 1, recall=old.recall)
-    exact = ExactSearch(rows, settings.norm)
-    search = ShortlistSearch(exact, sketches, sizes, old.n_components, old.hashes)
-    if not options.n_candidates:
-        count = n_judged(options, len(rows))
-        sizes = sizes._replace(
-            n_neighbors=count,
-            length=max(length, SHORTEST_PER_NEIGHBOUR * count),
-            n_probes=ceil(LONGER * (old.scanned_share or 0) * sketches.n_blocks) + 1,
-            safety=safety_for(options.target_recall),
-        )
-        sizes = with_most_growth(search, sizes, costs.usual_query(rows, settings.norm.p))
-    return search.state(with_index=False) | {"sizes": tuple(sizes)}
+    sizes = Sizes(1, length, 0, most_growth=0 if had_two_bases else 1, recall=recall)
+    return {"sketches": sketches, "sizes": sizes, "scanned_share": scanned_share, "unsketched": []}

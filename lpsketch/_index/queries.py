@@ -25,14 +25,16 @@ class MappedQueries:
             mapped = Transformed(given, lambda X: metric.rows(stored.conform(X)))
         self.rows = Subset(mapped, self.chosen) if len(self.void) else mapped
 
-    def neighbours(self, found: Neighbours, allowed: Array) -> Neighbours:
-        """From those of `rows`. A void query gets the first `allowed` rows."""
+    def neighbours(self, found: Neighbours, among: Array | None) -> Neighbours:
+        """From those of `rows`. A void query gets the first rows that are allowed."""
         shape = self.n_queries, found.rows.shape[1]
         distances, rows = np.full(shape, self.metric.void_distance), np.empty(shape, np.intp)
         distances[self.chosen] = self.metric.distances(found.distances)
         rows[self.chosen] = found.rows
         if len(self.void):
-            rows[self.void] = np.flatnonzero(allowed)[: shape[1]]
+            rows[self.void] = (
+                np.arange(shape[1]) if among is None else among.nonzero()[0][: shape[1]]
+            )
         # The map of the distances may have made ties.
         if len(tied := (distances[:, 1:] == distances[:, :-1]).any(axis=1).nonzero()[0]):
             order = np.lexsort((rows[tied], distances[tied]))

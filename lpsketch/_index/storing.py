@@ -12,7 +12,7 @@ from lpsketch._index.delegated import DelegatedSearch
 from lpsketch._index.duplicates import Duplicates
 from lpsketch._index.index import Index
 from lpsketch._index.metrics import MAPS, MetricMap
-from lpsketch._index.migration import upgraded
+from lpsketch._index.migration import OLD_SHORTLIST, resketched, upgraded
 from lpsketch._index.segment import Segment, distinct_rows
 from lpsketch._index.settings import Settings
 
@@ -70,6 +70,8 @@ def _search(kind: str, state: State, rows: Rows, settings: Settings) -> Search:
         return ExactSearch.from_state(state, rows, settings.norm)
     if kind == "shortlist":
         return ShortlistSearch.from_state(state, rows, settings.norm)
+    if kind == OLD_SHORTLIST:
+        return resketched(state, rows, settings)
     if kind == "estimated":
         return EstimatedSearch.from_state(state, rows)
     return DelegatedSearch(rows, state["arguments"])

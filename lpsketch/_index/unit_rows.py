@@ -1,15 +1,15 @@
 """Dense rows that are scaled to unit length each time they are read, so that no copy is kept."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from lpsketch._core.rows import Rows, as_dense
+from lpsketch._core.rows import Located, Rows, as_dense
 from lpsketch._core.types import Array, Matrix
 from lpsketch._core.views import Transformed
 from lpsketch._kernels import fallback
 from lpsketch._kernels.interface import is_readable
-from lpsketch._kernels.loading import kernels
+from lpsketch._kernels.loading import compiled_kernels, kernels
 
 
 class UnitRows(Transformed):
@@ -21,6 +21,7 @@ class UnitRows(Transformed):
     def __init__(self, whole: Rows, function: Callable[[Matrix], Matrix], measures: Array) -> None:
         super().__init__(whole, function)
         self.measures = measures
+        self._is_readable = all(is_readable(as_dense(part)) for part in self.parts)
 
     def __getitem__(self, span: slice) -> Matrix:
         return self.take(np.arange(*span.indices(len(self)), dtype=np.int64))
@@ -31,7 +32,7 @@ class UnitRows(Transformed):
     def take(self, indices: Array) -> Matrix:
         indices = indices.astype(np.int64, copy=False)
         result, measures = np.empty((len(indices), self.width)), self.measures.take(indices, axis=0)
-        for part, where, places in self.whole.locate(indices):
+        for part, where, places, _ in self.whole.locate(indices):
             part, units = as_dense(part), result[where]
             loops = kernels() if is_readable(part) else fallback
             loops.unit_rows(part, places.astype(np.int64, copy=False), measures[where], units)
@@ -41,3 +42,19 @@ class UnitRows(Transformed):
         if len(unusual := np.isnan(measures[:, 0]).nonzero()[0]):
             result[unusual] = as_dense(super().take(indices[unusual]))
         return result
+
+    def locate(self, indices: Array) -> Iterator[Located]:
+        """The compiled loops scale each row as they read it, which spares writing them all out."""
+        measures = self.measures.take(indices, axis=0)
+        if not (self._is_readable and compiled_kernels()) or np.isnan(measures[:, 0].sum()):
+            yield from super().locate(indices)
+            return
+        for part, where, places, _ in self.whole.locate(indices):
+            yield Located(part, where, places, measures[where])
+
+    def first_of_each_part(self) -> Array:
+        """The first that is read in place, and one that is left to `function`."""
+        is_unusual = np.isnan(self.measures[:, 0])
+        usual = np.flatnonzero(~is_unusual)
+        firsts = usual.searchsorted(super().first_of_each_part())
+        return np.union1d(usual[firsts[firsts < len(usual)]], is_unusual.argmax())

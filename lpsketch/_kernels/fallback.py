@@ -14,22 +14,19 @@ from lpsketch._core.rows import as_dense, as_float, largest_magnitudes, places_i
 from lpsketch._core.threads import spans
 from lpsketch._core.types import Array, Matrix, Sparse
 from lpsketch._kernels.interface import (
-    BLOCK_ROWS,
-    COLUMNS_PER_GROUP,
-    HIGHEST_ENTRY,
-    HIGHEST_PROBE,
-    HIGHEST_SCORE,
-    N_BINS,
+    BYTE_BLOCK_ROWS,
+    ERROR,
+    N_FLOATS,
+    NO_KEY,
     NO_ROW,
-    PROBE_SHIFT,
-    SCORE_SHIFT,
+    POSITION_BITS,
+    SCALE,
     Blocks,
+    ByteCodes,
+    ByteQueries,
     Candidates,
-    Codes,
     Hash,
     Heaps,
-    Probes,
-    Tables,
 )
 
 # Temporaries of this many values stay in cache. With fewer, threads wait for each other in Python.
@@ -41,6 +38,10 @@ FEWEST_SCREENED, SCREENED_BYTES = 100, 2**19
 def refine(
     stored: Array, X: Array, pairs: Candidates, norm: Norm, heaps: Heaps, keep: bool, rough: bool
 ) -> Array:
+    if pairs.measures is not None:  # only if numba was loaded in the middle of a search
+        units = np.zeros((len(pairs.rows), X.shape[1]))
+        unit_rows(stored, pairs.places, pairs.measures, units)
+        stored, pairs = units, pairs._replace(places=np.arange(len(units)))
     distances, step = np.full(len(pairs.rows), np.nan), VALUES_PER_STEP // X.shape[1]
     chosen = _screened(stored, X, pairs, norm, heaps.distances[:, 0])
     for span in spans(len(chosen), step):
@@ -143,34 +144,32 @@ def _low_powers(differences: Array, p: float) -> Array:
     return np.exp(exponents, out=exponents)
 
 
-def lowest_keys(codes: Codes, tables: Tables, probes: Probes, count: int) -> Array:
-    assert not tables.take_largest, "only the table scan needs that, and it has numba"
-    blocks, entries = _probed_blocks(probes), tables.entries.astype(np.float32)
-    groups = entries.reshape(len(entries), -1, COLUMNS_PER_GROUP * N_BINS).swapaxes(0, 1)
-    keys = np.empty((*blocks.shape, BLOCK_ROWS), np.int64)
-    for block in np.unique(blocks):
-        # A look-up is a product with a row that marks one bin.
-        tile, place = divmod(block, codes.packed.shape[2])
-        packed = codes.packed[tile, :, place, None]
-        even, odd = packed[..., ::2], packed[..., 1::2]
-        bins = np.concatenate([even & 15, odd & 15, even >> 4, odd >> 4], axis=2)
-        marks = (bins == np.arange(N_BINS, dtype=np.uint8)[:, None]).astype(np.float32)
-        queries, turns = np.nonzero(blocks == block)
-        sums = groups[:, queries] @ marks.reshape(len(groups), -1, BLOCK_ROWS)
-        scores = np.minimum(sums, HIGHEST_ENTRY).sum(axis=0) + codes.padding[block]
-        keys[queries, turns] = np.minimum(scores, HIGHEST_SCORE)
-    numbers = np.minimum(np.arange(probes.start, probes.stop, dtype=np.int64), HIGHEST_PROBE)
-    keys <<= SCORE_SHIFT
-    keys += ((numbers << PROBE_SHIFT) + blocks * BLOCK_ROWS)[:, :, None] + np.arange(BLOCK_ROWS)
-    return np.partition(keys.reshape(len(keys), -1), count - 1)[:, :count]
+def lowest_scores(codes: ByteCodes, queries: ByteQueries, probes: Array, count: int) -> Array:
+    sizes = BYTE_BLOCK_ROWS * np.diff(codes.first_blocks)[probes]
+    ends = sizes.cumsum(axis=1)
+    keys = np.full((len(probes), max(ends[:, -1].max(), count)), NO_KEY)
+    order = probes.argsort(axis=None, kind="stable")
+    clusters, firsts = np.unique(probes.take(order), return_index=True)
+    for cluster, visits in zip(clusters, np.split(order, firsts[1:]), strict=True):
+        owners, blocks = visits // probes.shape[1], slice(*codes.first_blocks[cluster:][:2])
+        scores = _byte_scores(codes, blocks, queries.values[owners], queries.factors[owners])
+        places, bits = np.arange(scores.shape[1]), scores.view(np.int32).astype(np.int64)
+        bits ^= (bits >> 31) & (2**31 - 1)  # these integers sort as the floats do
+        own = (bits + 2**31) << POSITION_BITS | (BYTE_BLOCK_ROWS * blocks.start + places)
+        starts = ends.take(visits) - len(places)
+        keys[owners[:, None], starts[:, None] + places] = np.where(scores < np.inf, own, NO_KEY)
+    keys.partition(count - 1)
+    return np.sort(keys[:, :count])
 
 
-def _probed_blocks(probes: Probes) -> Array:
-    clusters = probes.clusters[:, : probes.stop]
-    sizes = np.diff(probes.first_blocks)[clusters]
-    taken = np.clip(probes.stop - (sizes.cumsum(axis=1) - sizes), 0, sizes).ravel()
-    blocks = probes.first_blocks[clusters.ravel()].repeat(taken) + places_in_runs(taken)
-    return blocks.reshape(len(clusters), -1)[:, probes.start :]
+def _byte_scores(codes: ByteCodes, blocks: slice, values: Array, factors: Array) -> Array:
+    floats = codes.floats[blocks].swapaxes(0, 1).reshape(N_FLOATS, -1)
+    rows = codes.values[blocks].swapaxes(1, 2).astype(np.float32, order="C")
+    products = values.astype(np.float32) @ rows.reshape(floats.shape[1], values.shape[1]).T
+    # Not BLAS, whose rounding depends on the batch. The products are whole, and have none.
+    scores = np.einsum("qf,fr->qr", factors[:, ERROR:], floats[ERROR:])
+    scores += codes.biases[blocks].ravel()
+    return scores + factors[:, SCALE, None] * floats[SCALE] * products
 
 
 def hash_columns(columns: Array, hashed: Hash) -> tuple[Array, Array]:

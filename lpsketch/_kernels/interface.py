@@ -26,9 +26,19 @@ BLOCK_ROWS = 64
 # Table entries are added in 8 bits over this many columns, and such sums in 16. Both saturate.
 COLUMNS_PER_GROUP = 8
 HIGHEST_ENTRY, HIGHEST_SCORE = 2**8 - 1, 2**16 - 1
-# A key holds a row's score, the number of the probe that found it, and its position in the codes.
-SCORE_SHIFT, PROBE_SHIFT = 47, 32
-HIGHEST_PROBE, HIGHEST_POSITION = 2**15 - 1, 2**32 - 1
+# 8-bit codes are scored in blocks of 32 rows, and a *quad* of 4 columns at a time.
+BYTE_BLOCK_ROWS, QUAD = 32, 4
+# A *lane* is the first halves, or the second halves, of the quads in a chunk of columns. No lane is
+# longer than this, so that the product of two fits in 16 bits.
+CHUNK_COLUMNS, LONGEST_LANE = 64, 181
+# Two products of a query's codes with unsigned bytes must fit in 16 bits too.
+LARGEST_ROW_CODE, LARGEST_QUERY_CODE = 127, 64
+# The floats that go with a row's 8-bit codes. The *head* is its first few coordinates.
+SCALE, ERROR, HEAD, N_FLOATS = 0, 1, slice(2, 6), 6
+# A box bounds this many coordinates.
+BOX_WIDTH = 16
+# A key is a number that rises with a score, and then a position in the codes in so many bits.
+POSITION_BITS, NO_KEY = 31, np.iinfo(np.int64).max
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: type) -> Array:
@@ -60,6 +70,7 @@ class Candidates(NamedTuple):
     queries: Array
     rows: Array
     places: Array
+    measures: Array | None = None  # if given, that row as `unit_rows` maps it, and then a zero
 
 
 class Found(NamedTuple):
@@ -85,21 +96,50 @@ class Tables(NamedTuple):
 
 
 class Probes(NamedTuple):
-    """The blocks from `start` to `stop`, counted through each query's clusters in turn."""
+    """So many blocks, counted through each query's clusters in turn."""
 
     clusters: Array  # shape (queries, clusters), nearest first
     first_blocks: Array  # of each cluster, and then the number of blocks. No cluster is empty.
-    start: int
-    stop: int
+    n_blocks: int
 
 
 class Scanned(NamedTuple):
-    """The pairs that a table scan found before it returned."""
+    """The pairs that a scan of codes found before it returned."""
 
     queries: Array
     rows: Array
-    next_tile: int
-    n_look_ups: int
+    next_step: int
+    n_terms: int  # the codes that it looked up or multiplied
+
+
+class ByteCodes(NamedTuple):
+    """Rows as 8-bit codes. Each cluster has whole blocks, and at least one."""
+
+    values: Array  # int8 of shape (blocks, quads, 32, 4)
+    floats: Array  # float32 of shape (blocks, N_FLOATS, 32)
+    biases: Array  # float32 of shape (blocks, 32), with inf where no row is
+    rows: Array  # int32 of shape (blocks, 32), with -1 where no row is
+    first_blocks: Array  # of each cluster, and then the number of blocks
+    most_blocks: int  # in any cluster
+
+
+class ByteQueries(NamedTuple):
+    """A row's score is its bias, plus each of its floats times the query's factor for it.
+
+    The term of the scales is multiplied by the product of the values too.
+    """
+
+    values: Array  # int8 of shape (queries, columns)
+    sums: Array  # int32: of all of a query's values, and then of each lane
+    factors: Array  # float32 of shape (queries, N_FLOATS)
+
+
+class Boxes(NamedTuple):
+    """A query visits a cluster only if its squared distance to the box is within its reach."""
+
+    corners: Array  # float32 of shape (clusters, 2, BOX_WIDTH): the lows and the highs
+    points: Array  # float32 of shape (queries, BOX_WIDTH)
+    reaches: Array
 
 
 class Bins(NamedTuple):
@@ -189,10 +229,12 @@ class Kernels(Protocol):
         passed its query's limit.
         """
 
-    def lowest_keys(self, codes: Codes, tables: Tables, probes: Probes, count: int) -> Array:
-        """The keys of each query's `count` best rows among its probes, in any order.
+    def lowest_scores(
+        self, codes: ByteCodes, queries: ByteQueries, probes: Array, count: int
+    ) -> Array:
+        """The keys of each query's `count` best rows, in order, and NO_KEY where it has no more.
 
-        The tables must have their columns in the order of the codes.
+        `probes` has a row of int32 for each query: the distinct clusters to score.
         """
 
     def hash_columns(self, columns: Array, hashed: Hash) -> tuple[Array, Array]:
@@ -220,9 +262,10 @@ class Kernels(Protocol):
 
 
 class CompiledKernels(Kernels, Protocol):
-    """Also the loops of the tree and of the table scan, which NumPy cannot run fast enough."""
+    """Also the loops of the exact indexes, which NumPy cannot run fast enough."""
 
     has_fast_shuffle: bool
+    byte_cost: float  # of multiplying two codes, in nanoseconds
     has_fast_products: bool  # whether `sketch_dense_rows` beats NumPy on a dense matrix
 
     def encode(self, X: Array, edges: Array, bins: Bins) -> Array:
@@ -240,12 +283,26 @@ class CompiledKernels(Kernels, Protocol):
         Returns what each column adds for a typical row, as a share of the threshold's score.
         """
 
+    def lowest_positions(self, codes: Codes, tables: Tables, probes: Probes, count: int) -> Array:
+        """Where each query's `count` best rows among its probes are in the codes, best first.
+
+        The tables must have their columns in the order of the codes.
+        """
+
     def table_scan(
         self, codes: Codes, tables: Tables, limits: Array, last_rows: Array, first_tile: int
     ) -> Scanned:
         """The rows of some tiles that score under `limits`, or at them if before `last_rows`.
 
         A query whose limit is negative is skipped.
+        """
+
+    def byte_scan(
+        self, codes: ByteCodes, queries: ByteQueries, limits: Array, boxes: Boxes, first_visit: int
+    ) -> Scanned:
+        """The rows that score at most `limits`, which are finite and in float32, in some visits.
+
+        The visits are all pairs of a cluster and a query, cluster by cluster.
         """
 
     def tree_nearest(

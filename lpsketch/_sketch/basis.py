@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from lpsketch._core.columns import column_shares, compact, select
+from lpsketch._core.linalg import orthonormal
 from lpsketch._core.powers import power_features, power_sums, powers
 from lpsketch._core.rows import Rows, as_sparse
 from lpsketch._core.scaling import Scaling, typical
@@ -146,14 +147,6 @@ class LearnedBasis:
         return coordinates
 
 
-def _orthonormal(columns: Array) -> Array:
-    """A basis of their span. Through the Gram matrix, in float64, it is far faster than QR."""
-    columns = columns.astype(np.float64)
-    squares, vectors = np.linalg.eigh(columns.T @ columns)
-    kept = squares > EIGENVALUE_FLOOR**2 * squares.max(initial=0)
-    return (columns @ (vectors[:, kept] / np.sqrt(squares[kept]))).astype(np.float32)
-
-
 def _learn(X: Matrix, p: int, rank: int, rng: np.random.RandomState) -> tuple[Array, Array, Array]:
     """The basis, offsets and signs, from the largest eigenvalues of F B F'.
 
@@ -173,7 +166,7 @@ def _learn(X: Matrix, p: int, rank: int, rng: np.random.RandomState) -> tuple[Ar
     start = rng.standard_normal((count, min(count, rank + EXTRA_DIRECTIONS))).astype(np.float32)
     mapped = images(directions(start))
     for _ in range(POWER_STEPS + 1):
-        subspace = _orthonormal(mapped)
+        subspace = orthonormal(mapped)
         spanned = directions(subspace)
         mapped = images(spanned)
     eigenvalues, vectors = np.linalg.eigh(subspace.T.astype(np.float64) @ mapped)

@@ -34,7 +34,7 @@ def grams(A: Array, first: Array, B: Rows, second: Array, shape: tuple[int, int]
     The pairs are on the last axis, so that NumPy's inner loops run over them.
     """
     H, A = np.empty((shape[0], shape[0], len(first))), as_float(A)
-    for part, where, places in B.locate(second):
+    for part, where, places, _ in B.locate(second):
         part = as_dense(part)
         if part.dtype not in (np.float32, np.float64) or not part.flags.c_contiguous:
             part, places = as_float(part[places]), np.arange(len(places))

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from numpy.testing import assert_array_equal
 from scipy.spatial.distance import cdist
 from sklearn.neighbors import LocalOutlierFactor
 
@@ -70,11 +71,31 @@ def test_a_new_kind_of_row_in_a_stream(path, floor, kind):
     assert share_found(model, X, queries) >= floor
 
 
+@pytest.mark.parametrize(
+    ("p", "added", "n_fitted"), [(0.5, 20, 20000), (1, 30, 20000), (0.5, -999, 16000)]
+)
+def test_a_row_with_a_corrupted_cell_is_found_where_it_is_still_the_nearest(
+    p, added, n_fitted, capsys
+):
+    rng = np.random.default_rng(0)
+    X, rows = near_subspace(rng, 20000, 200), np.arange(0, 20000, 100)
+    queries = X[rows] + 0.01 * rng.normal(size=(200, 200))
+    X[rows, rng.integers(200, size=200)] += added
+    is_nearest = SketchNearestNeighbors(p=p).fit(X).kneighbors(queries, 1)[1].ravel() == rows
+    assert is_nearest.mean() > 0.9
+    model = SketchNearestNeighbors(p=p, projection="learned", verbose=1)
+    for batch in filter(len, np.split(X, [n_fitted])):
+        model.partial_fit(batch)
+    assert_array_equal(model.kneighbors(queries)[1][is_nearest, 0], rows[is_nearest])
+    assert int(capsys.readouterr().out.splitlines()[-1].split()[1]) < 50, "few go to exact search"
+    assert len(engine_of(model).sketches.unsketched) < 300
+
+
 def test_only_the_unserved_rows_of_a_batch_are_searched_exactly():
     X = curved(7000, 60)[0]
     X[6000::50] = X[6000::50, ::-1]
     model = SketchNearestNeighbors(n_components=8).fit(X[:6000]).partial_fit(X[6000:])
-    unsketched = engine_of(model).unsketched
+    unsketched = engine_of(model).sketches.unsketched
     assert np.isin(np.arange(6000, 7000, 50), unsketched).all()
     assert len(unsketched) < 100
 

@@ -97,7 +97,7 @@ def test_clusters_survive_extreme_rows_storage_and_growth():
     rows = X.copy()
     rows[400], rows[500] = 1e30, 1e5
     model = SketchNearestNeighbors(n_components=8).fit(rows)
-    assert engine_of(model).sizes.n_probes < engine_of(model).sketches.n_blocks / 2
+    assert engine_of(model).sizes.n_probes < engine_of(model).sketches.n_clusters / 2
     assert_array_equal(model.kneighbors(rows[[7, 400, 500]], 2)[1][:, 0], [7, 400, 500])
     loaded = pickle.loads(pickle.dumps(model))
     assert_array_equal(loaded.kneighbors(QUERIES)[1], model.kneighbors(QUERIES)[1])

@@ -78,10 +78,10 @@ def test_a_lower_target_gets_a_shorter_shortlist():
 
 
 def test_smooth_data_gets_the_basis_for_p_2_which_survives_storage_and_growth(kernels):
-    rows, _, queries, _, _ = photo_patches(5600, 60)
-    model = SketchNearestNeighbors(projection="learned").fit(rows[:5000])
-    assert engine_of(model).sketches.encoder.p == 2
-    found = pickle.loads(pickle.dumps(model)).partial_fit(rows[5000:]).kneighbors(queries)
+    rows, _, queries, _, _ = photo_patches(15600, 60)
+    model = SketchNearestNeighbors(projection="learned").fit(rows[:15000])
+    assert engine_of(model).sketches.shape.p == 2
+    found = pickle.loads(pickle.dumps(model)).partial_fit(rows[15000:]).kneighbors(queries)
     assert_valid(found, len(rows))
     assert np.mean(found[0] <= np.sort(lp_distances(queries, rows))[:, 4:5] * (1 + 1e-9)) >= 0.98
 

@@ -257,12 +257,12 @@ def test_batches_from_a_memory_map_end_up_in_few_arrays(step, tmp_path):
 
 def test_shortlists_keep_their_basis_even_if_all_their_own_rows_go(capsys):
     model = SketchNearestNeighbors(n_components=4).fit(X[:5950]).partial_fit(X[5950:])
-    basis = engine_of(model).sketches.encoder
+    basis = engine_of(model).sketches.coder
     found = model.remove(range(4000)).set_params(verbose=1).kneighbors(QUERIES)[1]
     assert int(capsys.readouterr().out.split()[1]) < 100, "most queries must use the sketches"
     assert recall(found, X[4000:], QUERIES) >= 0.99
     assert recall(model.remove(range(1950)).kneighbors(QUERIES)[1], X[5950:], QUERIES) >= 0.99
-    assert engine_of(model).sketches.encoder is basis
+    assert engine_of(model).sketches.coder is basis
 
 
 def test_sketches_alone_keep_their_prior_and_lose_their_recall():

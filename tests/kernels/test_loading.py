@@ -1,5 +1,4 @@
 import os
-import platform
 import shutil
 import subprocess
 import sys
@@ -28,12 +27,14 @@ with warnings.catch_warnings(record=True) as caught:
         loading.with_fallback(lambda: loading.kernels().sort_heaps(heaps))
 print(heaps.rows.tolist() == [[8, 7], [8, 7]], loading.kernels() is fallback, len(caught))
 """
-TABLE_SCAN = """
-import numpy as np
+BOTH_SCANS = """
+import os, platform
+platform.machine = lambda: os.environ["REPORTED_MACHINE"]
 from tests.exact.test_search import compiled_kernels, exact
 from tests.helpers import assert_true_neighbours, curved
 X = curved(1520)[0].astype("f")
 assert_true_neighbours(exact(X[20:], "table", p=2.7).kneighbors(X[:20]), X[20:], X[:20], 2.7)
+assert_true_neighbours(exact(X[20:], "bytes", p=2).kneighbors(X[:20]), X[20:], X[:20], 2)
 print(compiled_kernels().has_fast_shuffle)
 """
 
@@ -124,10 +125,10 @@ def test_a_fork_while_another_thread_compiles_does_not_hang(monkeypatch):
         thread.join()
 
 
-def test_the_table_scan_is_right_on_a_processor_without_a_shuffle():
-    assert run(TABLE_SCAN, NUMBA_CPU_NAME="generic") == [
-        str(platform.machine().lower() in ("arm64", "aarch64"))
-    ]
+def test_both_scans_follow_llvms_target_even_if_it_is_plain_and_the_machine_is_another():
+    is_arm = binding.get_process_triple().startswith(("aarch64", "arm64"))
+    reported = "AMD64" if is_arm else "ARM64"
+    assert run(BOTH_SCANS, NUMBA_CPU_NAME="generic", REPORTED_MACHINE=reported) == [str(is_arm)]
 
 
 @pytest.mark.parametrize(

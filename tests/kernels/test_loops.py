@@ -5,53 +5,36 @@ from numpy.testing import assert_allclose, assert_array_equal
 from lpsketch import SketchNearestNeighbors
 from lpsketch._core.norms import Norm
 from lpsketch._core.rows import Rows
-from lpsketch._exact.codes import bin_edges, empty_codes, pack, unpack
+from lpsketch._exact.codes import bin_edges, empty_codes, pack
 from lpsketch._exact.pairs import Nearest, Pairs, Within
 from lpsketch._exact.refine import Refiner
 from lpsketch._kernels import loading
-from lpsketch._kernels.interface import (
-    HIGHEST_POSITION,
-    HIGHEST_PROBE,
-    PROBE_SHIFT,
-    ROUGH_ERROR,
-    SCORE_SHIFT,
-    Probes,
-    Tables,
-)
+from lpsketch._kernels.interface import ROUGH_ERROR, Probes, Tables
 from tests.helpers import curved, true_distances
 
 
-@pytest.mark.parametrize(
-    ("kernels", "take_largest"),
-    [("numpy", False), ("numba", False), ("numba", True)],
-    indirect=["kernels"],
-)
+@pytest.mark.parametrize("take_largest", [False, True])
 @pytest.mark.parametrize("highest", [2, 60, 256])
-@pytest.mark.parametrize(
-    ("start", "stop", "count"), [(0, 1, 1), (0, 9, 7), (2, 8, 150), (3, 9, 384)]
-)
-def test_keys_are_the_lowest_saturating_sums(kernels, take_largest, highest, start, stop, count):
+@pytest.mark.parametrize(("n_blocks", "count"), [(1, 1), (9, 7), (6, 150), (6, 384)])
+def test_seeds_have_the_lowest_saturating_sums(monkeypatch, take_largest, highest, n_blocks, count):
+    monkeypatch.setenv("LPSKETCH_KERNELS", "numba")
     rng, first_blocks = np.random.RandomState(0), np.array([0, 1, 5, 7, 9])
     values = rng.randint(16, size=(576, 24), dtype=np.uint8)
-    assert_array_equal(unpack(pack(values)), values)
     codes = empty_codes(np.arange(570), 24, 3)
     codes.packed[:] = pack(values).reshape(3, 3, 24, 32).swapaxes(1, 2)
     entries = rng.randint(highest, size=(5, 24, 16), dtype=np.uint8)
     tables = Tables(entries, np.tile(np.arange(24, dtype=np.int32), (5, 1)), take_largest)
-    probes = Probes(rng.rand(5, 4).argsort().astype(np.int32), first_blocks, start, stop)
-    for query, keys in enumerate(
-        np.sort(loading.kernels().lowest_keys(codes, tables, probes, count))
-    ):
+    probes = Probes(rng.rand(5, 4).argsort().astype(np.int32), first_blocks, n_blocks)
+    found = loading.kernels().lowest_positions(codes, tables, probes, count)
+    for query, positions in enumerate(found):
         terms = entries[query][np.arange(24), values].astype(int)
         sums = np.minimum(terms.reshape(-1, 3, 8).sum(axis=2), 255).sum(axis=1)
         scores = terms.max(axis=1) if take_largest else sums
         scores[570:] = 65535
         runs = [np.arange(*64 * first_blocks[c : c + 2]) for c in probes.clusters[query]]
-        probed = np.concatenate(runs)[64 * start : 64 * stop]
+        probed = np.concatenate(runs)[: 64 * n_blocks]
         best = scores[probed].argsort(kind="stable")[:count]
-        assert_array_equal(keys & HIGHEST_POSITION, probed[best])
-        assert_array_equal(keys >> SCORE_SHIFT, scores[probed[best]])
-        assert_array_equal(keys >> PROBE_SHIFT & HIGHEST_PROBE, start + best // 64)
+        assert_array_equal(np.sort(positions), np.sort(probed[best]))
 
 
 @pytest.mark.parametrize("levels", [2, 40, 10**6])

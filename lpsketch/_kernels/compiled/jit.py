@@ -37,6 +37,8 @@ def _cpu_features() -> set[str]:
 
 
 CPU_FEATURES = _cpu_features()
+# LLVM's target is that of this process, which under emulation is not the machine's.
+IS_ARM = binding.get_process_triple().startswith(("aarch64", "arm64"))
 
 
 def _sources_checksum() -> int:

@@ -3,6 +3,8 @@
 from typing import Any
 
 import numpy as np
+from numba import types
+from numba.extending import overload
 
 from lpsketch._core.norms import (
     LARGEST_SAFE_SUM,
@@ -14,7 +16,7 @@ from lpsketch._core.norms import (
 from lpsketch._core.types import Array
 from lpsketch._kernels.compiled import vectors as v
 from lpsketch._kernels.compiled.heaps import precedes, replace_top
-from lpsketch._kernels.compiled.jit import Out, inlined, loop, outlined
+from lpsketch._kernels.compiled.jit import INLINED_OPTIONS, Out, inlined, loop, outlined
 from lpsketch._kernels.compiled.powers import (
     Power,
     approximate_power,
@@ -23,8 +25,9 @@ from lpsketch._kernels.compiled.powers import (
     power_of,
     root,
 )
+from lpsketch._kernels.compiled.units import row_after_prefetch, write_unit_row
 from lpsketch._kernels.compiled.vectors import LANES
-from lpsketch._kernels.interface import CACHE_LINE, Candidates, Heaps
+from lpsketch._kernels.interface import Candidates, Heaps
 
 # A screen divides the differences by the threshold, so a row within it has a sum of at most 1.
 # The first of these outweighs the errors before the power, and the second those after it.
@@ -32,15 +35,14 @@ SCREEN_SHRINKING, SCREEN_LIMIT = 1 - 2e-4, 1 + 1e-3
 # Below this p, the root would magnify the errors of a screen beyond ROUGH_ERROR.
 LOWEST_ROUGH_P, UNKNOWN = 0.25, -1.0
 COLUMNS_PER_CHECK = 256  # for abandoning a sum
-# Waiting for a row from memory takes longer than the arithmetic on it.
-PAIRS_AHEAD, BYTES_AHEAD = 3, 2048
 
 
 def refine(
     stored: Array, X: Array, pairs: Candidates, norm: Norm, heaps: Heaps, keep: bool, rough: bool
 ) -> Array:
     distances = np.empty(len(pairs.rows))
-    inputs = stored, X, *pairs, weight_factors(norm)
+    mapping = None if pairs.measures is None else (pairs.measures, np.zeros(X.shape[1]))
+    inputs = stored, X, pairs.queries, pairs.rows, pairs.places, mapping, weight_factors(norm)
     _refine(*inputs, power_of(norm.p), *heaps, keep, rough, distances)
     return distances
 
@@ -60,21 +62,35 @@ def screen_scale(threshold: float, power: Power, itemsize: int) -> float:
 
 
 @inlined
+def _screened_terms(pair: Any, column: int, stop: int, scale: float, power: Power) -> Any:
+    x, y, _, (_, scales, is_weighted) = pair[:4]
+    own = v.load_before(x, column, stop)
+    differences = (v.converted(v.load_before(y, column, stop), own) - own) * scale
+    if is_weighted:
+        own_scales = v.converted(v.load_before(scales, column, stop), own)
+        differences = v.unless_zero(differences * own_scales, own_scales)
+    return approximate_power(v.converted(differences, np.float32), power)
+
+
+@inlined
 def _screen_by_sum(pair: Any, power: Power) -> float:
     """From a sum of powers in float32, in the unit of a distance that is about the pair's."""
-    x, y, width, (_, scales, is_weighted), threshold, unit, _, itemsize = pair
+    _, _, width, _, threshold, unit, _, itemsize = pair
     scale, total = screen_scale(min(threshold, unit), power, itemsize), 0.0
     limit = SCREEN_LIMIT if threshold <= unit else np.inf
     for start in range(0, width if scale else 0, COLUMNS_PER_CHECK):
-        sums = v.filled(np.float32(0))
-        for column in range(start, min(start + COLUMNS_PER_CHECK, width), LANES):
-            own = v.load_before(x, column, width)
-            differences = (v.converted(v.load_before(y, column, width), own) - own) * scale
-            if is_weighted:
-                own_scales = v.converted(v.load_before(scales, column, width), own)
-                differences = v.unless_zero(differences * own_scales, own_scales)
-            sums = sums + approximate_power(v.converted(differences, np.float32), power)
-        total += v.total(sums)
+        # Two sums of whole vectors run twice as fast as one that checks for the row's end.
+        sums = others = v.filled(np.float32(0))
+        column, stop = start, min(start + COLUMNS_PER_CHECK, width)
+        while column + 2 * LANES <= stop:
+            middle, end = column + LANES, column + 2 * LANES
+            sums = sums + _screened_terms(pair, column, middle, scale, power)
+            others = others + _screened_terms(pair, middle, end, scale, power)
+            column = end
+        while column < stop:
+            sums = sums + _screened_terms(pair, column, stop, scale, power)
+            column += LANES
+        total += v.total(sums + others)
         if total > limit:
             return np.nan
     is_trusted = unit < np.inf and power.p >= LOWEST_ROUGH_P and 1e-10 < total < 1e30
@@ -136,6 +152,24 @@ def reduced_distance(x: Any, y: Any, width: int, factors: Any, power: Power) -> 
         unit = peak
 
 
+def _row(stored: Array, places: Array, pair: int, mapping: Any) -> Any:
+    """A pair's row: in place, or else mapped by some measures into the room that follows them."""
+    raise NotImplementedError("only compiled code calls this")
+
+
+@overload(_row, jit_options=INLINED_OPTIONS)
+def _choose_row(stored, places, pair, mapping):  # type: ignore[no-untyped-def]
+    def mapped(stored, places, pair, mapping):  # type: ignore[no-untyped-def]
+        row, unit = row_after_prefetch(stored, places, pair), v.pointer(mapping[1], 0)
+        if pair == 0 or places[pair] != places[pair - 1]:
+            write_unit_row(row, stored.shape[1], mapping[0], pair, unit)
+        return unit
+
+    if mapping is types.none:
+        return lambda stored, places, pair, mapping: row_after_prefetch(stored, places, pair)
+    return mapped
+
+
 @loop
 def _refine(
     stored: Array,
@@ -143,6 +177,7 @@ def _refine(
     queries: Array,
     rows: Array,
     places: Array,
+    mapping: Any,
     weighting: Array,
     power: Power,
     best: Out,
@@ -153,15 +188,11 @@ def _refine(
 ) -> None:
     width, size = X.shape[1], best.shape[1]
     factors = v.pointer(weighting, 0), v.pointer(weighting, width), weighting.size > 0
-    fetched = min(width, BYTES_AHEAD // stored.itemsize)
     query, unit = -1, np.inf
     for pair in range(len(rows)):
-        ahead = v.pointer(stored, places[min(pair + PAIRS_AHEAD, len(rows) - 1)] * width)
-        for column in range(0, fetched, CACHE_LINE // stored.itemsize):
-            v.prefetch(ahead, column)
         if queries[pair] != query:
             query, unit = queries[pair], np.inf
-        x, y = v.pointer(X, query * width), v.pointer(stored, places[pair] * width)
+        x, y = v.pointer(X, query * width), _row(stored, places, pair, mapping)
         heap, heap_rows = v.pointer(best, query * size), v.pointer(best_rows, query * size)
         if rough and heap[0] < np.inf:
             unit = heap[0]

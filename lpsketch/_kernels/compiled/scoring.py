@@ -13,11 +13,9 @@ from lpsketch._kernels.compiled.vectors import LANES
 from lpsketch._kernels.interface import (
     BLOCK_ROWS,
     COLUMNS_PER_GROUP,
-    HIGHEST_PROBE,
     HIGHEST_SCORE,
     N_BINS,
-    PROBE_SHIFT,
-    SCORE_SHIFT,
+    POSITION_BITS,
     Codes,
     Probes,
     Scanned,
@@ -48,19 +46,20 @@ def table_scan(
     return Scanned(found[0, :count], found[1, :count], tile, n_look_ups)
 
 
-def lowest_keys(codes: Codes, tables: Tables, probes: Probes, count: int) -> Array:
-    blocks = np.empty((len(probes.clusters), probes.stop - probes.start), np.int64)
+def lowest_positions(codes: Codes, tables: Tables, probes: Probes, count: int) -> Array:
+    blocks = np.empty((len(probes.clusters), probes.n_blocks), np.int64)
     scores = np.empty((len(blocks), blocks.shape[1] * BLOCK_ROWS), np.uint16)
     last_runs = np.empty(len(probes.first_blocks), np.int64)
     runs = np.empty((blocks.size, 3), np.int64)
     order = probes.clusters, probes.first_blocks
-    _list_probes(*order, probes.start, blocks, last_runs, runs)
+    _list_probes(*order, blocks, last_runs, runs)
     inputs = codes.packed, codes.padding, tables.entries, tables.columns[0]
     _score_probes(*inputs, blocks, last_runs, runs, _combining(tables), scores)
     few, places = np.empty(scores.shape[1] + LANES, np.uint16), np.empty(scores.shape[1], np.int64)
     keys = np.empty((len(blocks), count), np.int64)
-    _lowest_keys(scores, blocks, probes.start, few, places, keys)
-    return keys
+    _lowest_positions(scores, blocks, few, places, keys)
+    keys.sort()
+    return keys & (2**POSITION_BITS - 1)
 
 
 def _combining(tables: Tables) -> Power:
@@ -195,7 +194,7 @@ def _table_scan(
 
 @loop
 def _list_probes(
-    clusters: Array, first_blocks: Array, start: int, blocks: Out, last_runs: Out, runs: Out
+    clusters: Array, first_blocks: Array, blocks: Out, last_runs: Out, runs: Out
 ) -> None:
     """List each query's blocks, and link up the runs of blocks that lie in one cluster.
 
@@ -205,18 +204,15 @@ def _list_probes(
     for cluster in range(len(last_runs)):
         last_runs[cluster] = -1
     for query in range(len(blocks)):
-        rank, turn = 0, -start
+        rank = turn = 0
         while turn < n_blocks:
             cluster = clusters[query, rank]
-            size = first_blocks[cluster + 1] - first_blocks[cluster]
-            first, stop = max(turn, 0), min(turn + size, n_blocks)
-            for place in range(first, stop):
-                blocks[query, place] = first_blocks[cluster] + place - turn
-            if first < stop:
-                runs[n_runs, 0], runs[n_runs, 1] = query * n_blocks + first, stop - first
-                runs[n_runs, 2], last_runs[cluster] = last_runs[cluster], n_runs
-                n_runs += 1
-            rank, turn = rank + 1, turn + size
+            size = min(first_blocks[cluster + 1] - first_blocks[cluster], n_blocks - turn)
+            for place in range(size):
+                blocks[query, turn + place] = first_blocks[cluster] + place
+            runs[n_runs, 0], runs[n_runs, 1] = query * n_blocks + turn, size
+            runs[n_runs, 2], last_runs[cluster] = last_runs[cluster], n_runs
+            rank, turn, n_runs = rank + 1, turn + size, n_runs + 1
 
 
 @loop
@@ -300,15 +296,12 @@ def _select(scores: Any, length: int, count: int, few: Any, places: Any) -> None
 
 
 @loop
-def _lowest_keys(
-    scores: Array, blocks: Array, first_probe: int, few: Out, places: Out, keys: Out
-) -> None:
+def _lowest_positions(scores: Array, blocks: Array, few: Out, places: Out, keys: Out) -> None:
     length, count = scores.shape[1], keys.shape[1]
     for query in range(len(keys)):
         own = v.pointer(scores, query * length)
         _select(own, length, count, v.pointer(few, 0), v.pointer(places, 0))
         for slot in range(count):
             turn, lane = divmod(places[slot], BLOCK_ROWS)
-            score, probe = np.int64(own[places[slot]]), min(first_probe + turn, HIGHEST_PROBE)
             position = blocks[query, turn] * BLOCK_ROWS + lane
-            keys[query, slot] = (score << SCORE_SHIFT) + (probe << PROBE_SHIFT) + position
+            keys[query, slot] = (np.int64(own[places[slot]]) << POSITION_BITS) + position

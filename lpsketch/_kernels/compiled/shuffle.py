@@ -1,13 +1,12 @@
 """Looking up 32 codes in a table of 16 bytes, by the processor's byte shuffle."""
 
-import platform
 from typing import Any
 
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from lpsketch._kernels.compiled.jit import CPU_FEATURES
+from lpsketch._kernels.compiled.jit import CPU_FEATURES, IS_ARM
 from lpsketch._kernels.compiled.vectors import I32, Vector, address, call
 
 BYTE_LANES = 32
@@ -19,7 +18,7 @@ NARROW_SHUFFLES = {"neon": "llvm.aarch64.neon.tbl1.v16i8", "ssse3": "llvm.x86.ss
 
 def _instruction_set() -> str | None:
     """The best one that has a shuffle, among those that numba compiles for."""
-    if platform.machine().lower() in ("arm64", "aarch64"):
+    if IS_ARM:
         return "neon"
     if "+avx2" in CPU_FEATURES:
         return "avx2"

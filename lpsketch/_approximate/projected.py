@@ -1,0 +1,109 @@
+"""Shortlists from a random projection, which are what the search over sketches alone finds."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from lpsketch._approximate.estimated import EstimatedSearch
+from lpsketch._approximate.options import Report
+from lpsketch._approximate.shortlists import SURROUNDING_ROWS, Shape, Shortlists
+from lpsketch._approximate.shrinking import Shrinking
+from lpsketch._approximate.sketcher import Sketcher
+from lpsketch._core.masks import Mask
+from lpsketch._core.rows import Rows
+from lpsketch._core.threads import Runner
+from lpsketch._core.types import Array, Matrix, State
+from lpsketch._exact.pairs import Nearest
+from lpsketch._sketch.estimates import PER_PAIR
+from lpsketch._sketch.products import prepare
+from lpsketch._sketch.shrunk import NO_PRIOR, learned_prior
+
+
+@dataclass(frozen=True, eq=False)
+class RandomSketches:
+    """`Sketches`. A row whose sketch overflows has one of zeros, and is unsketched."""
+
+    search: EstimatedSearch
+    proxy: str  # the estimator that scores all rows: the search's own, unless that is per pair
+    unsketched: Array
+
+    n_clusters = 1
+
+    @classmethod
+    def of(
+        cls, rows: Rows, sketcher: Sketcher, estimators: tuple[str, str], runner: Runner
+    ) -> Self:
+        """`estimators` are the search's and its proxy."""
+        (estimator, proxy), shrinking = estimators, None
+        sketches, overflowed = sketcher.all_finite(rows, estimator, runner)
+        if estimator == "shrunk":
+            prior = learned_prior(Rows(sketches), sketcher.layout) or NO_PRIOR
+            shrinking = Shrinking.starting(prior)
+        search = EstimatedSearch(
+            Rows(sketches), sketcher.layout, estimator, "auto", 1, sketcher, shrinking
+        )
+        return cls(search, proxy, np.flatnonzero(overflowed))
+
+    @property
+    def sketcher(self) -> Sketcher:
+        assert self.search.sketcher
+        return self.search.sketcher
+
+    @property
+    def shape(self) -> Shape:
+        return Shape(self.search.layout.p, self.search.scan(self.proxy).bound.width, False)
+
+    def prepare(self, queries: Rows, length: int, n_probes: int, runner: Runner) -> int:
+        size = self.search.scan(self.proxy).prepare(self.search.stored, length, runner)
+        return min(size, self.sketcher.block_rows(queries, runner))
+
+    def shortlists(
+        self, X: Matrix, length: int, n_probes: int, mask: Mask, runner: Runner
+    ) -> Shortlists:
+        search, (S, overflowed) = self.search, self.sketcher.finite(X, runner)
+        is_rescored, n_rows = search.ranker in PER_PAIR, len(search.stored)
+        found = {mask: Nearest(len(S), min(2 * length, mask.count) if is_rescored else length)}
+        if not mask.is_full:
+            found[Mask.full(n_rows)] = around = Nearest(len(S), min(SURROUNDING_ROWS, n_rows))
+        is_served = search.scan(self.proxy).rank(
+            prepare(S, search.layout, self.proxy), found, runner
+        )
+        rows = found[mask].result().rows
+        if is_rescored:  # half the places keep the proxy's order, as it may rank the better
+            kept, rest = np.hsplit(rows, [length // 2])
+            rows = np.hstack([kept, search.rescoring(mask).best(S, rest, length - length // 2)])
+        share = 1.0 if mask.is_full else mask.allowed[around.heaps.rows].mean(axis=1)
+        return Shortlists(rows, np.zeros(rows.shape, np.uint16), is_served & ~overflowed, share)
+
+    def warm_up(self, runner: Runner) -> None:
+        self.sketcher.warm_up(runner)
+
+    def moved_to(self, rows: Rows, known: Array, runner: Runner) -> Self:
+        sketches, overflowed = Rows(self.search.stored.take(known)), np.isin(known, self.unsketched)
+        if len(rows) > len(known):
+            new = rows.section(slice(len(known), None))
+            new_sketches, new_overflowed = self.sketcher.all_finite(new, self.search.ranker, runner)
+            sketches, overflowed = (
+                sketches.append(new_sketches),
+                np.append(overflowed, new_overflowed),
+            )
+        search = self.search.moved_to(sketches, known, runner)
+        return replace(self, search=search, unsketched=np.flatnonzero(overflowed))
+
+    def report(self) -> Report:
+        return self.search.report(Mask.full(len(self.search.stored)))
+
+    def state(self) -> State:
+        return {
+            "kind": "random",
+            "sketches": self.search.stored,
+            "search": self.search.state(with_index=False),
+            "proxy": self.proxy,
+            "unsketched": self.unsketched,
+        }
+
+    @classmethod
+    def from_state(cls, state: State) -> Self:
+        search = EstimatedSearch.from_state(state["search"], state["sketches"])
+        return cls(search, state["proxy"], state["unsketched"])

@@ -1,0 +1,77 @@
+"""What a search asks of its sketches, and what that costs."""
+
+from typing import NamedTuple, Protocol, Self
+
+from lpsketch._approximate.options import Report
+from lpsketch._core.masks import Mask
+from lpsketch._core.rows import Rows
+from lpsketch._core.threads import Runner
+from lpsketch._core.types import Array, Matrix, State
+from lpsketch._exact import costs
+
+# A query's surroundings are about this many rows.
+SURROUNDING_ROWS = 256
+# What a query costs besides sketching, scoring and refining, in the unit of `costs`.
+QUERY_OVERHEAD = 6000
+# Between what processors take for a product of two bytes, so that all of them tune alike.
+BYTE_TERM = 0.005
+
+
+class Shortlists(NamedTuple):
+    rows: Array  # shape (queries, length), best first, and -1 where a query has no more
+    probes: Array  # the place of each row's cluster among those that its query probed
+    is_served: Array  # False for a query that is too far from all rows for float32
+    allowed_share: Array | float = 1.0  # among the rows that lie around each query
+
+
+class Shape(NamedTuple):
+    """All that the cost of a sketch depends on."""
+
+    p: int  # it is made from the powers below this
+    width: int
+    is_learned: bool
+
+    def sketching_cost(self, rows: Rows) -> float:
+        """Of one row."""
+        per_value = 25 + 0.3 * self.width if rows.is_sparse else 1 + costs.PRODUCT_TERM * self.width
+        return (self.p - 1) * rows.values_per_row * per_value
+
+    def query_cost(self, rows: Rows, p: float, length: float, scored_share: float) -> float:
+        """Of a list of this `length`, which is refined at `p`."""
+        if self.is_learned:
+            scoring = min(scored_share, 1) * (costs.BYTE_ROW + BYTE_TERM * self.width)
+        else:
+            scoring = costs.SCORE + costs.PRODUCT_TERM * self.width
+        fixed = QUERY_OVERHEAD + self.sketching_cost(rows)
+        return fixed + scoring * len(rows) + length * costs.candidate(rows, p)
+
+
+class Sketches(Protocol):
+    """The sketches of a search's rows. They keep nothing of a query, so a list grows afresh."""
+
+    @property
+    def shape(self) -> Shape: ...
+
+    @property
+    def n_clusters(self) -> int: ...
+
+    @property
+    def unsketched(self) -> Array:
+        """The rows that their sketches would describe badly. Every query searches them exactly."""
+
+    def prepare(self, queries: Rows, length: int, n_probes: int, runner: Runner) -> int:
+        """Do what all blocks of queries share, and return their largest size."""
+
+    def shortlists(
+        self, X: Matrix, length: int, n_probes: int, mask: Mask, runner: Runner
+    ) -> Shortlists: ...
+
+    def warm_up(self, runner: Runner) -> None:
+        """Run the loops that a query of another dtype or form would be the first to reach."""
+
+    def moved_to(self, rows: Rows, known: Array, runner: Runner) -> Self:
+        """As `Search.moved_to`."""
+
+    def report(self) -> Report: ...
+
+    def state(self) -> State: ...

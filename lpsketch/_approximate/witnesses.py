@@ -1,0 +1,80 @@
+"""The nearest rows that a block of queries has found, and what they say about its shortlists."""
+
+import numpy as np
+
+from lpsketch._approximate.shortlists import Shortlists
+from lpsketch._core.types import Array
+from lpsketch._exact.pairs import Nearest, Neighbours
+from lpsketch._exact.refine import Refiner
+from lpsketch._kernels.interface import NO_ROW, ROUGH_ERROR
+
+# The neighbours alone would be too few witnesses.
+WITNESSES_PER_NEIGHBOUR = 2
+# A perfect list has them at a mean place of half their number. This much of that is no sign.
+EXPECTED_PLACE = 0.4
+# A further cluster finds a missed neighbour more cheaply than a longer list does.
+PROBES_WEIGHT = 1.5
+# A query is an outsider if it is this many times as far from its witnesses as they are from each
+# other. A higher ratio sends fewer queries to exact search, and misses more rare rows.
+OUTSIDER_RATIO = 1.05
+# Each of so many witnesses is compared with so many others.
+N_ANCHORS, N_COMPARED = 2, 5
+
+
+class Witnesses:
+    """With `rough`, distances are right only to ROUGH_ERROR until `answers` is called."""
+
+    def __init__(self, refiner: Refiner, count: int, *, rough: bool) -> None:
+        self.refiner, self.rough = refiner, rough
+        self.nearest = Nearest(refiner.X.shape[0], count)
+
+    def depths(self, queries: Array, listed: Shortlists) -> Array:
+        """Refine new lists. Returns how deep the witnesses lie in each, and in its probes.
+
+        Their mean place is steadier than the last, which lets lucky queries stop too soon.
+        """
+        self.nearest.forget(queries)
+        distances, is_row = np.full(listed.rows.shape, np.nan), listed.rows >= 0
+        pairs = queries.repeat(is_row.sum(axis=1)), listed.rows[is_row]
+        distances[is_row] = self.refiner.offer(*pairs, self.nearest, rough=self.rough)
+        is_witness = distances <= self.nearest.thresholds[queries, None]
+        counts = np.maximum(is_witness.sum(axis=1), 1)
+        places = is_witness @ np.arange(1.0, is_witness.shape[1] + 1) / counts
+        probes = np.where(is_witness, listed.probes, 0).sum(axis=1) / counts + 0.5
+        return np.array([places - EXPECTED_PLACE * counts, PROBES_WEIGHT * probes])
+
+    def add(self, queries: Array, rows: Array) -> None:
+        """Refine some distinct pairs, which the lists may have held."""
+        is_new = (self.nearest.heaps.rows[queries] != rows[:, None]).all(axis=1)
+        self.refiner.offer(queries[is_new], rows[is_new], self.nearest, rough=self.rough)
+
+    def answers(self, count: int, is_answered: Array, *, refuses_outsiders: bool) -> Neighbours:
+        """NO_ROW for the other queries. Only these rows and near ties get exact distances."""
+        found = self.nearest.result()
+        if refuses_outsiders:
+            is_answered = is_answered & ~self._is_outsider(found)
+        limits = found.distances[:, count - 1, None] * (1 + 2 * ROUGH_ERROR)
+        is_wanted = (found.distances <= limits) & (found.rows != NO_ROW) & is_answered[:, None]
+        nearest = Nearest(len(is_answered), count)
+        self.refiner.offer(np.nonzero(is_wanted)[0], found.rows[is_wanted], nearest)
+        return nearest.result()
+
+    def _is_outsider(self, found: Neighbours) -> Array:
+        """Whether each query is much farther from the rows found than they are from each other.
+
+        Its true neighbours may then be of a kind that the sketches rank last. The farther half
+        of the witnesses is compared, as the nearer may hold the query itself or a few of its kind.
+        Only their more distant pairs count, as the others may be near copies.
+        """
+        count, is_short = found.rows.shape[1], found.rows[:, -1] == NO_ROW
+        middle, rows = (count - 1) // 2, np.where(is_short[:, None], 0, found.rows)
+        spread = np.linspace(middle, count - 1, N_ANCHORS + N_COMPARED).round().astype(int)
+        is_anchor = np.arange(len(spread)) % (len(spread) // N_ANCHORS + 1) == 0
+        anchors, others = rows[:, spread[is_anchor]], rows[:, spread[~is_anchor]]
+        stored = self.refiner.stored
+        refiner = Refiner(stored, self.refiner.norm, stored.take(anchors.ravel()))
+        pairs = np.arange(anchors.size).repeat(N_COMPARED), np.tile(others, N_ANCHORS).ravel()
+        between = np.sort(refiner.distances(*pairs, rough=True).reshape(len(rows), -1))
+        with np.errstate(over="ignore"):
+            apart = between[:, between.shape[1] // 2 :].mean(axis=1)
+            return is_short | (found.distances[:, middle:].mean(axis=1) > OUTSIDER_RATIO * apart)
