@@ -22,7 +22,7 @@ def first_job(p: float) -> list[float]:
 
 if __name__ == "__main__":
     print_head("mnist, fit and 2000 queries", ["p", "first run s", "new process s", "warm s"])
-    for p in (1, 2.7, 4):
+    for p in (1, 2, 2.7, 4):
         with tempfile.TemporaryDirectory() as empty_cache:
             os.environ["NUMBA_CACHE_DIR"] = empty_cache
             print_row(p, apart(first_job, p)[0], *apart(first_job, p))

@@ -1,14 +1,12 @@
-"""Cosine and its kin, beside scikit-learn with n_jobs=2, and beside FAISS (extra `bench`)."""
+"""Cosine and its kin, beside scikit-learn with n_jobs=2."""
 
-import sys
 from typing import Any
 
 import numpy as np
 from sklearn.neighbors import NearestNeighbors
-from sklearn.preprocessing import normalize
 
 from benchmarks import measuring
-from benchmarks.measuring import N_NEIGHBORS, apart, by_turns, print_head, print_row, timed
+from benchmarks.measuring import N_NEIGHBORS, apart, print_head, print_row, timed
 from examples.real_data import load
 from lpsketch import SketchNearestNeighbors
 
@@ -43,36 +41,8 @@ def beside_scikit_learn(name: str, metric: str, n_queries: int, n_timed: int) ->
     return [own, scaled, scaled / own]
 
 
-def beside_faiss() -> None:
-    import faiss
-
-    X, _, queries, _, _ = load("glosses")
-    units, unit_queries = normalize(X), normalize(queries)
-    searches, builds = {}, []
-    for label, options in {"exact": {}, "learned": {"projection": "learned"}}.items():
-        model = SketchNearestNeighbors(n_neighbors=N_NEIGHBORS, metric="cosine", **options)
-        model.fit(X[:10000]).kneighbors(queries[:2000])
-        builds.append(timed(lambda model=model: model.fit(X).kneighbors(queries[:500]))[0])
-        searches[f"lpsketch, {label}"] = lambda model=model: model.kneighbors(queries)[1]
-    for label in ("Flat", "IVF512,PQ96x4fs,RFlat"):
-        index = faiss.index_factory(X.shape[1], label, faiss.METRIC_INNER_PRODUCT)
-        builds.append(timed(index.train, units[:20480])[0] + timed(index.add, units)[0])
-        if label != "Flat":
-            faiss.extract_index_ivf(index).nprobe, index.k_factor = 128, 10
-        searches[f"FAISS {label}"] = lambda index=index: index.search(unit_queries, N_NEIGHBORS)[1]
-    limits = measuring.true_limits(units, unit_queries[:2000], 2) * (1 + 1e-6)
-    recalls = [measuring.recall(units, unit_queries, job(), limits, 2) for job in searches.values()]
-    print_head("glosses, cosine, 5000 queries", ["method", "build s", "queries s", "recall"])
-    seconds = by_turns(list(searches.values()), 3)
-    for label, build, query, recall in zip(searches, builds, seconds, recalls, strict=True):
-        print_row(label, build, query, f"{recall:.4f}")
-
-
 if __name__ == "__main__":
-    if sys.argv[1:] == ["faiss"]:
-        apart(beside_faiss, kernels="numba")
-    else:
-        columns = ["data", "metric", "queries", "lpsketch s", "scikit-learn s", "speed-up"]
-        print_head("Fit and queries together", columns)
-        for job in JOBS:
-            print_row(*job[:3], *apart(beside_scikit_learn, *job, kernels="numba"))
+    columns = ["data", "metric", "queries", "lpsketch s", "scikit-learn s", "speed-up"]
+    print_head("Fit and queries together", columns)
+    for job in JOBS:
+        print_row(*job[:3], *apart(beside_scikit_learn, *job, kernels="numba"))

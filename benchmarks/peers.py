@@ -1,4 +1,4 @@
-"""Queries a second against recall, beside FAISS, nmslib and PyNNDescent (extra `bench`).
+"""Queries a second against recall, beside other libraries (extra `bench`).
 
 Every method gets all cores. Compilation is left out of every time. `--peers recipe` leaves out
 the slow ones.
@@ -43,13 +43,33 @@ def floats(X: Any) -> Any:
 
 def lpsketch(X: Any, p: float) -> Sweep:
     measuring.warm_up(X, p, projection="learned")
-    for target in (TARGET, 0.9, 0.97, 0.999, 1.0):
+    for target in (TARGET, 0.9, 0.97, 0.999):
         model = SketchNearestNeighbors(
             n_neighbors=N_NEIGHBORS, p=p, target_recall=target, projection="learned"
         )
         build = timed(model.fit, X)[0]
-        setting = f"target_recall={target}" + (" (exact)" if model.search_ == "exact" else "")
+        setting = f"target_recall={target}"
         yield setting, build, lambda queries, model=model: model.kneighbors(queries)[1]
+
+
+def lpsketch_exact(X: Any, p: float) -> Sweep:
+    model = SketchNearestNeighbors(n_neighbors=N_NEIGHBORS, p=p)
+    model.fit(X).build_index()
+    build = timed(lambda: model.fit(X).build_index())[0]
+    yield "defaults", build, lambda queries: model.kneighbors(queries)[1]
+
+
+def symphony(X: Any, p: float) -> Sweep:
+    from rabitqlib import SymqgIndex
+
+    index = SymqgIndex(X.shape[1], seed=0)
+    build = timed(lambda: index.add(floats(X), num_threads=CORES))[0]
+    for ef in (10, 15, 20, 25, 30, 40, 50, 60, 80, 100, 130, 160, 200, 300, 400, 800):
+
+        def search(queries: Any, ef: int = ef) -> np.ndarray:
+            return index.search(floats(queries), N_NEIGHBORS, ef, num_threads=CORES)[0]
+
+        yield f"ef_search={ef}", build, search
 
 
 def faiss_recipe(X: Any, p: float) -> Sweep:
@@ -65,7 +85,9 @@ def faiss_flat(X: Any, p: float) -> Sweep:
         return floats(rows).toarray() if sparse.issparse(rows) else floats(rows)
 
     faiss.omp_set_num_threads(CORES)
-    index = faiss.IndexFlat(X.shape[1], faiss.METRIC_L1 if p == 1 else faiss.METRIC_Lp)
+    index = faiss.IndexFlat(
+        X.shape[1], {1: faiss.METRIC_L1, 2: faiss.METRIC_L2}.get(p, faiss.METRIC_Lp)
+    )
     index.metric_arg = p
     build = timed(index.add, dense(X))[0]
     setting = "exact, rows made dense" if sparse.issparse(X) else "exact"
@@ -121,6 +143,7 @@ PEERS = {
     "recipe": ("FAISS recipe", faiss_recipe),
     "flat": ("FAISS Flat", faiss_flat),
     "nmslib": ("nmslib HNSW", nmslib_hnsw),
+    "symphony": ("SymphonyQG", symphony),
     "pynndescent": ("PyNNDescent", pynndescent),
 }
 
@@ -134,7 +157,7 @@ def measure(
         if sweep is faiss_recipe:  # it has many settings, so only a likely winner is timed in full
             seconds, indices = timed(search, queries[:JUDGED_QUERIES])
             seconds *= queries.shape[0] / len(indices)
-        elif sweep is lpsketch:
+        elif sweep in (lpsketch, lpsketch_exact, symphony):
             seconds, indices = measuring.median_time(search, queries)
         else:
             seconds, indices = measuring.scaled_time(search, queries)
@@ -160,6 +183,14 @@ def best_of(points: list[Point]) -> Point:
     """A peer's fastest setting at the target, or else its best recall."""
     reached = [point for point in points if point.recall >= TARGET]
     return min(reached, key=lambda x: x.query) if reached else max(points, key=lambda x: x.recall)
+
+
+def overtakes(peer: Point, ours: list[Point], n_queries: int) -> str:
+    """After how many queries the peer's build and queries take less time than any of ours."""
+    if peer.query >= min(own.query for own in ours):
+        return "never"
+    counts = (n_queries * (peer.build - own.build) / (own.query - peer.query) for own in ours)
+    return f"{max(0, *counts):.2g}"
 
 
 def frontier(points: list[Point]) -> list[Point]:
@@ -191,19 +222,20 @@ def report(name: str, p: float, peers: list[str], folder: Path | None) -> None:
     X, _, queries, _, _ = load(name)
     limits, n = measuring.true_limits(X, queries, p), queries.shape[0]
     title, curves = f"{name}, p = {p:g}", {}
-    print_head(title, ["method", "setting", "build s", "queries s", "recall"])
-    jobs = {"lpsketch": (lpsketch, "numba")}
-    # The recipe ranks dense rows by l4 distance.
-    peers = [key for key in peers if key != "recipe" or (p == 4 and not sparse.issparse(X))]
-    jobs |= {method: (sweep, "auto") for method, sweep in map(PEERS.get, peers)}
-    for method, (sweep, kernels) in jobs.items():
+    print_head(title, ["method", "setting", "build s", "queries s", "recall", "overtakes us after"])
+    ours = {"lpsketch, exact": lpsketch_exact, "lpsketch, learned": lpsketch}
+    # Two of the peers take only dense rows, and only one p.
+    suited = {"recipe": p == 4, "symphony": p == 2}
+    peers = [key for key in peers if key not in suited or (suited[key] and not sparse.issparse(X))]
+    for method, sweep in (*ours.items(), *map(PEERS.get, peers)):
+        kernels = "numba" if method in ours else "auto"
         points = curves[method] = apart(
             measure, sweep, name, p, limits, bool(folder), kernels=kernels
         )
-        shown = [best_of(points)] if sweep is not lpsketch else [points[0], *points[1:][-1:]]
-        for one in shown:
-            setting = one.setting + (f", scaled from {one.n_timed}" if one.n_timed < n else "")
-            print_row(method, setting, one.build, one.query, f"{one.recall:.4f}")
+        one = points[0] if method in ours else best_of(points)
+        setting = one.setting + (f", scaled from {one.n_timed}" if one.n_timed < n else "")
+        after = None if method in ours else overtakes(one, [curves[own][0] for own in ours], n)
+        print_row(method, setting, one.build, one.query, f"{one.recall:.4f}", after)
     if folder:
         baseline = apart(measuring.exact_products_seconds, X, queries)
         print_row("exact float32 products", "nearest only", None, baseline, None)

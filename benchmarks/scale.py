@@ -94,15 +94,15 @@ def large_run(n_rows: int, options: dict[str, Any]) -> list[Any]:
         fainter, shift = divmod(number, 25)
         moved = shifted(images, ((shift // 5 + 2) % 5 - 2, (shift % 5 + 2) % 5 - 2))
         part[:] = moved - moved // 8 * fainter
-    measuring.warm_up(X, **options)
     model = SketchNearestNeighbors(n_neighbors=N_NEIGHBORS, **options)
-    first = timed(lambda: model.fit(X).kneighbors(queries))[0]
-    query, (distances, _) = timed(model.kneighbors, queries)
-    return [first, query, measuring.peak_megabytes() - X.nbytes / 1e6, distances]
+    model.fit(X[:60000]).build_index()
+    build = timed(lambda: model.fit(X).build_index())[0]
+    query, (distances, _) = median_time(model.kneighbors, queries)
+    return [build, query, measuring.peak_megabytes() - X.nbytes / 1e6, distances]
 
 
 def large() -> None:
-    columns = ["rows", "search", "fit and queries s", "queries again s", "other MB", "recall"]
+    columns = ["rows", "search", "fit and index s", "queries s", "other MB", "recall"]
     print_head(f"Shifted copies of mnist; {JUDGED_QUERIES} queries", columns)
     for n_rows in (600_000, 6_000_000):
         *exact, true = apart(large_run, n_rows, {}, kernels="numba")

@@ -64,6 +64,10 @@ def unusual_rows() -> Iterator[tuple[str, list[np.ndarray], np.ndarray, float]]:
     edges = range(35000, 45000, 1000)
     yield "a new kind in 8% of each batch", np.split(mixed, edges), others[800:], 2
     yield "added rows ten times as large", np.split(larger, edges), 10 * X[45000:], 2
+    X = near_subspace(rng, 40000, 200)
+    queries = X[:200] + 0.01 * rng.normal(size=(200, 200))
+    X[np.arange(200), rng.integers(200, size=200)] += 20
+    yield "near copies of rows with a corrupted cell, p = 0.5", [X], queries, 0.5
     images, _, tests, _, _ = load("mnist")
     X, queries = images.astype("f"), tests[:N_QUERIES].astype("f")
     X[:2000] += 80 * rng.normal(size=(2000, 784))

@@ -13,7 +13,7 @@ from scipy import sparse
 from sklearn.datasets import fetch_20newsgroups, fetch_openml, load_digits, load_sample_images
 from sklearn.feature_extraction.image import extract_patches_2d
 from sklearn.feature_extraction.text import CountVectorizer, TfidfTransformer
-from sklearn.preprocessing import StandardScaler
+from sklearn.preprocessing import StandardScaler, normalize
 
 # OpenML's name and version, and the rows taken for training and for testing.
 OPENML = {
@@ -43,6 +43,7 @@ def load(name: str) -> Data:
     """A set by name. Those in MADE need no file.
 
     "news20:tfidf" weights word counts, and "scmixology:log" is log(1 + 10000 * share of the row).
+    "glosses:unit" has rows of unit length, whose Euclidean neighbours are those by cosine.
     """
     if name in MADE:
         return MADE[name]()
@@ -56,6 +57,9 @@ def load(name: str) -> Data:
         data = load(name.removesuffix(":log"))
         X, X_test = (np.log1p(1e4 * A / A.sum(axis=1)[:, None]) for A in (data.X, data.X_test))
         return data._replace(X=X, X_test=X_test)
+    if name.endswith(":unit"):
+        data = load(name.removesuffix(":unit"))
+        return data._replace(X=normalize(data.X), X_test=normalize(data.X_test))
     folder = os.environ.get("LPSKETCH_DATA")
     if folder and (file := Path(folder, f"{name}.npz")).exists():
         return _prepared(name, _read(file))

@@ -8,20 +8,19 @@ import numpy as np
 
 from lpsketch._approximate.estimate_bound import EstimateBound
 from lpsketch._approximate.estimated import EstimatedSearch
-from lpsketch._approximate.learned import Sketch
+from lpsketch._approximate.learned import Overlap, Sketch
 from lpsketch._approximate.options import SketchOptions
 from lpsketch._approximate.sample import Pool, Sample, n_judged, sample_size
 from lpsketch._approximate.shortlists import Shape
 from lpsketch._approximate.sketcher import Sketcher
 from lpsketch._core.checks import is_even
-from lpsketch._core.powers import row_dots
 from lpsketch._core.rows import Rows, as_dense
 from lpsketch._core.scaling import scaling_sample
 from lpsketch._core.threads import MEGABYTE, Runner, spans
 from lpsketch._core.types import Array
 from lpsketch._core.views import Subset
 from lpsketch._exact.choice import ExactSearch
-from lpsketch._sketch.basis import RESIDUAL_WEIGHT, LearnedBasis
+from lpsketch._sketch.basis import LearnedBasis
 from lpsketch._sketch.estimates import PER_PAIR
 from lpsketch._sketch.products import prepare
 from lpsketch._sketch.transformer import LpSketchTransformer
@@ -124,14 +123,14 @@ class Candidates:
 
     def _projected(self, sketcher: Sketcher, estimators: list[str]) -> Iterator[Candidate]:
         layout = sketcher.layout
-        sketches = sketcher.all_finite(self._pool_rows, "plain", self.runner.quietly())[0]
+        sketches, overflowed = sketcher.all_finite(self._pool_rows, "plain", self.runner.quietly())
         for estimator in estimators:
             S = prepare(sketches, layout, estimator)
             bound = EstimateBound.of(as_dense(scaling_sample(Rows(S))), layout, estimator)
             queries = bound.encode_queries(S[self.pool.sample.rows], np.float32).features
             tile = bound.encode_rows(S, np.float32)
             scores = queries @ tile.features.T
-            scores[:, tile.error == np.inf] = np.inf
+            scores[:, overflowed | (tile.error == np.inf)] = np.inf
             shape = Shape(layout.p, bound.width, is_learned=False)
             yield Candidate(sketcher, shape, self.pool.ranks(scores), estimator)
 
@@ -143,16 +142,16 @@ class Candidates:
         n_taught = int(
             min(np.clip(affordable, FEWEST_TAUGHT_ROWS, TAUGHT_ROWS), len(rows) // 3 + 1)
         )
+        overlap = Overlap.of(is_checked=not self.options.n_candidates)
         for widths in groups:
             taught = rows.take(np.sort(self.shuffled[-max(n_taught, widths[-1] + 1) :]))
             rng, k = np.random.RandomState(self.options.seed), -(-widths[-1] // (p - 1))
             widest = LearnedBasis.of(rows, taught, p, k, rng, self.norm.scales)
             coordinates = self._coordinates(widest)
             for basis in map(widest.first, widths):
-                psi, residuals = Sketch.of(coordinates, basis)
-                signed = psi * basis.signs
-                scores = -2 * signed[self.pool.sample.rows] @ psi.T
-                scores += row_dots(signed, psi) + RESIDUAL_WEIGHT * residuals
+                scores = Sketch.of(coordinates, basis).scores(
+                    self.pool.sample.rows, basis.signs, overlap
+                )
                 yield Candidate(
                     basis, Shape(p, basis.width, is_learned=True), self.pool.ranks(scores)
                 )

@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from lpsketch._approximate.options import Report
-from lpsketch._approximate.shortlists import SURROUNDING_ROWS, Shape, Shortlists
+from lpsketch._approximate.shortlists import Shape, Shortlists
 from lpsketch._core.masks import Mask
 from lpsketch._core.powers import row_dots
 from lpsketch._core.rows import Rows, sample_places
@@ -17,12 +17,12 @@ from lpsketch._exact import costs
 from lpsketch._exact.byte_codes import Coded, coded_queries, rotation
 from lpsketch._exact.byte_index import ByteIndex
 from lpsketch._exact.clustering import TRAINING_ROWS_PER_CLUSTER, Centroids, k_means
-from lpsketch._kernels.interface import BYTE_BLOCK_ROWS
+from lpsketch._kernels.interface import BYTE_BLOCK_ROWS, ERROR, ByteQueries
 from lpsketch._kernels.loading import compiled_kernels
 from lpsketch._sketch.basis import RESIDUAL_WEIGHT, LearnedBasis
 
 # The number of clusters is this many times the root of the number of rows, if they can fill them.
-CLUSTERS_PER_ROOT, FEWEST_ROWS_PER_CLUSTER = 2, 100
+LEARNED_CLUSTERS_PER_ROOT, FEWEST_ROWS_PER_CLUSTER = 2, 100
 # Typical rows have coordinates near 1. Scores of far larger ones than these could overflow.
 LARGEST_COORDINATE = 1e7
 # Ordinary rows are this share of all. Their box reaches this many times as far as they do.
@@ -32,10 +32,30 @@ HARMLESS_MISFIT = 1 / 16
 # A row is left unsketched if its misfit is this many times the usual one. The limit is lower for
 # rows that came after the tuning, which has not seen whether their neighbours are found.
 MISFIT_AT_FIT, MISFIT_WHEN_ADDED = 8, 2
+# A query is not served if the error of its codes is over this share of the reach of its list, as
+# in tight clumps that lie far apart. The order of the list would then owe much to rounding.
+COARSEST_CODES = 0.1
+# A query's surroundings are its nearest clusters.
+SURROUNDING_CLUSTERS = 2
 # Whoever asks for sketches will send at least this many queries, if only one at a time.
 SINGLE_QUERIES = 1000
 # A block of queries should end within a second or so.
-PAIRS_PER_BLOCK = 2**30
+SCORES_PER_BLOCK = 2**30
+
+
+class Overlap(NamedTuple):
+    """A pair's residuals r and s add `weight (r + s) - 2 cosine sqrt(r s)` to its score."""
+
+    weight: float
+    cosine: float
+
+    @classmethod
+    def of(cls, *, is_checked: bool) -> "Overlap":
+        """A list of the user's own length ranks as the transformer's learned sketches do.
+
+        Other lists are shorter, above all for rare rows, if like residuals attract each other.
+        """
+        return cls(1.0, 0.65) if is_checked else cls(RESIDUAL_WEIGHT, 0.0)
 
 
 class Sketch(NamedTuple):
@@ -53,6 +73,20 @@ class Sketch(NamedTuple):
         if not fits.all():
             psi, forms = np.where(fits[:, None], psi, 0), np.where(fits, forms, np.inf)
         return cls(psi, forms - row_dots(psi, psi * basis.signs))
+
+    @property
+    def lengths(self) -> Array:
+        """Of what the basis leaves out."""
+        return np.sqrt(
+            np.where((self.residuals > 0) & (self.residuals < np.inf), self.residuals, 0)
+        )
+
+    def scores(self, queries: Array, signs: Array, overlap: Overlap) -> Array:
+        """From some of the rows to all, in floats. The codes give about the same."""
+        signed, lengths = self.psi * signs, self.lengths
+        scores = -2 * signed[queries] @ self.psi.T
+        scores -= 2 * overlap.cosine * np.outer(lengths[queries], lengths)
+        return scores + (row_dots(signed, self.psi) + overlap.weight * self.residuals)
 
     def misfits(self, extents: Array) -> Array:
         """What each row has that ordinary ones lack: a residual, and whatever is outside their box.
@@ -73,10 +107,15 @@ class Coder(NamedTuple):
     extents: Array  # of the ordinary rows' box
     usual_misfit: float
     centroids: Array
+    overlap: Overlap
 
     @classmethod
-    def of(cls, rows: Rows, basis: LearnedBasis, seed: int, runner: Runner) -> "Coder":
-        count = int(min(CLUSTERS_PER_ROOT * len(rows) ** 0.5, len(rows) / FEWEST_ROWS_PER_CLUSTER))
+    def of(
+        cls, rows: Rows, basis: LearnedBasis, seed: int, is_checked: bool, runner: Runner
+    ) -> "Coder":
+        """For a list of the user's own length, only rows that overflow are left unsketched."""
+        most = len(rows) / FEWEST_ROWS_PER_CLUSTER
+        count = int(min(LEARNED_CLUSTERS_PER_ROOT * len(rows) ** 0.5, most))
         sample = Subset(rows, sample_places(len(rows), TRAINING_ROWS_PER_CLUSTER * (count + 8)))
         blocks = spans(len(sample), basis.block_rows(rows, runner))
         coordinates = np.vstack(runner.each(lambda s: basis.coordinates(sample[s]), blocks))
@@ -91,7 +130,10 @@ class Coder(NamedTuple):
         centroids = k_means(points, count + 1, runner)
         offsets = points - centroids.points[centroids.assign(points, runner)]
         harmless = HARMLESS_MISFIT * float(np.median(row_dots(offsets, offsets)))
-        return cls(basis, turn, signs, extents, max(usual, harmless, 1e-6), centroids.points)
+        usual, overlap = max(usual, harmless, 1e-6), Overlap.of(is_checked=is_checked)
+        return cls(
+            basis, turn, signs, extents, usual if is_checked else np.inf, centroids.points, overlap
+        )
 
     def coded(self, rows: Rows, most_misfit: float, runner: Runner) -> tuple[Coded, Array]:
         """Each row's codes, and its cluster or else -1, if it is to stay unsketched."""
@@ -102,7 +144,8 @@ class Coder(NamedTuple):
             sketch = Sketch.of(self.basis.coordinates(rows[span]), self.basis)
             points = sketch.psi @ self.rotation
             coded.write(span, Coded.of(points, self.signs))
-            coded.biases[span] += RESIDUAL_WEIGHT * sketch.residuals
+            coded.biases[span] += self.overlap.weight * sketch.residuals
+            coded.floats[span, ERROR] = sketch.lengths
             fits = sketch.misfits(self.extents) < most_misfit * self.usual_misfit
             labels[span] = np.where(fits, centroids.nearest(points), -1)
 
@@ -112,16 +155,17 @@ class Coder(NamedTuple):
         return coded, labels
 
     def state(self) -> State:
-        return self._asdict() | {"basis": self.basis.state()}
+        return self._asdict() | {"basis": self.basis.state(), "overlap": tuple(self.overlap)}
 
     @classmethod
     def from_state(cls, state: State) -> "Coder":
-        return cls(**state)._replace(basis=LearnedBasis.from_state(state["basis"]))
+        basis, overlap = LearnedBasis.from_state(state["basis"]), Overlap(*state["overlap"])
+        return cls(**state)._replace(basis=basis, overlap=overlap)
 
 
 @dataclass(frozen=True, eq=False)
 class LearnedSketches:
-    """`Sketches`."""
+    """The `Sketches` of a search with `projection="learned"`."""
 
     coder: Coder
     index: ByteIndex
@@ -131,10 +175,7 @@ class LearnedSketches:
     def of(
         cls, rows: Rows, basis: LearnedBasis, seed: int, is_checked: bool, runner: Runner
     ) -> Self:
-        """For a list of the user's own length, only rows that overflow are left unsketched."""
-        coder = Coder.of(rows, basis, seed, runner)
-        if not is_checked:
-            coder = coder._replace(usual_misfit=np.inf)
+        coder = Coder.of(rows, basis, seed, is_checked, runner)
         return cls._holding(coder, *coder.coded(rows, MISFIT_AT_FIT, runner))
 
     @classmethod
@@ -164,29 +205,30 @@ class LearnedSketches:
         if not compiled_kernels(is_large_job=job_size > costs.LARGE_JOB):
             query_bytes += 16 * (n_scored + BYTE_BLOCK_ROWS * self.index.codes.most_blocks)
         size = runner.rows_within(query_bytes, 8 * BLOCK_BYTES)
-        return min(size, int(PAIRS_PER_BLOCK / (n_scored + 1)) + 1)
+        return min(size, int(SCORES_PER_BLOCK / (n_scored + 1)) + 1)
 
     def shortlists(
         self, X: Matrix, length: int, n_probes: int, mask: Mask, runner: Runner
     ) -> Shortlists:
         coder, index = self.coder, self.index.among(mask)
         sketch = Sketch.of(coder.basis.coordinates(X), coder.basis)
-        queries = coded_queries(sketch.psi @ coder.rotation, coder.signs)[0]
+        points = sketch.psi @ coder.rotation
+        queries, coded = coded_queries(points, coder.signs)
+        queries.factors[:, ERROR] = -2 * coder.overlap.cosine * sketch.lengths
         probes = index.probes(queries, n_probes)
         positions = index.lowest(queries, probes, length)
 
-        owners, turns = (
-            np.arange(len(probes))[:, None],
-            np.zeros((len(probes), self.n_clusters), "H"),
-        )
+        owners = np.arange(len(probes))[:, None]
+        turns = np.zeros((len(probes), self.n_clusters), np.uint16)
         turns[owners, probes] = np.arange(probes.shape[1])
-        found = index.rows_at(positions), turns[owners, index.clusters_at(positions)]
-        listed = Shortlists(*found, sketch.residuals < np.inf)
-        if mask.is_full:
-            return listed
-        around = self.index.probes(queries, SURROUNDING_ROWS // FEWEST_ROWS_PER_CLUSTER)
-        n_rows = np.maximum(self.index.cluster_sizes[around].sum(axis=1), 1)
-        return listed._replace(allowed_share=index.cluster_sizes[around].sum(axis=1) / n_rows)
+        offsets = index.contents(positions[:, -1]).decoded() - points
+        is_blurred = np.square(coded.floats[:, ERROR] / COARSEST_CODES) > row_dots(offsets, offsets)
+        return Shortlists(
+            rows=index.rows_at(positions),
+            probes=turns[owners, index.clusters_at(positions)],
+            is_served=(sketch.residuals < np.inf) & ~(is_blurred & (positions[:, -1] >= 0)),
+            allowed_share=1.0 if mask.is_full else self._allowed_share(queries, index),
+        )
 
     def warm_up(self, runner: Runner) -> None:
         """Its loops are the same for all queries."""
@@ -210,6 +252,11 @@ class LearnedSketches:
     def from_state(cls, state: State) -> Self:
         index = ByteIndex.from_state(state["index"])
         return cls(Coder.from_state(state["coder"]), index, state["unsketched"])
+
+    def _allowed_share(self, queries: ByteQueries, allowed: ByteIndex) -> Array:
+        around = self.index.probes(queries, SURROUNDING_CLUSTERS)
+        n_rows = np.maximum(self.index.cluster_sizes[around].sum(axis=1), 1)
+        return allowed.cluster_sizes[around].sum(axis=1) / n_rows
 
     def _contents(self, rows: Array | slice) -> tuple[Coded, Array]:
         """What `Coder.coded` gave for these rows."""

@@ -7,22 +7,24 @@ import numpy as np
 
 from lpsketch._approximate.estimated import EstimatedSearch
 from lpsketch._approximate.options import Report
-from lpsketch._approximate.shortlists import SURROUNDING_ROWS, Shape, Shortlists
+from lpsketch._approximate.shortlists import Shape, Shortlists
 from lpsketch._approximate.shrinking import Shrinking
 from lpsketch._approximate.sketcher import Sketcher
 from lpsketch._core.masks import Mask
 from lpsketch._core.rows import Rows
 from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array, Matrix, State
-from lpsketch._exact.pairs import Nearest
 from lpsketch._sketch.estimates import PER_PAIR
 from lpsketch._sketch.products import prepare
 from lpsketch._sketch.shrunk import NO_PRIOR, learned_prior
 
+# A query's surroundings are about this many rows.
+SURROUNDING_ROWS = 256
+
 
 @dataclass(frozen=True, eq=False)
 class RandomSketches:
-    """`Sketches`. A row whose sketch overflows has one of zeros, and is unsketched."""
+    """`Sketches`. A row whose own overflows is unsketched, and has zeros that rank last."""
 
     search: EstimatedSearch
     proxy: str  # the estimator that scores all rows: the search's own, unless that is per pair
@@ -61,33 +63,32 @@ class RandomSketches:
     def shortlists(
         self, X: Matrix, length: int, n_probes: int, mask: Mask, runner: Runner
     ) -> Shortlists:
-        search, (S, overflowed) = self.search, self.sketcher.finite(X, runner)
-        is_rescored, n_rows = search.ranker in PER_PAIR, len(search.stored)
-        found = {mask: Nearest(len(S), min(2 * length, mask.count) if is_rescored else length)}
+        search, n_rows = self.search, len(self.search.stored)
+        S, overflowed = self.sketcher.finite(X, runner)
+        is_rescored = search.ranker in PER_PAIR
+        counts = {mask: min(2 * length, mask.count) if is_rescored else length}
         if not mask.is_full:
-            found[Mask.full(n_rows)] = around = Nearest(len(S), min(SURROUNDING_ROWS, n_rows))
-        is_served = search.scan(self.proxy).rank(
-            prepare(S, search.layout, self.proxy), found, runner
-        )
-        rows = found[mask].result().rows
+            counts[Mask.full(n_rows)] = min(SURROUNDING_ROWS, n_rows)
+        prepared = prepare(S, search.layout, self.proxy)
+        lists, is_served = search.scan(self.proxy).ranked(prepared, counts, self.unsketched, runner)
+        rows = lists[0]
         if is_rescored:  # half the places keep the proxy's order, as it may rank the better
             kept, rest = np.hsplit(rows, [length // 2])
             rows = np.hstack([kept, search.rescoring(mask).best(S, rest, length - length // 2)])
-        share = 1.0 if mask.is_full else mask.allowed[around.heaps.rows].mean(axis=1)
+        share = 1.0 if mask.is_full else mask.allowed[lists[1]].mean(axis=1)
         return Shortlists(rows, np.zeros(rows.shape, np.uint16), is_served & ~overflowed, share)
 
     def warm_up(self, runner: Runner) -> None:
         self.sketcher.warm_up(runner)
 
     def moved_to(self, rows: Rows, known: Array, runner: Runner) -> Self:
-        sketches, overflowed = Rows(self.search.stored.take(known)), np.isin(known, self.unsketched)
+        sketches = Rows(self.search.stored.take(known))
+        overflowed = np.isin(known, self.unsketched)
         if len(rows) > len(known):
             new = rows.section(slice(len(known), None))
             new_sketches, new_overflowed = self.sketcher.all_finite(new, self.search.ranker, runner)
-            sketches, overflowed = (
-                sketches.append(new_sketches),
-                np.append(overflowed, new_overflowed),
-            )
+            sketches = sketches.append(new_sketches)
+            overflowed = np.append(overflowed, new_overflowed)
         search = self.search.moved_to(sketches, known, runner)
         return replace(self, search=search, unsketched=np.flatnonzero(overflowed))
 

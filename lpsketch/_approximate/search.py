@@ -20,6 +20,7 @@ from lpsketch._core.rows import Rows
 from lpsketch._core.threads import BLOCK_BYTES, Runner
 from lpsketch._core.types import Array, Matrix, State
 from lpsketch._core.views import Subset
+from lpsketch._exact import costs
 from lpsketch._exact.blocks import nearest_in_blocks
 from lpsketch._exact.choice import LARGE_BATCH, ExactSearch
 from lpsketch._exact.pairs import Neighbours, Pairs
@@ -182,8 +183,15 @@ class ShortlistSearch:
         return cls(exact, sketches, sizes, state["n_components"], state["hashes"])
 
     def query_cost(self, length: float, n_probes: float) -> float:
-        scored_share = n_probes / self.sketches.n_clusters
-        return self.sketches.shape.query_cost(self.stored, self.exact.norm.p, length, scored_share)
+        sketches, rows, p = self.sketches, self.stored, self.exact.norm.p
+        return sketches.shape.query_cost(rows, p, length, n_probes / sketches.n_clusters)
+
+    def unsketched_cost(self) -> float:
+        rows, p, count = self.stored, self.exact.norm.p, len(self.sketches.unsketched)
+        if count <= FEW_UNSKETCHED:
+            return count * costs.screening(rows, p, compiled=True)
+        collecting = costs.collecting(rows, p, WITNESSES_PER_NEIGHBOUR * self.sizes.n_neighbors)
+        return collecting + costs.scan(rows, p, compiled=True) * count / len(rows)
 
     def _is_exact_cheaper(self, count: int, mask: Mask) -> bool:
         """Judged for a large batch, so that an answer does not depend on its own."""
@@ -196,10 +204,8 @@ class ShortlistSearch:
         return SCAN_PREFERENCE * scanning < self.query_cost(length, n_probes)
 
     def _by_shortlists(self, queries: Rows, count: int, mask: Mask, runner: Runner) -> Neighbours:
-        size, also = (
-            self.prepare(queries, count, mask, runner),
-            self._also(queries, count, mask, runner),
-        )
+        size = self.prepare(queries, count, mask, runner)
+        also = self._also(queries, count, mask, runner)
 
         def search(span: slice) -> Neighbours:
             X = self.stored.conform(queries[span])

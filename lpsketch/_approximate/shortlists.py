@@ -9,8 +9,6 @@ from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array, Matrix, State
 from lpsketch._exact import costs
 
-# A query's surroundings are about this many rows.
-SURROUNDING_ROWS = 256
 # What a query costs besides sketching, scoring and refining, in the unit of `costs`.
 QUERY_OVERHEAD = 6000
 # Between what processors take for a product of two bytes, so that all of them tune alike.
@@ -20,7 +18,7 @@ BYTE_TERM = 0.005
 class Shortlists(NamedTuple):
     rows: Array  # shape (queries, length), best first, and -1 where a query has no more
     probes: Array  # the place of each row's cluster among those that its query probed
-    is_served: Array  # False for a query that is too far from all rows for float32
+    is_served: Array  # False where the sketches are too coarse to rank a query's rows
     allowed_share: Array | float = 1.0  # among the rows that lie around each query
 
 

@@ -7,16 +7,19 @@ from lpsketch._core.masks import Mask
 from lpsketch._core.powers import root
 from lpsketch._core.rows import Rows, as_dense
 from lpsketch._core.scaling import scaling_sample
-from lpsketch._core.threads import Runner
+from lpsketch._core.threads import Runner, spans
 from lpsketch._core.types import Array
 from lpsketch._exact.bounded_scan import BoundedScan, contenders
-from lpsketch._exact.encoded import OVERFLOWING
 from lpsketch._exact.pairs import Collector, Nearest, Neighbours, Pairs
 from lpsketch._sketch import estimates
 from lpsketch._sketch.layout import Layout
 
 # Typical rows have features near 1. Beside a query with larger ones than this, they all tie.
 LARGEST_FEATURE = 1e7
+# Beyond any score of a row that does not overflow.
+LAST_SCORE = 1e36
+# Long lists are selected fastest from many scores at once.
+RANKED_BYTES, BYTES_PER_RANKED = 2**27, 12
 
 
 def signed_root(sums: Array, p: int) -> Array:
@@ -43,25 +46,30 @@ class SketchScan(BoundedScan):
 
         self.narrowed(mask).scan(S, offer, found, mask, runner)
 
-    def rank(self, S: Array, found: dict[Mask, Nearest], runner: Runner) -> Array:
-        """Collect the best rows of each mask by their float32 scores, which suffice for a list.
+    def ranked(
+        self, S: Array, counts: dict[Mask, int], last: Array, runner: Runner
+    ) -> tuple[list[Array], Array]:
+        """So many best rows of each mask, by their float32 scores, which suffice for a shortlist.
 
-        Returns which queries are near enough to the rows for those scores to mean anything.
+        The rows in `last` rank after all others, and so do those that overflow. Also returns which
+        queries are near enough to the rows for such scores to mean anything.
         """
         queries, tiles = self.bound.encode_queries(S, np.float32), self.tile_spans(runner)
-        for step in self.steps(tiles, len(S), runner):
+        best = dict.fromkeys(counts, Pairs.none())
+        most_scores = runner.rows_within(BYTES_PER_RANKED, RANKED_BYTES)
+        for step in spans(len(tiles), most_scores // (len(S) * tiles[0].stop)):
             runner.check_interrupt()
             span = slice(tiles[step][0].start, tiles[step][-1].stop)
             scores = self._scores(queries, tiles[step], queries.error, runner)
-            # A row that overflows scores lowest, so that a scan refines it. Here it goes last.
-            overflowing = scores[0] < -OVERFLOWING[scores.dtype] * 1e6
-            scores[:, overflowing] *= -1
-            for mask, best in found.items():
+            # A bound gives a row that overflows the lowest score there is.
+            scores[:, scores[0] < -LAST_SCORE] = LAST_SCORE
+            scores[:, last[(span.start <= last) & (last < span.stop)] - span.start] = LAST_SCORE
+            for mask, count in counts.items():
                 own = scores if mask.is_full else np.where(mask.allowed[span], scores, np.nan)
-                if np.isinf(best.thresholds).any():
-                    places = contenders(own, min(best.count, own.shape[1]))
-                else:
-                    places = np.flatnonzero(own < best.thresholds.astype(np.float32)[:, None])
+                places = contenders(own, min(count, own.shape[1]))
                 which, rows = np.divmod(places, own.shape[1])
-                best.add(Pairs(which, rows + span.start, own.take(places).astype(np.float64)))
-        return (np.abs(queries.features).max(axis=1) < LARGEST_FEATURE) & (queries.error < np.inf)
+                new = Pairs(which, rows + span.start, own.take(places))
+                best[mask] = Pairs.joined([best[mask], new]).nearest(count)
+        is_near = np.abs(queries.features).max(axis=1) < LARGEST_FEATURE
+        lists = [best[mask].table(count).rows for mask, count in counts.items()]
+        return lists, is_near & (queries.error < np.inf)

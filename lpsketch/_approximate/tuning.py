@@ -1,6 +1,5 @@
 """The tuner: it takes the cheapest sketch, and the sizes at which a sample reaches the target."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 from math import ceil
 
@@ -18,7 +17,7 @@ from lpsketch._approximate.search import (
     ShortlistSearch,
     Sizes,
 )
-from lpsketch._approximate.shortlists import Sketches
+from lpsketch._approximate.shortlists import Shape, Sketches
 from lpsketch._approximate.shrinking import Shrinking
 from lpsketch._approximate.sketcher import Sketcher
 from lpsketch._approximate.witnesses import EXPECTED_PLACE, WITNESSES_PER_NEIGHBOUR
@@ -49,8 +48,8 @@ SCORED_PER_ROOT = 22
 QUERIES_EXPECTED = 200_000
 # A wider sketch is tried only while it could be this much cheaper.
 WORTH_WIDENING = 1.15
-# Starting where this share of the queries needs no second attempt was fastest.
-SETTLED_AT_ONCE = 0.9
+# Lists start where one of these shares of the queries needs no second attempt.
+SETTLED_SHARES = 0.8, 0.9, 0.95, 0.99
 # Starting sizes grow by this factor until the sample is surely above the target.
 STEP = 1.3
 # A list may grow until it has cost this share of an exact query.
@@ -116,30 +115,32 @@ def safety_for(target_recall: float) -> float:
 
 
 def _cheapest(candidates: Candidates) -> Candidate:
-    judged = [each for family in candidates.families() for each in _judged(family, candidates)]
-    return min(judged, key=lambda each: each[0])[1]
-
-
-def _judged(
-    family: Iterator[Candidate], candidates: Candidates
-) -> Iterator[tuple[tuple[float, float], Candidate]]:
-    """For each sketch that is worth trying: the neighbours that the user's own `n_candidates`
-    would miss beyond the target, and the cost of a query."""
+    """Of those with which the user's own `n_candidates` comes nearest to the target."""
     rows, options, p = candidates.rows, candidates.options, candidates.norm.p
     scored_share = 1.0 if options.n_candidates else SCORED_PER_ROOT / len(rows) ** 0.5
-    shortest, best = SHORTEST_PER_NEIGHBOUR * n_judged(options, len(rows)), (np.inf, np.inf)
-    for candidate in family:
-        length, shortfall = _expected_length(candidate.ranks, candidates), 0.0
-        if options.n_candidates:
-            length, asked = options.n_candidates, candidate.ranks[:, : options.n_neighbors]
-            shortfall = max(np.sum(asked > length) - (1 - options.target_recall) * asked.size, 0)
-        fitting = len(rows) * candidate.shape.sketching_cost(rows) / QUERIES_EXPECTED
-        merit = shortfall, fitting + candidate.shape.query_cost(rows, p, length, scored_share)
-        yield merit, candidate
-        best = min(best, merit)
-        hoped = fitting + candidate.shape.query_cost(rows, p, min(length, shortest), scored_share)
-        if not best[0] and WORTH_WIDENING * hoped > best[1]:
-            return
+    shortest = options.n_candidates or SHORTEST_PER_NEIGHBOUR * n_judged(options, len(rows))
+
+    def cost(shape: Shape, length: float) -> float:
+        fitting = len(rows) * shape.sketching_cost(rows) / QUERIES_EXPECTED
+        return fitting + shape.query_cost(rows, p, length, scored_share)
+
+    least = np.inf, np.inf
+    for family in candidates.families():
+        for candidate in family:
+            length = options.n_candidates or _expected_length(candidate.ranks, candidates)
+            merit = _shortfall(candidate.ranks, options), cost(candidate.shape, length)
+            if merit < least:
+                least, best = merit, candidate
+            if not least[0] and WORTH_WIDENING * cost(candidate.shape, shortest) > least[1]:
+                break
+    return best
+
+
+def _shortfall(ranks: Array, options: SketchOptions) -> float:
+    """The neighbours that the user's own `n_candidates` would miss, beyond the target."""
+    asked = ranks[:, : options.n_neighbors]
+    n_missed = np.sum(asked > options.n_candidates) if options.n_candidates else 0
+    return max(float(n_missed) - (1 - options.target_recall) * asked.size, 0)
 
 
 def _expected_length(ranks: Array, candidates: Candidates) -> float:
@@ -158,12 +159,8 @@ def _expected_length(ranks: Array, candidates: Candidates) -> float:
 
 def _sketches(chosen: Candidate, candidates: Candidates) -> tuple[Sketches, int]:
     """Of all rows, and the `n_components_` that they stand for."""
-    rows, options, runner, source = (
-        candidates.rows,
-        candidates.options,
-        candidates.runner,
-        chosen.source,
-    )
+    rows, options, runner = candidates.rows, candidates.options, candidates.runner
+    source = chosen.source
     if isinstance(source, Sketcher):
         own = "shrunk" if chosen.estimator == "l2" else chosen.estimator
         estimators = options.estimator or own, chosen.estimator
@@ -202,10 +199,8 @@ def _with_recall(
 def _tuned(
     search: ShortlistSearch, sample: Sample, options: SketchOptions, runner: Runner
 ) -> Sizes:
-    count, exact_cost = (
-        n_judged(options, len(search.stored)),
-        _exact_cost(search.exact, sample, runner),
-    )
+    count = n_judged(options, len(search.stored))
+    exact_cost = _exact_cost(search.exact, sample, runner)
     is_open = options.is_learned and not options.n_components  # else the user's sketch is obeyed
 
     def starting_at(length: float, n_probes: float) -> Sizes:
@@ -218,7 +213,8 @@ def _tuned(
     trial = starting_at(0, TRIAL_PROBES * count)
     trial = trial._replace(most_growth=trial.most_growth * GROWTH if is_open else np.inf)
     needs = _outcomes(replace(search, sizes=trial), sample, runner)[0]
-    sizes = starting_at(*np.quantile(needs, SETTLED_AT_ONCE, axis=1))
+    starts = (starting_at(*np.quantile(needs, share, axis=1)) for share in SETTLED_SHARES)
+    sizes = min(starts, key=lambda start: _mean_cost(search, start, _growths(search, start, needs)))
     missed = _missed(search, sample, sizes, count, runner)
     while most_missed(missed) > 1 - options.target_recall:
         sizes = starting_at(STEP * sizes.length, STEP * sizes.n_probes)
@@ -226,9 +222,9 @@ def _tuned(
     sizes = sizes._replace(recall=1 - float(missed.mean()))
 
     if is_open and sizes.length < len(search.exact.stored):
-        _, growth, share_exact = _outcomes(replace(search, sizes=sizes), sample, runner)
-        attempts = 2 * growth - 1  # a list has paid for the shorter ones before it
-        own_cost = search.query_cost(attempts * sizes.length, attempts * sizes.n_probes)
+        search = replace(search, sizes=sizes)
+        _, growths, share_exact = _outcomes(search, sample, runner)
+        own_cost = _mean_cost(search, sizes, growths) + search.unsketched_cost()
         if own_cost + share_exact * exact_cost > WORTHWHILE * exact_cost:
             return sizes._replace(most_growth=0.0, recall=1.0)
     return sizes
@@ -241,19 +237,35 @@ def with_most_growth(search: ShortlistSearch, sizes: Sizes, exact_cost: float) -
     return sizes._replace(most_growth=max(float(affordable), GROWTH))
 
 
+def _growths(search: ShortlistSearch, start: Sizes, needs: Array) -> Array:
+    """The factor by which each query would have to grow its list."""
+    n_probes = np.minimum(needs[1], search.sketches.n_clusters)
+    factors = np.maximum(np.maximum(needs[0] / start.length, n_probes / start.n_probes), 1)
+    return GROWTH ** np.ceil(np.log(factors) / np.log(GROWTH))
+
+
+def _mean_cost(search: ShortlistSearch, start: Sizes, growths: Array) -> float:
+    """Of lists that grow by these factors, with all their attempts."""
+    cost, growth = 0.0, 1
+    while share := np.mean(growths >= growth):
+        cost += share * search.query_cost(growth * start.length, growth * start.n_probes)
+        growth *= GROWTH
+    return cost
+
+
 def _outcomes(
     search: ShortlistSearch, sample: Sample, runner: Runner
-) -> tuple[Array, float, float]:
-    """The sample's needs, the mean growth of its lists, and the share left to exact search."""
+) -> tuple[Array, Array, float]:
+    """The sample's needs, the growth of its lists, and the share left to exact search."""
     queries, count = Rows(sample.queries), search.sizes.n_neighbors
     mask = search.exact.all_rows
     size = search.prepare(queries, count, mask, runner)
     blocks = runner.map(
         lambda s: search.search_block(queries[s], count, mask, runner), len(queries), size
     )
-    growth = np.concatenate([block.growth for block in blocks]).mean()
+    growths = np.concatenate([block.growth for block in blocks])
     is_left = np.concatenate([block.neighbours.rows[:, -1] == NO_ROW for block in blocks])
-    return np.hstack([block.needs for block in blocks]), float(growth), float(is_left.mean())
+    return np.hstack([block.needs for block in blocks]), growths, float(is_left.mean())
 
 
 def _exact_cost(exact: ExactSearch, sample: Sample, runner: Runner) -> float:

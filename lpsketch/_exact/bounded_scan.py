@@ -54,7 +54,8 @@ class BoundedScan:
     def scan(self, X: Matrix, offer: Offer, found: Collector, mask: Mask, runner: Runner) -> None:
         bound, tiles, count = self.bound, self.tile_spans(runner), found.count
         queries, finer = bound.encode_queries(X, bound.dtypes[0]), list(bound.dtypes[1:])
-        for step in self.steps(tiles, X.shape[0], runner):
+        most_scores = min(SCORES_PER_STEP, runner.rows_within(BYTES_PER_SCORE, 2**30))
+        for step in spans(len(tiles), most_scores // (X.shape[0] * tiles[0].stop)):
             runner.check_interrupt()
             span, seeds = slice(tiles[step][0].start, tiles[step][-1].stop), np.empty(0, np.int64)
             scored = np.arange(span.start, span.stop) if self.places is None else self.places[span]
@@ -108,11 +109,6 @@ class BoundedScan:
         size = runner.rows_within(self._row_bytes(self.stored), 4 * BLOCK_BYTES)
         n_tiles = -(-len(self.stored) // min(size, TILE_ROWS, runner.rows_within(BYTES_PER_SCORE)))
         return spans(len(self.stored), -(-len(self.stored) // n_tiles))
-
-    def steps(self, tiles: list[slice], n_queries: int, runner: Runner) -> list[slice]:
-        """The tiles that are scored together."""
-        most_scores = min(SCORES_PER_STEP, runner.rows_within(BYTES_PER_SCORE, 2**30))
-        return spans(len(tiles), most_scores // (n_queries * tiles[0].stop))
 
     def state(self, runner: Runner) -> list[State]:
         """The tiles that `prepare` keeps."""

@@ -64,6 +64,9 @@ class Coded(NamedTuple):
         values = np.empty((n_points, width - HEAD_WIDTH), np.int8)
         return cls(values, np.empty((n_points, N_FLOATS), np.float32), np.empty(n_points))
 
+    def decoded(self) -> Array:
+        return np.hstack([self.floats[:, HEAD], self.values * self.floats[:, SCALE, None]])
+
     def write(self, span: slice, coded: "Coded") -> None:
         self.values[span], self.floats[span], self.biases[span] = coded
 

@@ -14,6 +14,7 @@ from lpsketch._exact.byte_codes import Coded
 from lpsketch._exact.clustering import by_label
 from lpsketch._kernels.interface import (
     BYTE_BLOCK_ROWS,
+    ERROR,
     N_FLOATS,
     NO_KEY,
     POSITION_BITS,
@@ -41,10 +42,16 @@ class ByteIndex:
     def of(cls, coded: Coded, labels: Array, centroids: Coded) -> Self:
         """`labels` has each row's cluster, or -1 to leave the row out."""
         n_clusters, is_counted = len(centroids.values), np.isfinite(coded.biases) & (labels >= 0)
-        sums = np.bincount(labels[is_counted], coded.biases[is_counted], n_clusters)
         sizes = np.bincount(labels + 1, minlength=n_clusters + 1)[1:]
-        added = np.where(sizes, sums / np.maximum(sizes, 1) - centroids.biases, np.inf)
+
+        def means(values: Array) -> Array:
+            return np.bincount(labels[is_counted], values[is_counted], n_clusters) / np.maximum(
+                sizes, 1
+            )
+
+        added = np.where(sizes, means(coded.biases) - centroids.biases, np.inf)
         centroids = centroids._replace(biases=centroids.biases + SPREAD_WEIGHT * added)
+        centroids.floats[:, ERROR] = SPREAD_WEIGHT * means(coded.floats[:, ERROR])
         together = _in_blocks(centroids, np.zeros(n_clusters, np.int64), np.array([n_clusters]))
         return cls(_in_blocks(coded, labels, sizes), together)
 

@@ -53,25 +53,25 @@ SLACK = 2.0**-18
 # The error of a point's codes is itself computed in float32, to well within this factor.
 ERROR_ROUNDING = 1.001
 # Wider rows would leave the rounding of a projection no room.
-MOST_COLUMNS = 2**16
+MOST_PROJECTED_COLUMNS = 2**16
 # The index may take this many bytes for each value and for each row.
-BYTES_PER_VALUE, BYTES_PER_ROW = 1, 32
-# Clusters have at least this many rows on average, and there are at most this many times root n.
-ROWS_PER_CLUSTER, CLUSTERS_PER_ROOT = 384, 1
+ROOM_PER_VALUE, ROOM_PER_ROW = 1, 32
+# Clusters have at least this many rows on average, and there are at most root n of them.
+ROWS_PER_BOX = 384
 # They may grow to this size, if their padding would leave no room for the components.
-MOST_ROWS_PER_CLUSTER = 2048
+MOST_ROWS_PER_BOX = 2048
 # Building costs this much for each value, each row and each column, in the unit of `costs`.
-BUILDING_VALUE, BUILDING_ROW, BUILDING_COLUMN = 7, 1200, 2e5
+CODING_VALUE, CODING_ROW, CODING_COLUMN = 7, 1200, 2e5
 # Components may cost this much for each value, and each needs so many rows to repay learning it.
 # That keeps building within about twice the table scan's time.
-MOST_BUILDING_VALUE, ROWS_PER_COMPONENT, ALWAYS_AFFORDABLE_WIDTH = 21, 32, 132
+MOST_CODING_VALUE, ROWS_PER_COMPONENT, ALWAYS_AFFORDABLE_WIDTH = 21, 32, 132
 # The width and the rows refined for each neighbour that a query may hope for.
 HOPED_WIDTH, HOPED_SURVIVORS = 96, 4
 # A cluster is fetched once for this many queries.
-QUERIES_PER_BLOCK = 512
+QUERIES_PER_FETCH = 512
 # The first threshold comes from nearby clusters that have so many rows, and so many seeds for each
 # neighbour.
-NEARBY_ROWS, SEEDS_PER_NEIGHBOUR = 1000, 1.5
+NEARBY_ROWS, SEEDED_PER_NEIGHBOUR = 1000, 1.5
 # What a call costs beyond a scan's, in the unit of `costs`.
 CALL_COST = 2e5
 
@@ -84,20 +84,20 @@ class ByteScan(IndexedSearch):
 
     @staticmethod
     def forecast(rows: Rows, norm: Norm, runner: Runner) -> tuple[float, float]:
-        is_in_range = rows.width <= MOST_COLUMNS and len(rows) < 2 ** (POSITION_BITS - 1)
+        is_in_range = rows.width <= MOST_PROJECTED_COLUMNS and len(rows) < 2 ** (POSITION_BITS - 1)
         if rows.is_sparse or norm.p != 2 or not is_in_range:
             return np.inf, np.inf
         if _most_width(rows) < min(rows.width / 2, BOX_WIDTH):
             return np.inf, np.inf
-        building = len(rows) * (BUILDING_VALUE * rows.width + BUILDING_ROW)
+        building = len(rows) * (CODING_VALUE * rows.width + CODING_ROW)
         width = min(rows.width, HOPED_WIDTH)
         hoped = costs.usual_byte_scan(rows, width, loops().byte_cost, HOPED_SURVIVORS)
-        return building + BUILDING_COLUMN * rows.width, hoped
+        return building + CODING_COLUMN * rows.width, hoped
 
     @classmethod
     def build(cls, scan: Scan, runner: Runner, to_beat: float = np.inf) -> Self | None:
         search, rows = cls(scan), scan.stored
-        affordable = int(MOST_BUILDING_VALUE * len(rows) * rows.width / costs.byte_component(rows))
+        affordable = int(MOST_CODING_VALUE * len(rows) * rows.width / costs.byte_component(rows))
         affordable = max(min(affordable, len(rows) // ROWS_PER_COMPONENT), ALWAYS_AFFORDABLE_WIDTH)
         limits = max(min(_most_width(rows), affordable), 1), loops().byte_cost
         components, expected = runner.alone(lambda: Components.of(rows, scan.norm, *limits))
@@ -140,7 +140,7 @@ class ByteScan(IndexedSearch):
 
     def prepare(self, queries: Rows, count: int, mask: Mask, runner: Runner) -> int:
         query_bytes = 24 * self.stored.width + 32 * self.components.width + 200 * count + 1000
-        return min(QUERIES_PER_BLOCK, runner.rows_within(query_bytes, 2**26))
+        return min(QUERIES_PER_FETCH, runner.rows_within(query_bytes, 2**26))
 
     def prune(self, X: Matrix, found: Collector, mask: Mask, runner: Runner) -> float:
         index, refiner = self.index.among(mask), Refiner(self.stored, self.norm, X)
@@ -187,7 +187,7 @@ class ByteScan(IndexedSearch):
         n_nearby = NEARBY_ROWS * max(depth / costs.USUAL_NEIGHBOURS, 1) ** 0.5 + 3 * depth
         probes = index.probes(queries, ceil(n_nearby * len(self.corners) / len(self.stored)) + 1)
         seeds = index.rows_at(
-            index.lowest(queries, probes, ceil(SEEDS_PER_NEIGHBOUR * found.count))
+            index.lowest(queries, probes, ceil(SEEDED_PER_NEIGHBOUR * found.count))
         )
         refiner.offer((seeds >= 0).nonzero()[0], seeds[seeds >= 0], found, rough=True)
         with np.errstate(over="ignore"):
@@ -218,16 +218,16 @@ def _spare_bytes(rows: Rows, width: int, n_clusters: int) -> int:
     others = 4 * rows.width * (coded_width(width) + BOX_WIDTH + 4) + 8 * n_clusters * (
         BOX_WIDTH + 1
     )
-    allowed = len(rows) * (BYTES_PER_VALUE * rows.width + BYTES_PER_ROW)
+    allowed = len(rows) * (ROOM_PER_VALUE * rows.width + ROOM_PER_ROW)
     return allowed - n_positions * position_bytes - others
 
 
 def _most_width(rows: Rows) -> int:
     """The most components that leave room for a few clusters."""
-    widths, n_clusters = range(rows.width + 1), len(rows) // MOST_ROWS_PER_CLUSTER + 1
+    widths, n_clusters = range(rows.width + 1), len(rows) // MOST_ROWS_PER_BOX + 1
     return bisect(widths, 0, key=lambda width: -_spare_bytes(rows, width, n_clusters)) - 1
 
 
 def _n_clusters(rows: Rows, width: int) -> int:
-    counts = range(int(min(len(rows) / ROWS_PER_CLUSTER, CLUSTERS_PER_ROOT * len(rows) ** 0.5)) + 2)
+    counts = range(int(min(len(rows) / ROWS_PER_BOX, len(rows) ** 0.5)) + 2)
     return max(bisect(counts, 0, key=lambda count: -_spare_bytes(rows, width, count)) - 1, 1)

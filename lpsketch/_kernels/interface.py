@@ -33,7 +33,8 @@ BYTE_BLOCK_ROWS, QUAD = 32, 4
 CHUNK_COLUMNS, LONGEST_LANE = 64, 181
 # Two products of a query's codes with unsigned bytes must fit in 16 bits too.
 LARGEST_ROW_CODE, LARGEST_QUERY_CODE = 127, 64
-# The floats that go with a row's 8-bit codes. The *head* is its first few coordinates.
+# The floats that go with a row's 8-bit codes. The *error* is the length of what the codes leave
+# out, and the *head* is the row's first few coordinates.
 SCALE, ERROR, HEAD, N_FLOATS = 0, 1, slice(2, 6), 6
 # A box bounds this many coordinates.
 BOX_WIDTH = 16

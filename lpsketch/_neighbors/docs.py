@@ -36,8 +36,8 @@ projection : str, default="auto"
     `LpSketchTransformer`, at even p. "auto" is exact search, unless another sketch argument is
     set at even p.
 estimator : str, default="auto"
-    One of `SketchedLpMetric`'s, for a random projection. "auto" tries the fast ones, and with
-    `rerank=False` also "shrunk".
+    One of `SketchedLpMetric`'s, for a random projection. "auto" takes whichever of "difference",
+    "calibrated" and "shrunk" ranks a sample best.
 rerank : bool, default=True
     Rank the shortlist by true distance. False keeps no rows, and returns estimates.
 n_candidates : int or "auto", default="auto"

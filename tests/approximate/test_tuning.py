@@ -180,3 +180,24 @@ def test_sketches_alone_forget_their_recall_when_rows_are_added():
     model = SketchNearestNeighbors(rerank=False, n_components=16).fit(X[:20])
     assert 0 < model.recall_ <= 1
     assert model.partial_fit(X[20:500]).recall_ is None
+
+
+@pytest.mark.parametrize("p", [2, 4])
+def test_a_fixed_list_keeps_its_recall_in_clumps_too_far_apart_for_bytes(kernels, p):
+    rng = np.random.RandomState(0)
+    within = rng.standard_normal((3060, 6)) @ rng.standard_normal((6, 40)) / 3
+    centres = 100 * rng.standard_normal((10, 40))
+    rows, queries = np.split(centres[rng.randint(10, size=3060)] + within, [3000])
+    model = SketchNearestNeighbors(p=p, projection="learned", n_candidates=15, n_components=24)
+    assert recall(model.fit(rows).kneighbors(queries)[1], rows, queries, p) >= 0.99
+
+
+@pytest.mark.parametrize("sentinel", [1e30, 1e200])
+@pytest.mark.parametrize("projection", ["gaussian", "learned"])
+def test_rows_whose_sketches_overflow_take_no_place_in_a_list(projection, sentinel):
+    rows, queries = np.split(np.random.RandomState(0).standard_normal((2040, 30)), [2000])
+    is_plain = np.arange(2000) % 10 > 0
+    rows[~is_plain, 0] = sentinel
+    model = SketchNearestNeighbors(p=2, projection=projection, n_components=256, n_candidates=50)
+    found = model.fit(rows).kneighbors(queries)[1]
+    assert recall(np.flatnonzero(is_plain).searchsorted(found), rows[is_plain], queries, 2) >= 0.99

@@ -35,7 +35,7 @@ def no_scan(monkeypatch):
 def by_bytes(X, most_width, **options):
     with (
         patch("lpsketch._exact.byte_scan._most_width", lambda rows: min(most_width, rows.width)),
-        patch("lpsketch._exact.byte_scan.ROWS_PER_CLUSTER", 20),
+        patch("lpsketch._exact.byte_scan.ROWS_PER_BOX", 20),
     ):
         return forced(SketchNearestNeighbors(p=2, **options).fit(X), "bytes")
 
@@ -94,6 +94,14 @@ def test_each_row_is_found_on_its_own_radius_where_the_bound_is_tightest(no_scan
     radii = np.linalg.norm(queries - X, axis=1) * (1 + 1e-12)
     within = by_bytes(X, width).radius_neighbors(queries, radii)[1]
     assert all(row in found for row, found in enumerate(within))
+
+
+def test_the_bound_holds_for_a_basis_that_is_far_from_orthonormal(no_scan, monkeypatch):
+    rng = np.random.RandomState(0)
+    skewed = (np.eye(12) + 0.2 * rng.standard_normal((12, 12))).astype("f")
+    monkeypatch.setattr("lpsketch._exact.components._principal", lambda *arguments: skewed)
+    X, queries = np.split(rng.standard_normal((700, 12)), [600])
+    assert_true_neighbours(by_bytes(X, 12).kneighbors(queries), X, queries, 2)
 
 
 @pytest.mark.parametrize("dtype", [bool, np.uint8, np.int16, np.int64, np.float16, np.float32])

@@ -26,7 +26,7 @@ from lpsketch._kernels.interface import (
 PASSED_PER_QUERY, FEWEST_PASSED = 8, 256
 # It also returns after this many products of two bytes, so that it can be interrupted.
 MOST_TERMS = 2**34
-LARGEST_FLOAT = np.finfo(np.float32).max
+NO_LIMIT = np.finfo(np.float32).max
 
 
 def byte_scan(
@@ -34,15 +34,16 @@ def byte_scan(
 ) -> Scanned:
     most_found = max(PASSED_PER_QUERY * len(limits), FEWEST_PASSED)
     found = np.empty((2, most_found + TEAM * BYTE_BLOCK_ROWS * codes.most_blocks), np.int64)
-    inputs = *codes[:5], *queries, limits, *boxes, first_visit, most_found
-    visit, count, n_terms = _byte_scan(*inputs, *_scratch(), found)
+    arrays = codes.values, codes.floats, codes.biases, codes.rows, codes.first_blocks
+    inputs = *arrays, *queries, limits, *boxes
+    visit, count, n_terms = _byte_scan(*inputs, first_visit, most_found, *_scratch(), found)
     return Scanned(found[0, :count], found[1, :count], visit, n_terms)
 
 
 def lowest_scores(codes: ByteCodes, queries: ByteQueries, probes: Array, count: int) -> Array:
     n_queries = len(probes)
     keys = np.full((n_queries, -(-2 * count // LANES) * LANES + 3 * LANES), NO_KEY)
-    kept = np.full(n_queries, LARGEST_FLOAT), np.zeros(n_queries, np.int64), keys
+    kept = np.full(n_queries, NO_LIMIT), np.zeros(n_queries, np.int64), keys
     links = np.empty(len(codes.first_blocks), np.int64), np.empty(probes.size, np.int64)
     arrays = codes.values, codes.floats, codes.biases, codes.first_blocks, *queries
     _lowest_scores(*arrays, probes, count, *links, *_scratch(), *kept)
