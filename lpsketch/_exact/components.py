@@ -26,6 +26,8 @@ WORTH_MORE_COMPONENTS = 1.4
 TAIL_WIDTHS = (12, 28, 44, 64, 96, 128), (160, 192, 224, 256), (320, 384, 512), (640, 768, 1024)
 # The cost of building is spread over this many queries.
 QUERIES_SERVED = 5000
+# Some queries come alone, and wait for the codes to be fetched. This is its mean cost for a byte.
+FETCHED_BYTE = 0.002
 # For each neighbour, the rows that pass the bound grow as this power of the number of rows.
 SURVIVORS_EXPONENT = 0.3
 # The error of a point's codes, over the length of its tail.
@@ -127,7 +129,7 @@ def _principal(sample: Array, count: int) -> Array:
 
 def _cost(rows: Rows, width: int, byte_cost: float, survivors: float) -> float:
     building = width * costs.byte_component(rows) / QUERIES_SERVED
-    return building + costs.usual_byte_scan(rows, width, byte_cost, survivors)
+    return building + costs.usual_byte_scan(rows, width, byte_cost + FETCHED_BYTE, survivors)
 
 
 def _survivors(pool: Array, basis: Array, widths: list[int], n_rows: int) -> dict[int, float]:
