@@ -84,9 +84,8 @@ class Candidates:
             estimators.append("l2")
         for center in (False, True) if given is None and not self.rows.is_sparse else (False,):
             # Centring moves no other estimator.
-            tried += self._projected(
-                self.sketcher(k, center), ["calibrated"] if center else estimators
-            )
+            own = ["calibrated"] if center else estimators
+            tried += self._projected(self.sketcher(k, center), own)
         asked = slice(self.options.n_neighbors)
         return min(tried, key=lambda each: np.log1p(each.ranks[:, asked]).sum())
 
@@ -139,9 +138,8 @@ class Candidates:
         if k := self.options.n_components:
             groups = [[min(values_per_component(self.norm.p) * k, MOST_LEARNED_WIDTH)]]
         affordable = TAUGHT_BYTES / (8 * p * rows.values_per_row)
-        n_taught = int(
-            min(np.clip(affordable, FEWEST_TAUGHT_ROWS, TAUGHT_ROWS), len(rows) // 3 + 1)
-        )
+        affordable = np.clip(affordable, FEWEST_TAUGHT_ROWS, TAUGHT_ROWS)
+        n_taught = int(min(affordable, len(rows) // 3 + 1))
         overlap = Overlap.of(is_checked=not self.options.n_candidates)
         for widths in groups:
             taught = rows.take(np.sort(self.shuffled[-max(n_taught, widths[-1] + 1) :]))
@@ -149,19 +147,14 @@ class Candidates:
             widest = LearnedBasis.of(rows, taught, p, k, rng, self.norm.scales)
             coordinates = self._coordinates(widest)
             for basis in map(widest.first, widths):
-                scores = Sketch.of(coordinates, basis).scores(
-                    self.pool.sample.rows, basis.signs, overlap
-                )
-                yield Candidate(
-                    basis, Shape(p, basis.width, is_learned=True), self.pool.ranks(scores)
-                )
+                sketch = Sketch.of(coordinates, basis)
+                shape = Shape(p, basis.width, is_learned=True)
+                scores = sketch.scores(self.pool.sample.rows, basis.signs, overlap)
+                yield Candidate(basis, shape, self.pool.ranks(scores))
                 if basis.width == widest.width < widths[-1]:
                     return  # the rows have no more directions
 
     def _coordinates(self, basis: LearnedBasis) -> Array:
-        blocks = spans(
-            len(self._pool_rows), min(basis.block_rows(self.rows, self.runner), POOL_ROWS_PER_BLOCK)
-        )
-        return np.vstack(
-            self.runner.each(lambda s: basis.coordinates(self._pool_rows[s]), blocks, "tuning")
-        )
+        rows, runner = self._pool_rows, self.runner
+        blocks = spans(len(rows), min(basis.block_rows(rows, runner), POOL_ROWS_PER_BLOCK))
+        return np.vstack(runner.each(lambda s: basis.coordinates(rows[s]), blocks, "tuning"))

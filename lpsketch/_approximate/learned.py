@@ -77,9 +77,8 @@ class Sketch(NamedTuple):
     @property
     def lengths(self) -> Array:
         """Of what the basis leaves out."""
-        return np.sqrt(
-            np.where((self.residuals > 0) & (self.residuals < np.inf), self.residuals, 0)
-        )
+        has_length = (self.residuals > 0) & (self.residuals < np.inf)
+        return np.sqrt(np.where(has_length, self.residuals, 0))
 
     def scores(self, queries: Array, signs: Array, overlap: Overlap) -> Array:
         """From some of the rows to all, in floats. The codes give about the same."""
@@ -130,10 +129,9 @@ class Coder(NamedTuple):
         centroids = k_means(points, count + 1, runner)
         offsets = points - centroids.points[centroids.assign(points, runner)]
         harmless = HARMLESS_MISFIT * float(np.median(row_dots(offsets, offsets)))
-        usual, overlap = max(usual, harmless, 1e-6), Overlap.of(is_checked=is_checked)
-        return cls(
-            basis, turn, signs, extents, usual if is_checked else np.inf, centroids.points, overlap
-        )
+        usual = max(usual, harmless, 1e-6) if is_checked else np.inf
+        overlap = Overlap.of(is_checked=is_checked)
+        return cls(basis, turn, signs, extents, usual, centroids.points, overlap)
 
     def coded(self, rows: Rows, most_misfit: float, runner: Runner) -> tuple[Coded, Array]:
         """Each row's codes, and its cluster or else -1, if it is to stay unsketched."""

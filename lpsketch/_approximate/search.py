@@ -109,9 +109,8 @@ class ShortlistSearch:
         length, n_probes = self._sizes_at(min(self.sizes.most_growth, GROWTH**2), count, mask)
         values = max(self.stored.values_per_row, queries.values_per_row)
         size = runner.rows_within(28 * values + BYTES_PER_CANDIDATE * length, 16 * BLOCK_BYTES)
-        return min(
-            size, QUERIES_PER_BLOCK, self.sketches.prepare(queries, length, n_probes, runner)
-        )
+        own_size = self.sketches.prepare(queries, length, n_probes, runner)
+        return min(size, own_size, QUERIES_PER_BLOCK)
 
     def search_block(
         self, X: Matrix, count: int, mask: Mask, runner: Runner, also: Array | None = None
@@ -121,9 +120,8 @@ class ShortlistSearch:
         is_checked, n_witnesses = sizes.safety > 0, count  # a list of the user's own length is not
         if is_checked:
             n_witnesses = min(WITNESSES_PER_NEIGHBOUR * max(count, sizes.n_neighbors), mask.count)
-        witnesses = Witnesses(
-            Refiner(self.stored, self.exact.norm, X), n_witnesses, rough=is_checked
-        )
+        refiner = Refiner(self.stored, self.exact.norm, X)
+        witnesses = Witnesses(refiner, n_witnesses, rough=is_checked)
         needs, growths = np.zeros((2, n_queries)), np.ones(n_queries)
         is_answered, pending, growth = np.zeros(n_queries, bool), np.arange(n_queries), 1
         while len(pending):

@@ -150,9 +150,8 @@ def _expected_length(ranks: Array, candidates: Candidates) -> float:
     n_witnesses = WITNESSES_PER_NEIGHBOUR * count
     depths = ranks[:, :n_witnesses].sum(axis=1) / n_witnesses - EXPECTED_PLACE * n_witnesses
     enough = np.quantile(ranks[:, :count], target) if ranks.size else 0
-    lengths = np.maximum(
-        OVERSHOOT * safety_for(target) * depths, max(enough, SHORTEST_PER_NEIGHBOUR * count)
-    )
+    shortest = max(enough, SHORTEST_PER_NEIGHBOUR * count)
+    lengths = np.maximum(OVERSHOOT * safety_for(target) * depths, shortest)
     longest = max(costs.usual_query(rows, p) / costs.candidate(rows, p), ALWAYS_AFFORDABLE)
     return float(np.minimum(lengths, min(longest, len(rows))).mean())
 
@@ -233,6 +232,7 @@ def _tuned(
 def with_most_growth(search: ShortlistSearch, sizes: Sizes, exact_cost: float) -> Sizes:
     """A list may always grow once, and further while that is cheaper than exact search."""
     fixed, first = search.query_cost(0, 0), search.query_cost(sizes.length, sizes.n_probes)
+    # A list that has doubled to g times its length has cost 2g - 1 first ones.
     affordable = ((GROWTH_BUDGET * exact_cost - fixed) / (first - fixed) + 1) / 2
     return sizes._replace(most_growth=max(float(affordable), GROWTH))
 

@@ -129,8 +129,11 @@ def is_memory_mapped(X: Any) -> bool:
 
 
 def read_pages(X: Any) -> None:
-    """If `X` is a memory-mapped array, bring it in, so that later reads do not wait for it."""
-    if isinstance(X, np.ndarray) and X.flags.forc and is_memory_mapped(X):
+    """Bring in a memory-mapped array, or those in a dict, so that later reads do not wait."""
+    if isinstance(X, dict):
+        for each in X.values():
+            read_pages(each)
+    elif isinstance(X, np.ndarray) and X.flags.forc and is_memory_mapped(X):
         X.ravel("K")[:: mmap.PAGESIZE // X.itemsize].tobytes()
 
 

@@ -104,13 +104,8 @@ class ByteScan(IndexedSearch):
         if expected > to_beat:
             return None
         signs, size = np.ones(components.width, np.float32), runner.rows_within(32 * rows.width)
-        centroids = Centroids.of(
-            rows,
-            lambda X: components.project(X).points,
-            _n_clusters(rows, components.width),
-            size,
-            runner,
-        )
+        count = _n_clusters(rows, components.width)
+        centroids = Centroids.of(rows, lambda X: components.project(X).points, count, size, runner)
         coded, labels = Coded.empty(len(rows), components.width), np.empty(len(rows), np.int32)
         corners = np.empty((len(rows), 2, BOX_WIDTH), np.float32)
 
@@ -118,7 +113,8 @@ class ByteScan(IndexedSearch):
             leading, points, roundings = components.project(rows[span])
             coded.write(span, _as_rows(Coded.of(points, signs), roundings))
             labels[span] = centroids.nearest(points)
-            corners[span, 0], corners[span, 1] = (leading + s * roundings[:, None] for s in (-1, 1))
+            corners[span, 0] = leading - roundings[:, None]
+            corners[span, 1] = leading + roundings[:, None]
 
         runner.map(encode, len(rows), size, "indexing")
         search.components, search.corners = components, _boxes(corners, labels, len(centroids))
@@ -186,9 +182,8 @@ class ByteScan(IndexedSearch):
         depth = found.count / mask.share
         n_nearby = NEARBY_ROWS * max(depth / costs.USUAL_NEIGHBOURS, 1) ** 0.5 + 3 * depth
         probes = index.probes(queries, ceil(n_nearby * len(self.corners) / len(self.stored)) + 1)
-        seeds = index.rows_at(
-            index.lowest(queries, probes, ceil(SEEDED_PER_NEIGHBOUR * found.count))
-        )
+        n_seeds = ceil(SEEDED_PER_NEIGHBOUR * found.count)
+        seeds = index.rows_at(index.lowest(queries, probes, n_seeds))
         refiner.offer((seeds >= 0).nonzero()[0], seeds[seeds >= 0], found, rough=True)
         with np.errstate(over="ignore"):
             found.restart(found.thresholds * (1 + ROUGH_ERROR))
@@ -215,11 +210,10 @@ def _spare_bytes(rows: Rows, width: int, n_clusters: int) -> int:
     # Besides its codes, a position has the floats, a bias and a number.
     position_bytes = coded_width(width) - HEAD_WIDTH + 4 * (N_FLOATS + 2)
     n_positions = len(rows) + BYTE_BLOCK_ROWS * (n_clusters + 1)
-    others = 4 * rows.width * (coded_width(width) + BOX_WIDTH + 4) + 8 * n_clusters * (
-        BOX_WIDTH + 1
-    )
+    matrix_bytes = 4 * rows.width * (coded_width(width) + BOX_WIDTH + 4)
+    box_bytes = 8 * n_clusters * (BOX_WIDTH + 1)
     allowed = len(rows) * (ROOM_PER_VALUE * rows.width + ROOM_PER_ROW)
-    return allowed - n_positions * position_bytes - others
+    return allowed - n_positions * position_bytes - matrix_bytes - box_bytes
 
 
 def _most_width(rows: Rows) -> int:

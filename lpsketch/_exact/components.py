@@ -57,17 +57,14 @@ class Components(NamedTuple):
         for tails in TAIL_WIDTHS:
             count = min(HEAD_WIDTH + tails[-1], most_width)
             basis = basis if basis.shape[1] >= count else _principal(taught, count)
-            widths = {
-                min(each, count, basis.shape[1]) for each in (width, *np.add(tails, HEAD_WIDTH))
-            }
+            tried = width, *(HEAD_WIDTH + tail for tail in tails)
+            widths = {min(each, count, basis.shape[1]) for each in tried}
             survivors = _survivors(pool, basis[:, :count], sorted(widths), len(rows))
             width = int(min(widths, key=lambda k: _cost(rows, k, byte_cost, survivors[k])))
             own, least = (_cost(rows, width, byte_cost, n) for n in (survivors[width], 1))
             if width < count or width == most_width or own < WORTH_MORE_COMPONENTS * least:
                 break
-        leading = basis[:, :BOX_WIDTH] @ np.eye(
-            min(basis.shape[1], BOX_WIDTH), BOX_WIDTH, dtype="f"
-        )
+        leading = np.pad(basis, ((0, 0), (0, BOX_WIDTH)))[:, :BOX_WIDTH]
         turned = basis[:, :width] @ rotation(np.ones(width), rng)[0]
         stretch = max(_stretch(leading), _stretch(turned))
         expected = costs.usual_byte_scan(rows, width, byte_cost, survivors[width])
@@ -137,7 +134,6 @@ def _survivors(pool: Array, basis: Array, widths: list[int], n_rows: int) -> dic
     if len(pool) < 2:
         return dict.fromkeys(widths, 1.0)
     searching = np.arange(0, len(pool), -(-len(pool) // POOL_SEARCHES))
-
     points, counts, done = pool @ basis, {}, 0
     nearest = _squared_distances(pool, searching)
     nearest[np.arange(len(searching)), searching] = np.inf

@@ -46,9 +46,8 @@ def resketched(old: State, rows: Rows, settings: Settings) -> ShortlistSearch:
     if not sizes.safety:  # formats 1 and 2 had no checks
         count = n_judged(options, len(rows))
         length = max(sizes.length, SHORTEST_PER_NEIGHBOUR * count)
-        sizes = Sizes(
-            count, length, sizes.n_probes, safety_for(options.target_recall), 1, sizes.recall
-        )
+        safety = safety_for(options.target_recall)
+        sizes = sizes._replace(n_neighbors=count, length=length, safety=safety)
         sizes = with_most_growth(search, sizes, costs.usual_query(rows, settings.norm.p))
     elif sizes.most_growth >= 1:
         sizes = sizes._replace(most_growth=max(sizes.most_growth, GROWTH))

@@ -15,6 +15,7 @@ from lpsketch._index.metrics import MAPS, MetricMap
 from lpsketch._index.migration import OLD_SHORTLIST, resketched, upgraded
 from lpsketch._index.segment import Segment, distinct_rows
 from lpsketch._index.settings import Settings
+from lpsketch._kernels.loading import with_fallback
 
 KINDS: dict[type, str] = {
     ExactSearch: "exact",
@@ -71,7 +72,7 @@ def _search(kind: str, state: State, rows: Rows, settings: Settings) -> Search:
     if kind == "shortlist":
         return ShortlistSearch.from_state(state, rows, settings.norm)
     if kind == OLD_SHORTLIST:
-        return resketched(state, rows, settings)
+        return with_fallback(lambda: resketched(state, rows, settings))
     if kind == "estimated":
         return EstimatedSearch.from_state(state, rows)
     return DelegatedSearch(rows, state["arguments"])
