@@ -121,7 +121,7 @@ class ShortlistSearch:
         if is_checked:
             n_witnesses = min(WITNESSES_PER_NEIGHBOUR * max(count, sizes.n_neighbors), mask.count)
         refiner = Refiner(self.stored, self.exact.norm, X)
-        witnesses = Witnesses(refiner, n_witnesses, rough=is_checked)
+        witnesses = Witnesses(refiner, n_witnesses, is_checked=is_checked)
         needs, growths = np.zeros((2, n_queries)), np.ones(n_queries)
         is_answered, pending, growth = np.zeros(n_queries, bool), np.arange(n_queries), 1
         while len(pending):
@@ -146,8 +146,7 @@ class ShortlistSearch:
                 break
 
         witnesses.add(*self._unlisted(X, also, n_witnesses, mask))
-        found = witnesses.answers(count, is_answered, refuses_outsiders=is_checked)
-        return Outcome(found, needs, growths)
+        return Outcome(witnesses.answers(count, is_answered), needs, growths)
 
     def moved_to(self, rows: Rows, known: Array, runner: Runner) -> Self:
         sketches, hashes = self.sketches.moved_to(rows, known, runner), self.hashes[known]

@@ -19,7 +19,7 @@ class Shortlists(NamedTuple):
     rows: Array  # shape (queries, length), best first, and -1 where a query has no more
     probes: Array  # the place of each row's cluster among those that its query probed
     is_served: Array  # False where the sketches are too coarse to rank a query's rows
-    allowed_share: Array | float = 1.0  # among the rows that lie around each query
+    allowed_share: Array | float  # among the rows that lie around each query
 
 
 class Shape(NamedTuple):

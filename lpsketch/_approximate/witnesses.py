@@ -22,10 +22,10 @@ N_ANCHORS, N_COMPARED = 2, 5
 
 
 class Witnesses:
-    """With `rough`, distances are right only to ROUGH_ERROR until `answers` is called."""
+    """For checked lists, distances are rough until `answers`, which also refuses outsiders."""
 
-    def __init__(self, refiner: Refiner, count: int, *, rough: bool) -> None:
-        self.refiner, self.rough = refiner, rough
+    def __init__(self, refiner: Refiner, count: int, *, is_checked: bool) -> None:
+        self.refiner, self.is_checked = refiner, is_checked
         self.nearest = Nearest(refiner.X.shape[0], count)
 
     def depths(self, queries: Array, listed: Shortlists) -> Array:
@@ -36,7 +36,7 @@ class Witnesses:
         self.nearest.forget(queries)
         distances, is_row = np.full(listed.rows.shape, np.nan), listed.rows >= 0
         pairs = queries.repeat(is_row.sum(axis=1)), listed.rows[is_row]
-        distances[is_row] = self.refiner.offer(*pairs, self.nearest, rough=self.rough)
+        distances[is_row] = self.refiner.offer(*pairs, self.nearest, rough=self.is_checked)
         is_witness = distances <= self.nearest.thresholds[queries, None]
         counts = np.maximum(is_witness.sum(axis=1), 1)
         places = is_witness @ np.arange(1.0, is_witness.shape[1] + 1) / counts
@@ -46,12 +46,12 @@ class Witnesses:
     def add(self, queries: Array, rows: Array) -> None:
         """Refine some distinct pairs, which the lists may have held."""
         is_new = (self.nearest.heaps.rows[queries] != rows[:, None]).all(axis=1)
-        self.refiner.offer(queries[is_new], rows[is_new], self.nearest, rough=self.rough)
+        self.refiner.offer(queries[is_new], rows[is_new], self.nearest, rough=self.is_checked)
 
-    def answers(self, count: int, is_answered: Array, *, refuses_outsiders: bool) -> Neighbours:
+    def answers(self, count: int, is_answered: Array) -> Neighbours:
         """NO_ROW for the other queries. Only these rows and near ties get exact distances."""
         found = self.nearest.result()
-        if refuses_outsiders:
+        if self.is_checked:
             is_answered = is_answered & ~self._is_outsider(found)
         limits = found.distances[:, count - 1, None] * (1 + 2 * ROUGH_ERROR)
         is_wanted = (found.distances <= limits) & (found.rows != NO_ROW) & is_answered[:, None]

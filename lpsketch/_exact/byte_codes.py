@@ -70,9 +70,6 @@ class Coded(NamedTuple):
     def write(self, span: slice, coded: "Coded") -> None:
         self.values[span], self.floats[span], self.biases[span] = coded
 
-    def take(self, places: Array) -> "Coded":
-        return Coded(*(array.take(places, axis=0) for array in self))
-
     def joined(self, other: "Coded") -> "Coded":
         return Coded(*map(np.concatenate, zip(self, other, strict=True)))
 

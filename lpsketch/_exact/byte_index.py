@@ -43,11 +43,10 @@ class ByteIndex:
         """`labels` has each row's cluster, or -1 to leave the row out."""
         n_clusters, is_counted = len(centroids.values), np.isfinite(coded.biases) & (labels >= 0)
         sizes = np.bincount(labels + 1, minlength=n_clusters + 1)[1:]
+        counted, divisors = labels[is_counted], np.maximum(sizes, 1)
 
         def means(values: Array) -> Array:
-            return np.bincount(labels[is_counted], values[is_counted], n_clusters) / np.maximum(
-                sizes, 1
-            )
+            return np.bincount(counted, values[is_counted], n_clusters) / divisors
 
         added = np.where(sizes, means(coded.biases) - centroids.biases, np.inf)
         centroids = centroids._replace(biases=centroids.biases + SPREAD_WEIGHT * added)

@@ -136,9 +136,10 @@ class ExactSearch:
         """Try the indexes that `n_repaying` queries would repay, if each now has this `cost`."""
         best, untried = self.choice
         forecasts = {kind: kind.forecast(self.stored, self.norm, runner) for kind in untried}
+        scanning = self.scan.cost(1, self.all_rows)
         for kind in sorted(untried, key=lambda kind: kind.luck * forecasts[kind][1]):
             building, hoped = forecasts[kind]
-            to_beat = self.scan.cost(1, self.all_rows)
+            to_beat = scanning
             if best:
                 to_beat, hoped = best.usual_cost, kind.luck * hoped
             is_due = hoped < to_beat and n_repaying * (cost - hoped) > building

@@ -79,7 +79,7 @@ def _screen_by_sum(pair: Any, power: Power) -> float:
     scale, total = screen_scale(min(threshold, unit), power, itemsize), 0.0
     limit = SCREEN_LIMIT if threshold <= unit else np.inf
     for start in range(0, width if scale else 0, COLUMNS_PER_CHECK):
-        # Two sums of whole vectors run twice as fast as one that checks for the row's end.
+        # Two sums of whole vectors are faster than one that checks for the row's end.
         sums = others = v.filled(np.float32(0))
         column, stop = start, min(start + COLUMNS_PER_CHECK, width)
         while column + 2 * LANES <= stop:
