@@ -13,6 +13,7 @@ from lpsketch._core.rows import Rows
 from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array, MatrixLike
 from lpsketch._exact.refine import pair_distances
+from lpsketch._metrics.minkowski import Minkowski
 from lpsketch._neighbors.cv import SketchKNeighborsClassifierCV, SketchKNeighborsRegressorCV
 from lpsketch._neighbors.unsupervised import SketchNearestNeighbors, bare_search
 from lpsketch._sketch.metric import SketchedLpMetric
@@ -61,7 +62,8 @@ class DistanceDisplay:
         fitted = transformer if hasattr(transformer, "seed_") else clone(transformer).fit(X)
         rows = checks.validate_rows(fitted, X, reset=False, ensure_min_samples=2)
         first, second = random_pairs(rows.shape[0], n_pairs, checks.resolve_seed(random_state))
-        true = pair_distances(Rows(rows), first, rows[second], np.arange(len(first)), int(metric.p))
+        order = Minkowski(int(metric.p))
+        true = pair_distances(Rows(rows), first, rows[second], np.arange(len(first)), order)
         projector, runner = projector_of(fitted), Runner(fitted.n_jobs)
         estimated = metric.paired(*(projector.transform(rows[i], runner) for i in (first, second)))
         name = name or f"{estimator}, k = {fitted.n_components_}"
@@ -130,8 +132,7 @@ class RecallDisplay:
                     'p, metric="minkowski", algorithm="auto" and a target_recall below 1.'
                 )
             which = np.repeat(np.arange(len(found)), found.shape[1])
-            p = search._index.settings.norm.p
-            true = pair_distances(Rows(rows), found.ravel(), queries, which, p)
+            true = pair_distances(Rows(rows), found.ravel(), queries, which, search._index.metric)
             # By distance, so that either of two tied rows counts.
             recall.append(np.mean(true.reshape(found.shape) <= limits * (1 + 1e-12)))
         return cls(np.array(n_components), np.array(recall), name=name).plot(ax)

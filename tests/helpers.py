@@ -30,6 +30,8 @@ ANY_P = {
     "learned-p=2.7": {"p": 2.7, "projection": "learned"},
     "learned-p=inf": {"p": np.inf, "projection": "learned"},
 }
+# scikit-learn's other name for "minkowski", which we leave to it.
+DELEGATED = {"metric": "p", "p": None, "metric_params": {"p": 3}, "algorithm": "ball_tree"}
 PATHS = KEEPING_ROWS | {"sketches-only": {"rerank": False, "n_components": 32}}
 
 each_path = pytest.mark.parametrize("path", PATHS.values(), ids=PATHS)

@@ -6,7 +6,16 @@ import pytest
 import lpsketch
 
 ROOT = Path(lpsketch.__file__).parent
-LAYERS = ["_core", "_kernels", "_sketch", "_exact", "_approximate", "_index", "_neighbors"]
+LAYERS = [
+    "_core",
+    "_kernels",
+    "_metrics",
+    "_sketch",
+    "_exact",
+    "_approximate",
+    "_index",
+    "_neighbors",
+]
 
 
 def imported_layers(file):
@@ -30,6 +39,12 @@ def test_imports_point_down(layer):
 def test_exact_search_knows_nothing_of_sketches():
     for file in (ROOT / "_exact").glob("*.py"):
         assert "_sketch" not in set(imported_layers(file)), file.name
+
+
+def test_no_search_reads_the_order_of_a_metric():
+    for file in [*(ROOT / "_exact").glob("*.py"), *(ROOT / "_index").glob("*.py")]:
+        nodes = ast.walk(ast.parse(file.read_text("utf-8")))
+        assert "p" not in {node.attr for node in nodes if isinstance(node, ast.Attribute)}, file
 
 
 def test_the_layers_are_all_the_private_packages():

@@ -86,6 +86,7 @@ def test_the_stored_models_include_every_kind_of_search_and_sketch():
     assert len(engine_of(loaded["unserved"]).sketches.unsketched)
     assert len(loaded["served"]._index.segments) == 2
     assert engine_of(loaded["served"]).choice.best
+    assert engine_of(loaded["bitmaps"]).choice.best.name == "bits"
     assert engine_of(loaded["inverted"]).scan.state()
     assert loaded["copies"]._index.segments[0].duplicates
     for name in ("sketches", "shrunk estimates", "shrunk shortlists"):

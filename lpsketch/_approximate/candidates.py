@@ -13,13 +13,13 @@ from lpsketch._approximate.options import SketchOptions
 from lpsketch._approximate.sample import Pool, Sample, n_judged, sample_size
 from lpsketch._approximate.shortlists import Shape
 from lpsketch._approximate.sketcher import Sketcher
-from lpsketch._core.checks import is_even
 from lpsketch._core.rows import Rows, as_dense
 from lpsketch._core.scaling import scaling_sample
 from lpsketch._core.threads import MEGABYTE, Runner, spans
 from lpsketch._core.types import Array
 from lpsketch._core.views import Subset
 from lpsketch._exact.choice import ExactSearch
+from lpsketch._metrics.base import Metric
 from lpsketch._sketch.basis import LearnedBasis
 from lpsketch._sketch.estimates import PER_PAIR
 from lpsketch._sketch.products import prepare
@@ -43,8 +43,14 @@ COMPARED_COMPONENTS = 64
 AUTOMATIC_MATRIX_BYTES = 128 * MEGABYTE
 
 
-def values_per_component(p: float) -> int:
-    return int(p) - 1 if is_even(p) else 3
+def sketched_order(metric: Metric) -> int:
+    """The p of a transformer. The settings allow one only where there is such a p."""
+    assert metric.even_order
+    return metric.even_order
+
+
+def values_per_component(metric: Metric) -> int:
+    return (metric.even_order or 4) - 1
 
 
 class Candidate(NamedTuple):
@@ -56,7 +62,12 @@ class Candidate(NamedTuple):
 
 class Candidates:
     def __init__(self, exact: ExactSearch, options: SketchOptions, runner: Runner) -> None:
-        self.rows, self.norm, self.options, self.runner = exact.stored, exact.norm, options, runner
+        self.rows, self.metric, self.options, self.runner = (
+            exact.stored,
+            exact.metric,
+            options,
+            runner,
+        )
         n_rows = len(self.rows)
         # The sample comes from the front, and the rows that teach a basis from the back.
         self.shuffled = np.random.RandomState(options.seed).permutation(n_rows)
@@ -71,8 +82,8 @@ class Candidates:
         """Each grows ever wider. In smooth data, the basis for p = 2 ranks best whatever p is."""
         if not self.options.is_learned:
             return [self._random()]
-        p = self.norm.p
-        orders = sorted({2, int(p) if is_even(p) and p <= HIGHEST_LEARNED_P else 4})
+        own = self.metric.even_order
+        orders = sorted({2, own if own and own <= HIGHEST_LEARNED_P else 4})
         return [self._learned(order) for order in orders]
 
     def best_estimator(self, k: int, *, with_l2: bool) -> Candidate:
@@ -101,7 +112,7 @@ class Candidates:
         automatic = "gaussian" if 8 * k * self.rows.width < AUTOMATIC_MATRIX_BYTES else "hashed"
         transformer = LpSketchTransformer(
             k,
-            p=int(self.norm.p),
+            p=sketched_order(self.metric),
             projection=self.options.projection or automatic,
             center=center,
             random_state=self.options.seed,
@@ -136,7 +147,7 @@ class Candidates:
     def _learned(self, p: int) -> Iterator[Candidate]:
         rows, groups = self.rows, [list(widths) for widths in LEARNED_WIDTHS]
         if k := self.options.n_components:
-            groups = [[min(values_per_component(self.norm.p) * k, MOST_LEARNED_WIDTH)]]
+            groups = [[min(values_per_component(self.metric) * k, MOST_LEARNED_WIDTH)]]
         affordable = TAUGHT_BYTES / (8 * p * rows.values_per_row)
         affordable = np.clip(affordable, FEWEST_TAUGHT_ROWS, TAUGHT_ROWS)
         n_taught = int(min(affordable, len(rows) // 3 + 1))
@@ -144,7 +155,7 @@ class Candidates:
         for widths in groups:
             taught = rows.take(np.sort(self.shuffled[-max(n_taught, widths[-1] + 1) :]))
             rng, k = np.random.RandomState(self.options.seed), -(-widths[-1] // (p - 1))
-            widest = LearnedBasis.of(rows, taught, p, k, rng, self.norm.scales)
+            widest = LearnedBasis.of(rows, taught, p, k, rng, self.metric.scales)
             coordinates = self._coordinates(widest)
             for basis in map(widest.first, widths):
                 sketch = Sketch.of(coordinates, basis)

@@ -10,7 +10,7 @@ from lpsketch._core.rows import as_dense
 from lpsketch._core.scaling import typical
 from lpsketch._core.threads import spans
 from lpsketch._core.types import Array, Matrix
-from lpsketch._exact.encoded import OVERFLOWING, Bound, EncodedQueries, Terms, Tile
+from lpsketch._metrics.bound import OVERFLOWING, Bound, EncodedQueries, Terms, Tile
 from lpsketch._sketch.layout import Layout
 from lpsketch._sketch.products import factor
 

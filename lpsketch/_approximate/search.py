@@ -15,7 +15,6 @@ from lpsketch._approximate.witnesses import WITNESSES_PER_NEIGHBOUR, Witnesses
 from lpsketch._core.caching import cached_property
 from lpsketch._core.hashing import all_row_hashes, row_hashes
 from lpsketch._core.masks import Mask
-from lpsketch._core.norms import Norm
 from lpsketch._core.rows import Rows
 from lpsketch._core.threads import BLOCK_BYTES, Runner
 from lpsketch._core.types import Array, Matrix, State
@@ -26,6 +25,7 @@ from lpsketch._exact.choice import LARGE_BATCH, ExactSearch
 from lpsketch._exact.pairs import Neighbours, Pairs
 from lpsketch._exact.refine import Refiner, example_queries
 from lpsketch._kernels.interface import NO_ROW
+from lpsketch._metrics.base import Metric
 
 # The codes are fetched from memory once for this many queries.
 QUERIES_PER_BLOCK = 4096
@@ -86,8 +86,7 @@ class ShortlistSearch:
             found = self._by_shortlists(queries, count, mask, runner)
             rest = np.flatnonzero(found.rows[:, -1] == NO_ROW)
             if n_exact := len(rest):
-                exactly = self.exact.nearest(Subset(queries, rest), count, mask, runner)
-                found.distances[rest], found.rows[rest] = exactly
+                found.put(rest, self.exact.nearest(Subset(queries, rest), count, mask, runner))
         share = n_exact / len(queries)
         runner.say(f"{n_exact} of {len(queries)} queries ({share:.1%}) went to exact search")
         return found
@@ -120,7 +119,7 @@ class ShortlistSearch:
         is_checked, n_witnesses = sizes.safety > 0, count  # a list of the user's own length is not
         if is_checked:
             n_witnesses = min(WITNESSES_PER_NEIGHBOUR * max(count, sizes.n_neighbors), mask.count)
-        refiner = Refiner(self.stored, self.exact.norm, X)
+        refiner = Refiner(self.stored, self.exact.metric, X)
         witnesses = Witnesses(refiner, n_witnesses, is_checked=is_checked)
         needs, growths = np.zeros((2, n_queries)), np.ones(n_queries)
         is_answered, pending, growth = np.zeros(n_queries, bool), np.arange(n_queries), 1
@@ -173,22 +172,24 @@ class ShortlistSearch:
         }
 
     @classmethod
-    def from_state(cls, state: State, stored: Rows, norm: Norm) -> Self:
-        exact = ExactSearch.from_state(state["exact"], stored, norm)
+    def from_state(cls, state: State, stored: Rows, metric: Metric) -> Self:
+        exact = ExactSearch.from_state(state["exact"], stored, metric)
         kind = LearnedSketches if state["sketches"]["kind"] == "learned" else RandomSketches
         sketches, sizes = kind.from_state(state["sketches"]), Sizes(*state["sizes"])
         return cls(exact, sketches, sizes, state["n_components"], state["hashes"])
 
     def query_cost(self, length: float, n_probes: float) -> float:
-        sketches, rows, p = self.sketches, self.stored, self.exact.norm.p
-        return sketches.shape.query_cost(rows, p, length, n_probes / sketches.n_clusters)
+        sketches, rows, metric = self.sketches, self.stored, self.exact.metric
+        return sketches.shape.query_cost(rows, metric, length, n_probes / sketches.n_clusters)
 
     def unsketched_cost(self) -> float:
-        rows, p, count = self.stored, self.exact.norm.p, len(self.sketches.unsketched)
+        rows, metric, count = self.stored, self.exact.metric, len(self.sketches.unsketched)
         if count <= FEW_UNSKETCHED:
-            return count * costs.screening(rows, p, compiled=True)
-        collecting = costs.collecting(rows, p, WITNESSES_PER_NEIGHBOUR * self.sizes.n_neighbors)
-        return collecting + costs.scan(rows, p, compiled=True) * count / len(rows)
+            return count * costs.screening(rows, metric, compiled=True)
+        collecting = costs.collecting(
+            rows, metric, WITNESSES_PER_NEIGHBOUR * self.sizes.n_neighbors
+        )
+        return collecting + costs.scan(rows, metric, compiled=True) * count / len(rows)
 
     def _is_exact_cheaper(self, count: int, mask: Mask) -> bool:
         """Judged for a large batch, so that an answer does not depend on its own."""

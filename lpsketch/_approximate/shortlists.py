@@ -8,6 +8,7 @@ from lpsketch._core.rows import Rows
 from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array, Matrix, State
 from lpsketch._exact import costs
+from lpsketch._metrics.base import Metric
 
 # What a query costs besides sketching, scoring and refining, in the unit of `costs`.
 QUERY_OVERHEAD = 6000
@@ -34,14 +35,14 @@ class Shape(NamedTuple):
         per_value = 25 + 0.3 * self.width if rows.is_sparse else 1 + costs.PRODUCT_TERM * self.width
         return (self.p - 1) * rows.values_per_row * per_value
 
-    def query_cost(self, rows: Rows, p: float, length: float, scored_share: float) -> float:
-        """Of a list of this `length`, which is refined at `p`."""
+    def query_cost(self, rows: Rows, metric: Metric, length: float, scored_share: float) -> float:
+        """Of a list of this `length`."""
         if self.is_learned:
             scoring = min(scored_share, 1) * (costs.BYTE_ROW + BYTE_TERM * self.width)
         else:
             scoring = costs.SCORE + costs.PRODUCT_TERM * self.width
         fixed = QUERY_OVERHEAD + self.sketching_cost(rows)
-        return fixed + scoring * len(rows) + length * costs.candidate(rows, p)
+        return fixed + scoring * len(rows) + length * costs.candidate(rows, metric)
 
 
 class Sketches(Protocol):

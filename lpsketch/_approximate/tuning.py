@@ -5,7 +5,12 @@ from math import ceil
 
 import numpy as np
 
-from lpsketch._approximate.candidates import Candidate, Candidates, values_per_component
+from lpsketch._approximate.candidates import (
+    Candidate,
+    Candidates,
+    sketched_order,
+    values_per_component,
+)
 from lpsketch._approximate.estimated import EstimatedSearch
 from lpsketch._approximate.learned import LearnedSketches
 from lpsketch._approximate.options import SketchOptions
@@ -116,13 +121,13 @@ def safety_for(target_recall: float) -> float:
 
 def _cheapest(candidates: Candidates) -> Candidate:
     """Of those with which the user's own `n_candidates` comes nearest to the target."""
-    rows, options, p = candidates.rows, candidates.options, candidates.norm.p
+    rows, options, metric = candidates.rows, candidates.options, candidates.metric
     scored_share = 1.0 if options.n_candidates else SCORED_PER_ROOT / len(rows) ** 0.5
     shortest = options.n_candidates or SHORTEST_PER_NEIGHBOUR * n_judged(options, len(rows))
 
     def cost(shape: Shape, length: float) -> float:
         fitting = len(rows) * shape.sketching_cost(rows) / QUERIES_EXPECTED
-        return fitting + shape.query_cost(rows, p, length, scored_share)
+        return fitting + shape.query_cost(rows, metric, length, scored_share)
 
     least = np.inf, np.inf
     for family in candidates.families():
@@ -145,14 +150,16 @@ def _shortfall(ranks: Array, options: SketchOptions) -> float:
 
 def _expected_length(ranks: Array, candidates: Candidates) -> float:
     """Of a list that passes its own check, and that holds enough of the true neighbours."""
-    rows, p, target = candidates.rows, candidates.norm.p, candidates.options.target_recall
+    rows, metric, target = candidates.rows, candidates.metric, candidates.options.target_recall
     count = n_judged(candidates.options, len(rows))
     n_witnesses = WITNESSES_PER_NEIGHBOUR * count
     depths = ranks[:, :n_witnesses].sum(axis=1) / n_witnesses - EXPECTED_PLACE * n_witnesses
     enough = np.quantile(ranks[:, :count], target) if ranks.size else 0
     shortest = max(enough, SHORTEST_PER_NEIGHBOUR * count)
     lengths = np.maximum(OVERSHOOT * safety_for(target) * depths, shortest)
-    longest = max(costs.usual_query(rows, p) / costs.candidate(rows, p), ALWAYS_AFFORDABLE)
+    longest = max(
+        costs.usual_query(rows, metric) / costs.candidate(rows, metric), ALWAYS_AFFORDABLE
+    )
     return float(np.minimum(lengths, min(longest, len(rows))).mean())
 
 
@@ -165,7 +172,7 @@ def _sketches(chosen: Candidate, candidates: Candidates) -> tuple[Sketches, int]
         estimators = options.estimator or own, chosen.estimator
         return RandomSketches.of(rows, source, estimators, runner), source.layout.k
     sketches = LearnedSketches.of(rows, source, options.seed, not options.n_candidates, runner)
-    return sketches, max(-(-len(source.signs) // values_per_component(candidates.norm.p)), 1)
+    return sketches, max(-(-len(source.signs) // values_per_component(candidates.metric)), 1)
 
 
 def _learned_sketcher(exact: ExactSearch, seed: int, k: int, held_out: Array) -> Sketcher:
@@ -173,7 +180,7 @@ def _learned_sketcher(exact: ExactSearch, seed: int, k: int, held_out: Array) ->
     others = np.delete(np.arange(len(exact.stored)), held_out)
     taught = np.sort(np.random.RandomState(seed).permutation(others)[:BASIS_ROWS])
     transformer = LpSketchTransformer(
-        k, p=int(exact.norm.p), projection="learned", random_state=seed
+        k, p=sketched_order(exact.metric), projection="learned", random_state=seed
     )
     return Sketcher.learned_from(exact.stored.take(taught), transformer)
 
@@ -272,5 +279,5 @@ def _exact_cost(exact: ExactSearch, sample: Sample, runner: Runner) -> float:
     """For small rows it is only modelled, so that it does not depend on whether numba is loaded."""
     rows, n_queries, mask = exact.stored, len(sample.rows), exact.all_rows
     if len(rows) * rows.values_per_row < INDEXED_VALUES:
-        return costs.usual_query(rows, exact.norm.p)
+        return costs.usual_query(rows, exact.metric)
     return exact.serving(n_queries, mask, runner).cost(n_queries, mask)

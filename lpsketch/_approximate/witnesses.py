@@ -72,7 +72,7 @@ class Witnesses:
         is_anchor = np.arange(len(spread)) % (len(spread) // N_ANCHORS + 1) == 0
         anchors, others = rows[:, spread[is_anchor]], rows[:, spread[~is_anchor]]
         stored = self.refiner.stored
-        refiner = Refiner(stored, self.refiner.norm, stored.take(anchors.ravel()))
+        refiner = Refiner(stored, self.refiner.metric, stored.take(anchors.ravel()))
         pairs = np.arange(anchors.size).repeat(N_COMPARED), np.tile(others, N_ANCHORS).ravel()
         between = np.sort(refiner.distances(*pairs, rough=True).reshape(len(rows), -1))
         with np.errstate(over="ignore"):

@@ -129,7 +129,7 @@ def validate_rows(estimator: Any, X: Any, *, reset: bool, **options: Any) -> Mat
         if reset:
             estimator.n_features_in_ = X.shape[1]
         if X.shape[1] == getattr(estimator, "n_features_in_", None):
-            return X
+            return canonical(X)
     X = numeric(X, "X", allow_none=options.get("ensure_all_finite") == "allow-nan")
     try:
         rows = validate_data(estimator, X, reset=reset, accept_sparse=SPARSE_FORMATS, **options)

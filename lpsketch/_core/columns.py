@@ -1,19 +1,19 @@
 """Sparse rows of any width: nothing here allocates by the number of columns."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from lpsketch._core.powers import magnitudes
-from lpsketch._core.rows import as_sparse, reduce_rows, unchecked_csr
+from lpsketch._core.rows import Rows, as_sparse, reduce_rows, unchecked_csr
 from lpsketch._core.threads import spans
 from lpsketch._core.types import Array, Matrix, Sparse
 
 # A step's shared entries and its scores should each stay in cache.
 OVERLAPS_PER_STEP = 2**18
 QUERIES_PER_STEP = 64
+SHARE_SAMPLE_ROWS = 1000
 
 
 def _csr(values: Array, indices: Array, indptr: Array, width: int) -> Sparse:
@@ -81,10 +81,23 @@ def split(X: Sparse, columns: Array) -> tuple[Array, Sparse]:
     return head, _csr(X.data[~found], X.indices[~found], X.indptr - indptr, X.shape[1])
 
 
+def split_if_sparse(X: Matrix, columns: Array) -> tuple[Array, Sparse | None]:
+    return (X, None) if isinstance(X, np.ndarray) else split(X, columns)
+
+
 def column_shares(X: Sparse) -> tuple[Array, Array]:
     """The columns that `X` uses, and the share of its rows that use each."""
     columns, counts = np.unique(X.indices, return_counts=True)
     return columns, counts / X.shape[0]
+
+
+def common_columns(rows: Rows, share: float) -> tuple[Array, float]:
+    """Those that this share of sparse rows use, and how many others a row uses on average."""
+    if not rows.is_sparse:
+        return np.empty(0, int), 0.0
+    used, shares = column_shares(as_sparse(rows.spread(SHARE_SAMPLE_ROWS)))
+    is_common = shares >= max(share, 2 / len(rows))
+    return used[is_common], shares[~is_common].sum()
 
 
 def peaks(X: Sparse, count: int) -> Array:
@@ -114,23 +127,27 @@ class InvertedRows(NamedTuple):
 
     columns: Array
     by_column: Sparse
-    p: float
 
     @classmethod
-    def of(cls, X: Sparse, p: float) -> "InvertedRows":
+    def of(cls, X: Sparse | None) -> "InvertedRows | None":
+        if X is None or not X.nnz:
+            return None
         order = np.argsort(X.indices, kind="stable")
         rows = np.repeat(np.arange(X.shape[0], dtype=np.int32), np.diff(X.indptr))[order]
         values, columns = X.data[order], X.indices[order]
         del order
         indptr = np.flatnonzero(np.r_[True, columns[1:] != columns[:-1], True])
-        return cls(columns[indptr[:-1]], _csr(values, rows, indptr, X.shape[0]), p)
+        return cls(columns[indptr[:-1]], _csr(values, rows, indptr, X.shape[0]))
 
-    def add_cross_terms(self, X: Sparse, out: Array) -> None:
-        """Add the cross terms of each row with each of `X` to `out`, of shape (queries, rows).
+    def add_products(self, X: Sparse, out: Array) -> None:
+        """Add the inner product of each row with each of `X` to `out`, of shape (queries, rows)."""
+        products = (select(X, self.columns) @ self.by_column).tocoo()
+        out[products.row, products.col] += products.data
 
-        They are taken together, as |x - y|^p - |x|^p - |y|^p for each shared column. That is
-        three times as fast as SciPy's product of the power features.
-        """
+    def add_cross_terms(
+        self, X: Sparse, out: Array, cross_terms: Callable[[Array, Array], Array]
+    ) -> None:
+        """As `add_products`, with this function of the two values for each shared column."""
         X = select(X, self.columns)
         lengths = np.diff(self.by_column.indptr)[X.indices]
         ends = np.concatenate([[0], np.cumsum(lengths)])[X.indptr]
@@ -139,9 +156,7 @@ class InvertedRows(NamedTuple):
             entries = slice(X.indptr[span.start], X.indptr[span.stop])
             met = self.by_column[X.indices[entries]]
             x = np.repeat(X.data[entries], lengths[entries])
-            terms = magnitudes(x - met.data, self.p, overwrite=True)
-            terms -= magnitudes(x, self.p, overwrite=True)
-            terms -= magnitudes(met.data, self.p, overwrite=True)
+            terms = cross_terms(x, met.data)
             # A query may meet a row in several columns. `toarray` adds those up.
             indptr = ends[span.start : span.stop + 1] - ends[span.start]
             out[span] += _csr(terms, met.indices, indptr, out.shape[1]).toarray()

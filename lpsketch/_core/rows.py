@@ -19,7 +19,9 @@ MOST_PARTS, SMALL_PART_VALUES = 8, 2**20
 def canonical(X: Matrix) -> Matrix:
     """Dense rows as they are; sparse rows as CSR with sorted, distinct columns."""
     if not sparse.issparse(X):
-        return X
+        # A true value may be any byte but zero, as in Pillow's images, and the loops read the byte.
+        has_odd_bytes = X.dtype == bool and X.view(np.uint8).max(initial=0) > 1
+        return X.view(np.uint8) != 0 if has_odd_bytes else X
     if X.format == "csr":
         # A new wrapper, so that the flags SciPy caches do not land on the user's object.
         X = sparse.csr_array((X.data, X.indices, X.indptr), shape=X.shape)
@@ -75,6 +77,15 @@ def reduce_rows(operation: np.ufunc, values: Array, indptr: Array) -> Array:
     filled = np.flatnonzero(np.diff(indptr))
     result[filled] = operation.reduceat(values[: indptr[-1]], indptr[filled])
     return result
+
+
+def row_sums(X: Matrix) -> Array:
+    """Booleans are counted."""
+    if sparse.issparse(X):
+        return reduce_rows(np.add, X.data.astype(np.float64), X.indptr)
+    if X.dtype == bool:
+        return np.add.reduce(X, axis=1, dtype=np.min_scalar_type(X.shape[1])).astype(np.float64)
+    return np.einsum("ij...->i...", X)  # several times as fast as `sum` on short rows
 
 
 def clear_rows(X: Matrix, which: Array) -> None:

@@ -31,6 +31,12 @@ def scaling_sample(rows: Rows) -> Matrix:
     return as_float(rows.spread(count))
 
 
+def medians(sample: Array) -> Array:
+    """The middle value of each column, leaving out NaN. Zero if there is no other."""
+    middles = np.count_nonzero(sample == sample, axis=0) // 2
+    return np.nan_to_num(np.sort(sample, axis=0)[middles, np.arange(sample.shape[1])])
+
+
 def scaled(X: SameKind, scales: Array | None) -> SameKind:
     """Each column of a float matrix times its scale."""
     if scales is None:
@@ -52,9 +58,10 @@ class Scaling(NamedTuple):
         """Medians, so that a few extreme rows do not spoil the scaling for the rest."""
         sample, origin = scaling_sample(rows), None
         if isinstance(sample, np.ndarray):
-            origin = np.sort(sample, axis=0)[len(sample) // 2].copy()
+            origin = medians(sample)
             with np.errstate(over="ignore"):
                 sample = sample - origin
+            sample[np.isnan(sample)] = 0
         with np.errstate(over="ignore"):
             unit = power_of_two_below(typical(largest_magnitudes(scaled(sample, scales))))
         if origin is not None and scales is None and 1e-30 < unit < 1e30:

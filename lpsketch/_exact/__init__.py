@@ -2,10 +2,11 @@
 
     protocol.py          `Search`, which all searches follow, here and in the packages above
     choice.py            `ExactSearch` has a scan and, once it is repaid, the cheapest index
-      scan.py            all allowed rows, by products or directly (bounded_scan.py, bounds.py)
+      scan.py            all allowed rows, by products or directly (bounded_scan.py)
       table_scan.py      many dense rows, by 4-bit codes (table_index.py, codes.py, clustering.py)
       byte_scan.py       the same at p = 2, by 8-bit codes of principal components (components.py,
                          byte_codes.py); learned sketches share its byte_index.py
+      bit_scan.py        sets, by a bitmap for each column
       tree.py            few columns, by a k-d tree; library_tree.py stands in without numba
     blocks.py            runs each of those on blocks of queries
     refine.py            true distances, kept in the collectors of pairs.py

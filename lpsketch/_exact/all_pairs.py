@@ -2,16 +2,15 @@
 
 import numpy as np
 
-from lpsketch._core.norms import Norm
-from lpsketch._core.powers import root
 from lpsketch._core.rows import Rows
 from lpsketch._core.threads import Runner, spans
 from lpsketch._core.types import Array
 from lpsketch._exact import costs
 from lpsketch._exact.bounded_scan import BoundedScan
-from lpsketch._exact.bounds import ProductBound
 from lpsketch._exact.refine import Refiner
 from lpsketch._kernels.loading import compiled_kernels
+from lpsketch._metrics.minkowski import Minkowski
+from lpsketch._metrics.power_bounds import ProductBound
 
 # A product is trusted if its worst rounding is under this share of its value.
 # The usual rounding is some 10,000 times smaller than the worst.
@@ -22,23 +21,25 @@ TILE_VALUES, PAIRS_PER_STEP = 2**15, 2**16
 NUMPY_REFINING = 4
 
 
-def all_distances(queries: Rows, stored: Rows, norm: Norm, runner: Runner) -> Array:
+def all_distances(queries: Rows, stored: Rows, metric: Minkowski, runner: Runner) -> Array:
     out = np.empty((len(queries), len(stored)))
-    if costs.uses_products(stored, norm.p, compiled=False):
-        _by_products(queries, stored, norm, runner, out)
+    if metric.n_products(stored, compiled=False):
+        _by_products(queries, stored, metric, runner, out)
     else:
-        _by_differences(queries, stored, norm, runner, out)
+        _by_differences(queries, stored, metric, runner, out)
     return out
 
 
-def _by_products(queries: Rows, stored: Rows, norm: Norm, runner: Runner, out: Array) -> None:
+def _by_products(
+    queries: Rows, stored: Rows, metric: Minkowski, runner: Runner, out: Array
+) -> None:
     """Pairs whose product cancels, such as near duplicates, are refined from differences."""
-    bound = ProductBound(stored, norm)
+    bound = ProductBound(stored, metric.formula)
     scan = BoundedScan(stored, bound)
 
     def fill(span: slice) -> None:
         X = stored.conform(queries[span])
-        encoded, refiner = bound.encode_queries(X, np.float64), Refiner(stored, norm, X)
+        encoded, refiner = bound.encode_queries(X, np.float64), Refiner(stored, metric, X)
         for rows in scan.tile_spans(runner):
             runner.check_interrupt()
             tile = bound.encode_rows(stored[rows], np.float64)
@@ -46,20 +47,21 @@ def _by_products(queries: Rows, stored: Rows, norm: Norm, runner: Runner, out: A
             sums = bound.scores(encoded, tile, encoded.error) + tile.error + encoded.bias[:, None]
             is_trusted = TRUSTED_BOUND * sums > encoded.error[:, None] + tile.error
             which, places = np.nonzero(~is_trusted)
-            with np.errstate(over="ignore"):
-                out[span, rows] = root(sums, norm.p) * bound.scaling.unit
+            out[span, rows] = bound.distances_at(sums)
             out[span, rows][which, places] = refiner.distances(which, places + rows.start)
 
     runner.map(fill, len(queries), scan.block_size(queries, 1, runner))
 
 
-def _by_differences(queries: Rows, stored: Rows, norm: Norm, runner: Runner, out: Array) -> None:
-    job_size = NUMPY_REFINING * len(queries) * costs.scan(stored, norm.p, compiled=False)
+def _by_differences(
+    queries: Rows, stored: Rows, metric: Minkowski, runner: Runner, out: Array
+) -> None:
+    job_size = NUMPY_REFINING * len(queries) * costs.scan(stored, metric, compiled=False)
     compiled_kernels(is_large_job=job_size > costs.LARGE_JOB and not stored.is_sparse)
 
     def fill(span: slice) -> None:
         X = stored.conform(queries[span])
-        refiner, cached_rows = Refiner(stored, norm, X), int(TILE_VALUES / stored.values_per_row)
+        refiner, cached_rows = Refiner(stored, metric, X), int(TILE_VALUES / stored.values_per_row)
         for rows in spans(len(stored), max(min(cached_rows, 1024), PAIRS_PER_STEP // X.shape[0])):
             runner.check_interrupt()
             which, places = np.indices(out[span, rows].shape).reshape(2, -1)

@@ -7,22 +7,25 @@ from typing import TypeVar
 import numpy as np
 
 from lpsketch._core.masks import Mask
-from lpsketch._core.norms import Norm
 from lpsketch._core.rows import Rows
 from lpsketch._core.threads import Runner, spans
 from lpsketch._core.types import Array, Matrix
 from lpsketch._core.views import Subset
 from lpsketch._exact import costs
 from lpsketch._exact.pairs import Collector, Nearest, Neighbours, Pairs, Within
+from lpsketch._metrics.base import Metric
 
 T = TypeVar("T")
+
+# The temporaries of reworking a list of neighbours, for each of them.
+BYTES_PER_NEIGHBOUR = 160
 
 
 class BlockSearch(ABC):
     """The queries of `Search`, for a scan or an index that answers one block at a time."""
 
     stored: Rows
-    norm: Norm
+    metric: Metric
     fallback: "BlockSearch"  # it answers the queries that `search` abandons
 
     @abstractmethod
@@ -47,11 +50,10 @@ class BlockSearch(ABC):
             return found.result()
 
         size = self.prepare(queries, count, mask, runner)
-        cost = self.cost(len(queries), mask) + costs.collecting(self.stored, self.norm.p, count)
+        cost = self.cost(len(queries), mask) + costs.collecting(self.stored, self.metric, count)
         result = nearest_in_blocks(search, (len(queries), count), size, runner, cost)
         if len(rest := is_abandoned.nonzero()[0]):
-            again = self.fallback.nearest(Subset(queries, rest), count, mask, runner)
-            result.distances[rest], result.rows[rest] = again
+            result.put(rest, self.fallback.nearest(Subset(queries, rest), count, mask, runner))
         return result
 
     def within(self, queries: Rows, radii: Array, mask: Mask, runner: Runner) -> Pairs:
@@ -64,7 +66,7 @@ class BlockSearch(ABC):
             return found.result()
 
         # At worst every row is within the radius.
-        cost = mask.count * costs.refining(self.stored, self.norm.p)
+        cost = mask.count * costs.refining(self.stored, self.metric)
         size = self.prepare(queries, 0, mask, runner)
         pairs = within_in_blocks(search, len(queries), size, runner, cost)
         if not len(rest := is_abandoned.nonzero()[0]):
@@ -92,12 +94,8 @@ def nearest_in_blocks(
     """Join the answers for blocks of at most `size` queries, each of which has this `cost`."""
     if shape[0] <= size and shape[0] * cost < costs.SMALL_JOB:
         return runner.each(search, [slice(0, shape[0])], "searching")[0]
-    result = Neighbours(np.empty(shape), np.empty(shape, np.intp))
-
-    def fill(span: slice) -> None:
-        result.distances[span], result.rows[span] = search(span)
-
-    _in_blocks(fill, shape[0], size, cost, runner)
+    result = Neighbours.empty(shape)
+    _in_blocks(lambda span: result.put(span, search(span)), shape[0], size, cost, runner)
     return result
 
 

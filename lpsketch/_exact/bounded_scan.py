@@ -9,8 +9,8 @@ from lpsketch._core.rows import Rows, places_in_runs
 from lpsketch._core.threads import BLOCK_BYTES, Runner, spans
 from lpsketch._core.types import Array, Matrix, State
 from lpsketch._core.views import Subset
-from lpsketch._exact.encoded import Bound, EncodedQueries, Tile
 from lpsketch._exact.pairs import Collector
+from lpsketch._metrics.bound import Bound, EncodedQueries, Tile
 
 # Gives some queries and rows their true distances, and adds them to a collector.
 Offer = Callable[[Array, Array, Collector], object]

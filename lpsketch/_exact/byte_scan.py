@@ -25,7 +25,6 @@ from typing import Self
 import numpy as np
 
 from lpsketch._core.masks import Mask
-from lpsketch._core.norms import Norm
 from lpsketch._core.rows import Rows
 from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array, Matrix, State
@@ -48,6 +47,7 @@ from lpsketch._kernels.interface import (
     Boxes,
     ByteQueries,
 )
+from lpsketch._metrics.base import Metric
 
 SLACK = 2.0**-18
 # The error of a point's codes is itself computed in float32, to well within this factor.
@@ -83,9 +83,9 @@ class ByteScan(IndexedSearch):
     corners: Array  # of each cluster's box
 
     @staticmethod
-    def forecast(rows: Rows, norm: Norm, runner: Runner) -> tuple[float, float]:
+    def forecast(rows: Rows, metric: Metric, runner: Runner) -> tuple[float, float]:
         is_in_range = rows.width <= MOST_PROJECTED_COLUMNS and len(rows) < 2 ** (POSITION_BITS - 1)
-        if rows.is_sparse or norm.p != 2 or not is_in_range:
+        if rows.is_sparse or not metric.is_euclidean or not is_in_range:
             return np.inf, np.inf
         if _most_width(rows) < min(rows.width / 2, BOX_WIDTH):
             return np.inf, np.inf
@@ -100,7 +100,7 @@ class ByteScan(IndexedSearch):
         affordable = int(MOST_CODING_VALUE * len(rows) * rows.width / costs.byte_component(rows))
         affordable = max(min(affordable, len(rows) // ROWS_PER_COMPONENT), ALWAYS_AFFORDABLE_WIDTH)
         limits = max(min(_most_width(rows), affordable), 1), loops().byte_cost
-        components, expected = runner.alone(lambda: Components.of(rows, scan.norm, *limits))
+        components, expected = runner.alone(lambda: Components.of(rows, scan.metric, *limits))
         if expected > to_beat:
             return None
         signs, size = np.ones(components.width, np.float32), runner.rows_within(32 * rows.width)
@@ -139,7 +139,7 @@ class ByteScan(IndexedSearch):
         return min(QUERIES_PER_FETCH, runner.rows_within(query_bytes, 2**26))
 
     def prune(self, X: Matrix, found: Collector, mask: Mask, runner: Runner) -> float:
-        index, refiner = self.index.among(mask), Refiner(self.stored, self.norm, X)
+        index, refiner = self.index.among(mask), Refiner(self.stored, self.metric, X)
         leading, points, roundings = self.components.project(X)
         queries, coded = coded_queries(points, np.ones(points.shape[1], np.float32))
         errors = ERROR_ROUNDING * coded.floats[:, ERROR] + roundings

@@ -6,11 +6,11 @@ import numpy as np
 
 from lpsketch._core.caching import cached_property
 from lpsketch._core.masks import Mask
-from lpsketch._core.norms import Norm
 from lpsketch._core.rows import Rows, read_pages
 from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array, State
 from lpsketch._exact import costs
+from lpsketch._exact.bit_scan import BitScan
 from lpsketch._exact.blocks import BlockSearch
 from lpsketch._exact.byte_scan import ByteScan
 from lpsketch._exact.indexed import IndexedSearch
@@ -21,10 +21,11 @@ from lpsketch._exact.scan import FEW_QUERIES, Scan
 from lpsketch._exact.table_scan import TableScan
 from lpsketch._exact.tree import QUERIES_TO_REPAY, TreeSearch, suits_a_tree
 from lpsketch._kernels.loading import compiled_kernels
+from lpsketch._metrics.base import Metric
 
-INDEXES: tuple[type[IndexedSearch], ...] = (TreeSearch, ByteScan, TableScan)
+INDEXES: tuple[type[IndexedSearch], ...] = (TreeSearch, BitScan, ByteScan, TableScan)
 # Of a stored index. Raise it with any change to what one holds, and older ones are built again.
-INDEX_VERSION = 1
+INDEX_VERSION = 2
 # Calls of a few queries count this much towards repaying an index. At 1, a model that got just
 # enough of them to build one would take twice as long as scanning, and longer than scikit-learn.
 FEW_QUERIES_WEIGHT = 1 / 3
@@ -46,9 +47,9 @@ class IndexChoice(NamedTuple):
 class ExactSearch:
     """A `Search`. Threads that send the first queries at once may each build the same index."""
 
-    def __init__(self, stored: Rows, norm: Norm) -> None:
-        self.stored, self.norm = stored, norm
-        self.scan, self.choice = Scan(stored, norm), IndexChoice()
+    def __init__(self, stored: Rows, metric: Metric) -> None:
+        self.stored, self.metric = stored, metric
+        self.scan, self.choice = Scan(stored, metric), IndexChoice()
         self._library_tree: LibraryTree | None = None
         # The cost of all calls so far, and the part of it that counts towards an index.
         self._spent = self._counted = 0.0
@@ -101,7 +102,7 @@ class ExactSearch:
                 index.warm_up(X, runner)
 
     def moved_to(self, rows: Rows, known: Array, runner: Runner) -> Self:
-        return type(self)(rows, self.norm)
+        return type(self)(rows, self.metric)
 
     def state(self, *, with_index: bool) -> State:
         index, untried = self.choice
@@ -113,8 +114,8 @@ class ExactSearch:
         return stored
 
     @classmethod
-    def from_state(cls, state: State, stored: Rows, norm: Norm) -> Self:
-        search = cls(stored, norm)
+    def from_state(cls, state: State, stored: Rows, metric: Metric) -> Self:
+        search = cls(stored, metric)
         if state.get("version") == INDEX_VERSION:
             search.scan.restore(state["tiles"])
             search.choice = IndexChoice(None, ())
@@ -135,7 +136,7 @@ class ExactSearch:
     def _choose(self, cost: float, n_repaying: float, runner: Runner) -> None:
         """Try the indexes that `n_repaying` queries would repay, if each now has this `cost`."""
         best, untried = self.choice
-        forecasts = {kind: kind.forecast(self.stored, self.norm, runner) for kind in untried}
+        forecasts = {kind: kind.forecast(self.stored, self.metric, runner) for kind in untried}
         scanning = self.scan.cost(1, self.all_rows)
         for kind in sorted(untried, key=lambda kind: kind.luck * forecasts[kind][1]):
             building, hoped = forecasts[kind]
@@ -154,15 +155,16 @@ class ExactSearch:
     def _is_large(self, n_queries: int, mask: Mask) -> bool:
         """Whether loading numba is repaid. It is if the model was stored with an index."""
         cost = n_queries * self.scan.cost_if(False, n_queries, mask)
-        if LibraryTree.suits(self.stored, self.norm):
+        if LibraryTree.suits(self.stored, self.metric):
             building, each = LibraryTree.forecast(self.stored, mask)
             cost = min(cost, n_queries * each + (0 if self._library_tree else building))
         return self.choice.best is not None or self._spent + cost > costs.LARGE_JOB
 
     def _stand_in(self, spent: float, runner: Runner) -> LibraryTree | None:
-        rows, norm = self.stored, self.norm
-        if self._library_tree or not (LibraryTree.suits(rows, norm) and suits_a_tree(rows, runner)):
+        rows, metric = self.stored, self.metric
+        is_suited = LibraryTree.suits(rows, metric) and suits_a_tree(rows, metric, runner)
+        if self._library_tree or not is_suited:
             return self._library_tree
-        if spent >= QUERIES_TO_REPAY * costs.scan(rows, norm.p, compiled=False):
+        if spent >= QUERIES_TO_REPAY * costs.scan(rows, metric, compiled=False):
             self._library_tree = LibraryTree(self.scan)
         return self._library_tree

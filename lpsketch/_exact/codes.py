@@ -3,6 +3,7 @@
 import numpy as np
 
 from lpsketch._core.masks import Mask
+from lpsketch._core.scaling import medians
 from lpsketch._core.types import Array
 from lpsketch._kernels.interface import (
     BLOCK_ROWS,
@@ -18,7 +19,7 @@ from lpsketch._kernels.interface import (
 N_QUANTILES = 192
 
 
-def bin_edges(sample: Array, evenness: float = 0.0) -> Array:
+def bin_edges(sample: Array, evenness: float = 0.0, n_bins: int = N_BINS) -> Array:
     """Shape (columns, 16). A value's code is the number of its column's edges that are below it.
 
     A bound loses about a bin's width for each value in it. So each cut goes where it most
@@ -39,7 +40,7 @@ def bin_edges(sample: Array, evenness: float = 0.0) -> Array:
     n_left, n_right = np.tile(places + 1, (len(left), 1)), np.tile(places[::-1] + 1, (len(left), 1))
     above, below = scale[:, -1:] - left, right - scale[:, :1]
     is_open, columns = values[:, :-1] < values[:, 1:], np.arange(len(values))
-    for edge in range(N_BINS - 1):
+    for edge in range(n_bins - 1):
         gains = np.where(is_open, n_left * above + n_right * below, -1.0)
         cut = gains.argmax(axis=1)
         is_cut = is_open[columns, cut]
@@ -55,6 +56,14 @@ def bin_edges(sample: Array, evenness: float = 0.0) -> Array:
         np.copyto(n_left, offsets, where=is_after)
         np.copyto(below, right - right[columns, cut, None], where=is_after)
     return np.sort(edges)
+
+
+def edges_beside_nan(sample: Array, evenness: float) -> Array:
+    """As `bin_edges`, but the last bin is for NaN alone, which must be coded as infinity."""
+    sample = sample.astype(np.float64)
+    edges = bin_edges(np.where(np.isnan(sample), medians(sample), sample), evenness, N_BINS - 1)
+    edges[:, -2] = np.finfo(np.float64).max
+    return edges
 
 
 def padded_width(width: int) -> int:

@@ -5,7 +5,6 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from lpsketch._core.linalg import orthonormal
-from lpsketch._core.norms import Norm
 from lpsketch._core.powers import row_dots
 from lpsketch._core.rows import Rows, as_dense, as_float
 from lpsketch._core.scaling import Scaling, typical
@@ -13,6 +12,7 @@ from lpsketch._core.types import Array, Matrix, State
 from lpsketch._exact import costs
 from lpsketch._exact.byte_codes import HEAD_WIDTH, rotation
 from lpsketch._kernels.interface import BOX_WIDTH
+from lpsketch._metrics.base import Metric
 
 # Typical rows have a length near the root of their width. Beyond this, scores could overflow.
 LONGEST_ROW = 1e12
@@ -46,12 +46,14 @@ class Components(NamedTuple):
     stretch: float  # neither part makes any vector longer by more than this factor
 
     @classmethod
-    def of(cls, rows: Rows, norm: Norm, most_width: int, byte_cost: float) -> tuple[Self, float]:
+    def of(
+        cls, rows: Rows, metric: Metric, most_width: int, byte_cost: float
+    ) -> tuple[Self, float]:
         """The cheapest, and what a query is expected to cost with them."""
         n_sampled = POOL_ROWS + TAUGHT_PER_COMPONENT * min(most_width, TAIL_WIDTHS[1][-1])
         sample = rows.sample(min(n_sampled, max(SAMPLED_VALUES // rows.width, 2 * most_width)))
         rng = np.random.RandomState(0)
-        scaling, sample = _centred(rows, rng.permutation(as_dense(sample)), norm)
+        scaling, sample = _centred(rows, rng.permutation(as_dense(sample)), metric)
         pool, taught = np.split(sample, [min(POOL_ROWS, len(sample) // 3)])
         width, basis = most_width, np.empty((rows.width, 0), np.float32)
         for tails in TAIL_WIDTHS:
@@ -98,9 +100,9 @@ class Components(NamedTuple):
         return cls(Scaling(**state["scaling"]), state["matrix"], state["stretch"])
 
 
-def _centred(rows: Rows, sample: Array, norm: Norm) -> tuple[Scaling, Array]:
+def _centred(rows: Rows, sample: Array, metric: Metric) -> tuple[Scaling, Array]:
     """A scaling whose origin is the mean of the ordinary sampled rows, and those rows under it."""
-    scaling = Scaling.of(rows, norm.scales)
+    scaling = Scaling.of(rows, metric.scales)
     assert scaling.origin is not None
     with np.errstate(all="ignore"):
         values = scaling.apply(sample, np.float32)

@@ -1,20 +1,17 @@
 """What each step of a search costs, in nanoseconds of one core.
 
 Costs are modelled and never timed, so that two runs choose alike. The constants were read off
-profiles on one machine. Only their ratios matter, and only to within a half or so.
+profiles on one machine. Only their ratios matter, and only to within a half or so. A metric
+has the costs of its own terms.
 """
 
-import numpy as np
-
-from lpsketch._core.checks import is_even
 from lpsketch._core.rows import Rows
-
-# Higher powers leave float32's range. A norm falls as p grows, so p = inf bounds them.
-HIGHEST_SUMMED_P = 16
+from lpsketch._metrics.base import Metric
 
 LOOK_UP = 0.028  # one code in a table
 TABLE_COLUMN, TABLE_QUERY = 70.0, 8000.0  # a query's tables, and its first neighbours
 BYTE_ROW, BYTE_QUERY = 0.35, 12000.0  # the floats of one row; a query's codes and first neighbours
+BIT, BIT_ROW, BIT_QUERY = 0.005, 0.06, 15000.0  # one row in a bitmap; its count; first neighbours
 NUMPY_BYTE_ROW = 40.0  # scoring one row of 8-bit codes without numba
 TREE_NODE, TREE_COLUMN = 45.0, 3.0
 PRODUCT_TERM = 0.029  # one multiply-add of a float32 matrix product
@@ -32,55 +29,52 @@ LARGE_JOB = 1.5e9
 SMALL_JOB = 5e6
 
 
-def uses_products(rows: Rows, p: float, *, compiled: bool) -> bool:
-    """Whether a scan is cheaper by matrix products than directly."""
-    if not is_even(p) or p > HIGHEST_SUMMED_P:
-        return False
-    return p == 2 or rows.is_sparse or not compiled
-
-
-def scan(rows: Rows, p: float, *, compiled: bool) -> float:
+def scan(rows: Rows, metric: Metric, *, compiled: bool) -> float:
     """One query against all rows."""
-    if uses_products(rows, p, compiled=compiled):
-        term = PRODUCT_TERM * (p - 1)
-    elif p in (1, 2, 3, 4) or p > HIGHEST_SUMMED_P:
-        term = 0.055 if compiled else 0.9
-    else:
-        term = (0.13 if p < 1 or p % 1 == 0 else 0.2) if compiled else 3.0
+    term = PRODUCT_TERM * metric.n_products(rows, compiled=compiled)
+    term = term or (metric.costs.scanned if compiled else metric.costs.scanned_in_numpy)
     if rows.is_sparse:
         term = max(term, SPARSE_VALUE / 4)
-    return len(rows) * (SCORE + term * rows.values_per_row)
+    return len(rows) * (SCORE * metric.costs.scored + term * rows.values_per_row)
 
 
-def screening(rows: Rows, p: float, *, compiled: bool) -> float:
+def screening(rows: Rows, metric: Metric, *, compiled: bool) -> float:
     """One pair, when rows are refined in their own order and nearly all are too far."""
     if rows.is_sparse:
-        return refining(rows, p)
-    is_simple = p in (1, 2, 3, 4, np.inf)
+        return refining(rows, metric)
     if compiled:
-        return 12 + rows.width * (0.2 if is_simple else 0.35)
-    return 40 + rows.width * (1.2 if is_simple else 5.0)
+        return 12 + rows.width * metric.costs.screened
+    return 40 + rows.width * metric.costs.screened_in_numpy
 
 
-def refining(rows: Rows, p: float) -> float:
-    """One pair, most of which is waiting for the row unless p is fractional."""
+def refining(rows: Rows, metric: Metric) -> float:
+    """One pair, most of which is waiting for the row unless the terms are slow."""
     if rows.is_sparse:
         return 120 + 25 * rows.values_per_row
-    if p == np.inf:  # the first column that is too far settles it
+    if metric.takes_largest:  # the first column that is too far settles it
         return 25 + 0.1 * rows.width
-    return 25 + rows.width * max(0.18 + 0.025 * rows.dtype.itemsize, 0.35 if p % 1 > 0 else 0)
+    return _reading(rows, metric.costs.refined)
 
 
-def table_scan(rows: Rows, p: float, n_look_ups: float, n_refined: float) -> float:
+def _reading(rows: Rows, term: float = 0.0) -> float:
+    return 25 + rows.width * max(0.18 + 0.025 * rows.dtype.itemsize, term)
+
+
+def table_scan(rows: Rows, metric: Metric, n_look_ups: float, n_refined: float) -> float:
     """One query."""
     fixed = TABLE_QUERY + TABLE_COLUMN * rows.width
-    return fixed + LOOK_UP * n_look_ups + refining(rows, p) * n_refined
+    return fixed + LOOK_UP * n_look_ups + refining(rows, metric) * n_refined
+
+
+def bit_scan(rows: Rows, size: float) -> float:
+    """One query, which is a set of this size."""
+    return BIT_QUERY + len(rows) * (BIT_ROW + BIT * size)
 
 
 def byte_scan(rows: Rows, width: int, byte_cost: float, n_scored: float, n_refined: float) -> float:
     """One query, on `width` components."""
     fixed = BYTE_QUERY + rows.width * (ENCODED_VALUE + PRODUCT_TERM * width)
-    return fixed + n_scored * (BYTE_ROW + byte_cost * width) + refining(rows, 2) * n_refined
+    return fixed + n_scored * (BYTE_ROW + byte_cost * width) + _reading(rows) * n_refined
 
 
 def byte_component(rows: Rows) -> float:
@@ -94,25 +88,25 @@ def usual_byte_scan(rows: Rows, width: int, byte_cost: float, survivors: float) 
     return byte_scan(rows, width, byte_cost, n_scored, 2 * USUAL_NEIGHBOURS * survivors)
 
 
-def tree_nodes(rows: Rows, p: float, n_nodes: float) -> float:
-    return n_nodes * (TREE_NODE + TREE_COLUMN * rows.width) * (3 if p % 1 > 0 else 1)
+def tree_nodes(rows: Rows, metric: Metric, n_nodes: float) -> float:
+    return n_nodes * (TREE_NODE + TREE_COLUMN * rows.width) * metric.costs.node_factor
 
 
-def candidate(rows: Rows, p: float) -> float:
+def candidate(rows: Rows, metric: Metric) -> float:
     """Selecting one row of a shortlist, and refining it."""
-    return 110 + refining(rows, p)
+    return 110 + refining(rows, metric)
 
 
-def collecting(rows: Rows, p: float, count: int) -> float:
+def collecting(rows: Rows, metric: Metric, count: int) -> float:
     """What any search spends on a query's nearest rows. About three are found for each one kept."""
-    return 3 * count * candidate(rows, p)
+    return 3 * count * candidate(rows, metric)
 
 
-def usual_table_scan(rows: Rows, p: float) -> float:
-    return table_scan(rows, p, len(rows) * rows.width / 2, 100)
+def usual_table_scan(rows: Rows, metric: Metric) -> float:
+    return table_scan(rows, metric, len(rows) * rows.width / 2, 100)
 
 
-def usual_query(rows: Rows, p: float) -> float:
+def usual_query(rows: Rows, metric: Metric) -> float:
     """An exact query, for when there is no index to try."""
-    scanning = scan(rows, p, compiled=True)
-    return scanning if rows.is_sparse else min(scanning, usual_table_scan(rows, p))
+    scanning = scan(rows, metric, compiled=True)
+    return scanning if rows.is_sparse else min(scanning, usual_table_scan(rows, metric))

@@ -6,7 +6,6 @@ from typing import ClassVar, Self
 import numpy as np
 
 from lpsketch._core.masks import Mask
-from lpsketch._core.norms import Norm
 from lpsketch._core.rows import Rows
 from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array, Matrix, State
@@ -16,6 +15,7 @@ from lpsketch._exact.pairs import Collector, Nearest, Within
 from lpsketch._exact.scan import Scan
 from lpsketch._kernels.interface import CompiledKernels, KernelError
 from lpsketch._kernels.loading import compiled_kernels
+from lpsketch._metrics.base import Metric
 
 # A new index is tried on this many of its own rows.
 TRIAL_QUERIES = 32
@@ -36,12 +36,12 @@ class IndexedSearch(BlockSearch):
     luck: ClassVar[float] = 1.0
 
     def __init__(self, scan: Scan) -> None:
-        self.stored, self.norm, self.fallback = scan.stored, scan.norm, scan
+        self.stored, self.metric, self.fallback = scan.stored, scan.metric, scan
         self.usual_cost = np.inf  # until it is `tried`
 
     @staticmethod
     @abstractmethod
-    def forecast(rows: Rows, norm: Norm, runner: Runner) -> tuple[float, float]:
+    def forecast(rows: Rows, metric: Metric, runner: Runner) -> tuple[float, float]:
         """The cost of building, and what a query may hope to cost. Infinite if it is unsuited."""
 
     @classmethod
@@ -77,7 +77,7 @@ class IndexedSearch(BlockSearch):
         The fewer they are, the more the scan costs each.
         """
         is_over = np.ones(len(n_wasted), bool)
-        projected = n_wasted * (costs.refining(self.stored, self.norm.p) / (progress + HEAD_START))
+        projected = n_wasted * (costs.refining(self.stored, self.metric) / (progress + HEAD_START))
         for _ in range(2):
             budget = self.budget(max(int(is_over.sum()), 1), mask)
             is_over &= projected > max(budget - scoring, budget / 4)
@@ -88,7 +88,7 @@ class IndexedSearch(BlockSearch):
         X, count = self.stored.sample(TRIAL_QUERIES), min(costs.USUAL_NEIGHBOURS, len(self.stored))
         found, mask = Nearest(X.shape[0], count), Mask.full(len(self.stored))
         cost = self.prune(X, found, mask, runner)
-        self.usual_cost = max(cost - count * costs.refining(self.stored, self.norm.p), cost / 2)
+        self.usual_cost = max(cost - count * costs.refining(self.stored, self.metric), cost / 2)
         return self
 
     def warm_up(self, X: Matrix, runner: Runner) -> None:

@@ -1,12 +1,10 @@
-"""scikit-learn's k-d tree, which stands in for ours in jobs too small to load numba."""
+"""scikit-learn's trees, which stand in for ours in jobs too small to load numba."""
 
 from math import ceil
 
 import numpy as np
-from sklearn.neighbors import KDTree
 
 from lpsketch._core.masks import Mask
-from lpsketch._core.norms import Norm
 from lpsketch._core.rows import Rows, as_dense, as_float
 from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array, Matrix
@@ -17,13 +15,14 @@ from lpsketch._exact.refine import Refiner
 from lpsketch._exact.scan import Scan
 from lpsketch._exact.tree import block_size
 from lpsketch._kernels.loading import compiled_kernels
+from lpsketch._metrics.base import Metric
 
 # scikit-learn's own limit for choosing a tree.
 MOST_COLUMNS = 15
 # Twice its default, which builds sooner. The queries of a small job hardly notice.
 LEAF_SIZE = 80
-# The tree's distances may be off by this share, and its sums of powers underflow below this.
-ROUNDING, SMALLEST_SUM = 1e-9, 1e-290
+# The tree's distances may be off by this share.
+ROUNDING = 1e-9
 # A block of a large job refines this many pairs. A tied query refines one row in so many.
 PAIRS_OF_LARGE_JOB, TIED_ONE_IN = 2**17, 8
 # Under a mask, a list has room for this many standard deviations of its number of allowed rows.
@@ -34,16 +33,14 @@ class LibraryTree(BlockSearch):
     """The tree lists candidates. A query whose list ends in a tie, or too soon, is abandoned."""
 
     def __init__(self, scan: Scan) -> None:
-        self.stored, self.norm, self.fallback = scan.stored, scan.norm, scan
-        self.tree = KDTree(as_float(self.stored[:]), LEAF_SIZE, metric="minkowski", p=self.norm.p)
-        self.smallest = SMALLEST_SUM ** (1 if self.norm.p == np.inf else 1 / self.norm.p)
+        self.stored, self.metric, self.fallback = scan.stored, scan.metric, scan
+        assert self.metric.library_tree
+        kind, arguments, self.smallest = self.metric.library_tree
+        self.tree = kind(as_float(self.stored[:]), LEAF_SIZE, **arguments)
 
     @staticmethod
-    def suits(rows: Rows, norm: Norm) -> bool:
-        takes_p = 1 <= norm.p <= costs.HIGHEST_SUMMED_P or norm.p == np.inf
-        return (
-            takes_p and norm.weights is None and rows.width <= MOST_COLUMNS and not rows.is_sparse
-        )
+    def suits(rows: Rows, metric: Metric) -> bool:
+        return bool(metric.library_tree) and rows.width <= MOST_COLUMNS and not rows.is_sparse
 
     @staticmethod
     def forecast(rows: Rows, mask: Mask) -> tuple[float, float]:
@@ -52,7 +49,7 @@ class LibraryTree(BlockSearch):
 
     def cost(self, n_queries: int, mask: Mask) -> float:
         """Real rows suit a tree better than uniform ones, so it is taken to beat the scan."""
-        half_a_scan = costs.scan(self.stored, self.norm.p, compiled=False) / 2
+        half_a_scan = costs.scan(self.stored, self.metric, compiled=False) / 2
         return min(self.forecast(self.stored, mask)[1], half_a_scan / mask.share)
 
     def prepare(self, queries: Rows, count: int, mask: Mask, runner: Runner) -> int:
@@ -72,7 +69,7 @@ class LibraryTree(BlockSearch):
             n_refined = len(rows)
         # A block that refines this many pairs shows that the job is large after all.
         compiled_kernels(is_large_job=n_refined > PAIRS_OF_LARGE_JOB)
-        Refiner(self.stored, self.norm, X).offer(queries, rows, found)
+        Refiner(self.stored, self.metric, X).offer(queries, rows, found)
 
     def _nearest(self, X: Array, found: Nearest, mask: Mask) -> tuple[Array, Array]:
         distances, rows = self.tree.query(X, self._length(found.count, mask))

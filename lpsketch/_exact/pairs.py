@@ -17,6 +17,10 @@ class Neighbours(NamedTuple):
     distances: Array
     rows: Array
 
+    @classmethod
+    def empty(cls, shape: tuple[int, int]) -> "Neighbours":
+        return cls(np.empty(shape), np.empty(shape, np.intp))
+
     def without(self, own: Array) -> "Neighbours":
         """Drop each query's `own` row or, where equal rows crowded it out, its last neighbour."""
         keep = self.rows != own[:, None]
@@ -28,8 +32,22 @@ class Neighbours(NamedTuple):
         """The `count` nearest of both, which have no row in common."""
         distances = np.hstack([self.distances, other.distances])
         rows = np.hstack([self.rows, other.rows])
-        first = np.arange(len(rows))[:, None], np.lexsort((rows, distances))[:, :count]
-        return Neighbours(distances[first], rows[first])
+        return Neighbours(distances, rows).in_order().first(count)
+
+    def in_order(self) -> "Neighbours":
+        """Sorted in place: by distance, with ties going to the lower row and NaN last."""
+        is_rising = self.distances[:, 1:] > self.distances[:, :-1]
+        if len(mixed := np.flatnonzero(~is_rising.all(axis=1))):
+            order = mixed[:, None], np.lexsort((self.rows[mixed], self.distances[mixed]))
+            self.put(mixed, Neighbours(self.distances[order], self.rows[order]))
+        return self
+
+    def first(self, count: int) -> "Neighbours":
+        return Neighbours(*(np.ascontiguousarray(each[:, :count]) for each in self))
+
+    def put(self, queries: Array | slice, found: "Neighbours") -> None:
+        """Replace the neighbours of some queries."""
+        self.distances[queries], self.rows[queries] = found
 
 
 class Pairs(Found):

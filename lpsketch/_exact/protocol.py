@@ -9,20 +9,24 @@ from lpsketch._core.types import Array, State
 from lpsketch._exact.pairs import Neighbours, Pairs
 
 
-class Search(Protocol):
-    """It knows its rows only by their places in `stored`, and answers in reduced distances.
-
-    It never changes, but for caches. A `mask` allows at least one row, and at least `count`.
-    """
-
-    @property
-    def stored(self) -> Rows: ...
+class Answering(Protocol):
+    """The two kinds of query. A `mask` allows at least one row, and at least `count`."""
 
     def nearest(self, queries: Rows, count: int, mask: Mask, runner: Runner) -> Neighbours:
         """Each query's nearest allowed rows, in order. Ties go to the earlier row."""
 
     def within(self, queries: Rows, radii: Array, mask: Mask, runner: Runner) -> Pairs:
         """The allowed rows within each query's radius, in order. A few more may slip in."""
+
+
+class Search(Answering, Protocol):
+    """It knows its rows only by their places in `stored`, and answers in reduced distances.
+
+    It never changes, but for caches.
+    """
+
+    @property
+    def stored(self) -> Rows: ...
 
     def build_index(self, runner: Runner) -> None:
         """Build and compile all that queries would otherwise build and compile on the way."""

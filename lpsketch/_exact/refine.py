@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from lpsketch._core.norms import Norm
 from lpsketch._core.rows import Rows, as_float, values_per_row
 from lpsketch._core.threads import spans
 from lpsketch._core.types import Array, Matrix
@@ -10,6 +9,7 @@ from lpsketch._core.views import Transformed, is_transformed
 from lpsketch._exact.pairs import Collector, Nearest, Pairs
 from lpsketch._kernels.interface import Candidates, is_readable
 from lpsketch._kernels.loading import kernels, with_fallback
+from lpsketch._metrics.base import Metric
 
 SPARSE_VALUES_PER_STEP = 2**18
 
@@ -17,13 +17,13 @@ SPARSE_VALUES_PER_STEP = 2**18
 class Refiner:
     """From a block of queries to stored rows. A pair is `X[queries[i]]` and `stored[rows[i]]`."""
 
-    def __init__(self, stored: Rows, norm: Norm, X: Matrix) -> None:
+    def __init__(self, stored: Rows, metric: Metric, X: Matrix) -> None:
         if not is_transformed(stored) and not all(map(_is_readable, stored.parts)):
             stored = Transformed(stored, _as_readable)
-        self.stored, self.norm, self.kernels = stored, norm, kernels()
+        self.stored, self.metric, self.kernels = stored, metric, kernels()
         # Differences of such values are screened in float32. Distances are always in float64.
         is_narrow = np.result_type(stored.dtype, X.dtype, np.float32) == np.float32
-        is_narrow = is_narrow and norm.weights is None and not stored.is_sparse
+        is_narrow = is_narrow and metric.scales is None and not stored.is_sparse
         self.X = as_float(X, np.float32 if is_narrow else np.float64)
 
     def offer(self, queries: Array, rows: Array, found: Collector, *, rough: bool = False) -> Array:
@@ -64,14 +64,16 @@ class Refiner:
         if not (isinstance(part, np.ndarray) and isinstance(self.X, np.ndarray)):
             return self._sparse_distances(part, pairs)
         part = part.view(np.uint8) if part.dtype.kind == "b" else part
-        return self.kernels.refine(part, self.X, pairs, self.norm, found.heaps, keep, rough)
+        return self.kernels.refine(
+            part, self.X, pairs, self.metric.formula, found.heaps, keep, rough
+        )
 
     def _sparse_distances(self, part: Matrix, pairs: Candidates) -> Array:
         result = np.empty(len(pairs.rows))
         step = int(SPARSE_VALUES_PER_STEP / (values_per_row(part) + values_per_row(self.X)))
         for span in spans(len(result), step):
-            differences = as_float(part[pairs.places[span]]) - self.X[pairs.queries[span]]
-            result[span] = self.norm.of_rows(differences)
+            rows = as_float(part[pairs.places[span]])
+            result[span] = self.metric.formula.paired(rows, self.X[pairs.queries[span]])
         return result
 
 
@@ -82,9 +84,9 @@ def example_queries(stored: Rows) -> list[Matrix]:
     return [as_float(X, dtype) for dtype in dtypes]
 
 
-def pair_distances(stored: Rows, rows: Array, X: Matrix, queries: Array, p: float) -> Array:
-    refiner = Refiner(stored, Norm(p), X)
-    return refiner.norm.distances(with_fallback(lambda: refiner.distances(queries, rows)))
+def pair_distances(stored: Rows, rows: Array, X: Matrix, queries: Array, metric: Metric) -> Array:
+    refiner = Refiner(stored, metric, X)
+    return metric.distances(with_fallback(lambda: refiner.distances(queries, rows)))
 
 
 def _is_readable(part: Matrix) -> bool:

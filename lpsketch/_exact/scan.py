@@ -3,7 +3,6 @@
 import numpy as np
 
 from lpsketch._core.masks import Mask
-from lpsketch._core.norms import Norm
 from lpsketch._core.rows import Rows, is_memory_mapped
 from lpsketch._core.threads import BLOCK_BYTES, Runner
 from lpsketch._core.types import Array, Matrix, State
@@ -11,10 +10,10 @@ from lpsketch._core.views import is_transformed
 from lpsketch._exact import costs
 from lpsketch._exact.blocks import BlockSearch
 from lpsketch._exact.bounded_scan import QUERIES_PER_UNKEPT_BLOCK, BoundedScan, is_narrow
-from lpsketch._exact.bounds import bound_for
 from lpsketch._exact.pairs import Collector, Nearest
 from lpsketch._exact.refine import Refiner
 from lpsketch._kernels.loading import compiled_kernels
+from lpsketch._metrics.base import Metric
 
 # Encoding the rows for a bound takes as long as refining them all for this many queries.
 FEW_QUERIES, FEW_QUERIES_IN_NUMPY = 16, 3
@@ -33,8 +32,8 @@ VIEW_CACHE_BYTES = BLOCK_BYTES // 2
 class Scan(BlockSearch):
     """A few queries refine every row. More of them first score a bound."""
 
-    def __init__(self, stored: Rows, norm: Norm) -> None:
-        self.stored, self.norm = stored, norm
+    def __init__(self, stored: Rows, metric: Metric) -> None:
+        self.stored, self.metric = stored, metric
         self._bounded: dict[bool, BoundedScan] = {}
         self._stored_tiles: list[State] = []
 
@@ -42,17 +41,15 @@ class Scan(BlockSearch):
         return self.cost_if(compiled_kernels() is not None, n_queries, mask)
 
     def cost_if(self, compiled: bool, n_queries: int, mask: Mask) -> float:
-        rows, p = self.stored, self.norm.p
+        rows, metric = self.stored, self.metric
         if self._refines_all(compiled, n_queries, mask):
-            return mask.count * costs.screening(rows, p, compiled=compiled)
+            return mask.count * costs.screening(rows, metric, compiled=compiled)
         n_rows = mask.count if is_narrow(mask, rows) else len(rows)
-        n_values = n_rows * rows.values_per_row
-        if costs.uses_products(rows, p, compiled=compiled):
-            n_values *= p - 1
+        n_values = n_rows * rows.values_per_row * (metric.n_products(rows, compiled=compiled) or 1)
         per_value = costs.READ_VALUE if 4 * n_values < self._cache_bytes() else costs.ENCODED_VALUE
         # The queries are usually split between two threads, each of which reads all rows.
         block = min(max(n_queries / 2, 1), QUERIES_PER_UNKEPT_BLOCK)
-        scoring = costs.scan(rows, p, compiled=compiled) * n_rows / len(rows)
+        scoring = costs.scan(rows, metric, compiled=compiled) * n_rows / len(rows)
         return scoring + per_value * n_values / block
 
     def prepare(self, queries: Rows, count: int, mask: Mask, runner: Runner) -> int:
@@ -61,7 +58,7 @@ class Scan(BlockSearch):
         return self.bounded().narrowed(mask).prepare(queries, count, runner)
 
     def search(self, X: Matrix, found: Collector, mask: Mask, runner: Runner) -> None:
-        refiner, compiled = Refiner(self.stored, self.norm, X), compiled_kernels() is not None
+        refiner, compiled = Refiner(self.stored, self.metric, X), compiled_kernels() is not None
         if not self._refines_all(compiled, X.shape[0], mask):
             self.bounded().narrowed(mask).scan(X, refiner.offer, found, mask, runner)
         elif X.shape[0] * self.cost_if(compiled, X.shape[0], mask) < costs.SMALL_JOB:
@@ -84,7 +81,7 @@ class Scan(BlockSearch):
 
     def warm_up(self, X: Matrix, runner: Runner) -> None:
         """Run each loop that queries of this dtype can reach."""
-        refiner = Refiner(self.stored, self.norm, X)
+        refiner = Refiner(self.stored, self.metric, X)
         for places in self.stored.first_of_each_part()[:, None]:
             found, mask = Nearest(X.shape[0], 1), Mask.only(places, len(self.stored))
             self.bounded().narrowed(mask).scan(X, refiner.offer, found, mask, runner)
@@ -101,10 +98,10 @@ class Scan(BlockSearch):
 
     def bounded(self) -> BoundedScan:
         rows, compiled = self.stored, compiled_kernels() is not None
-        by_products = costs.uses_products(rows, self.norm.p, compiled=compiled)
+        by_products = self.metric.n_products(rows, compiled=compiled) > 0
         if by_products not in self._bounded:
-            scan = BoundedScan(rows, bound_for(rows, self.norm, by_products), self._cache_bytes())
-            self._bounded.setdefault(by_products, scan)
+            bound = self.metric.bound(rows, by_products=by_products)
+            self._bounded.setdefault(by_products, BoundedScan(rows, bound, self._cache_bytes()))
         return self._bounded[by_products]
 
     def _cache_bytes(self) -> float:
@@ -122,7 +119,8 @@ class Scan(BlockSearch):
             return False
         if compiled:
             return n_queries <= FEW_QUERIES
-        has_kept_product = self.norm.p == 2 and 4 * mask.count * rows.width < self._cache_bytes()
+        is_one_product = self.metric.n_products(rows, compiled=False) == 1
+        has_kept_product = is_one_product and 4 * mask.count * rows.width < self._cache_bytes()
         is_wide = rows.width >= FEWEST_COLUMNS_IN_NUMPY
         return n_queries <= FEW_QUERIES_IN_NUMPY and is_wide and not has_kept_product
 

@@ -1,20 +1,27 @@
 """What the table scan keeps for the rows: their codes, in an order that puts near rows together."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 from scipy.cluster.hierarchy import leaves_list, linkage
 
 from lpsketch._core.caching import cached_property
-from lpsketch._core.norms import Norm
 from lpsketch._core.rows import Rows, as_dense, as_float
 from lpsketch._core.scaling import Scaling
 from lpsketch._core.threads import Runner, spans
 from lpsketch._core.types import Array, Matrix, State
 from lpsketch._exact import clustering
-from lpsketch._exact.codes import bin_edges, codes_of, empty_codes, pack, padded_width
+from lpsketch._exact.codes import (
+    bin_edges,
+    codes_of,
+    edges_beside_nan,
+    empty_codes,
+    pack,
+    padded_width,
+)
 from lpsketch._kernels.interface import BLOCK_ROWS, N_BINS, Bins, Codes, CompiledKernels
+from lpsketch._metrics.base import Metric
 
 SAMPLE_ROWS, SAMPLE_VALUES = 1024, 2**21
 # Rows are clustered by this many principal components. More made no query faster.
@@ -33,11 +40,12 @@ class Projection:
     """Maps rows to the few coordinates that they are clustered by."""
 
     scaling: Scaling
+    takes_nan: bool
     components: Array | None = None
 
     @classmethod
-    def of(cls, rows: Rows, sample: Array, norm: Norm) -> Self:
-        scaling = cls(Scaling.of(rows, norm.scales))
+    def of(cls, rows: Rows, sample: Array, metric: Metric) -> Self:
+        scaling = cls(Scaling.of(rows, metric.scales), metric.takes_nan)
         if rows.width <= N_COMPONENTS:
             return scaling
         centred = scaling(sample)
@@ -45,11 +53,13 @@ class Projection:
         components = centred[:N_COMPONENTS].T
         for _ in range(2):
             components = np.linalg.qr(centred.T @ (centred @ components))[0]
-        return cls(scaling.scaling, components)
+        return replace(scaling, components=components)
 
     def __call__(self, X: Matrix) -> Array:
         with np.errstate(all="ignore"):
             values = as_dense(self.scaling.apply(X, np.float32))
+        if self.takes_nan:
+            values[np.isnan(values)] = 0
         values.clip(-LARGEST_CLUSTERED_VALUE, LARGEST_CLUSTERED_VALUE, out=values)
         return values if self.components is None else values @ self.components
 
@@ -63,10 +73,10 @@ class TableIndex:
     first_blocks: Array  # of each cluster
 
     @classmethod
-    def of(cls, stored: Rows, norm: Norm, kernels: CompiledKernels, runner: Runner) -> Self:
+    def of(cls, stored: Rows, metric: Metric, kernels: CompiledKernels, runner: Runner) -> Self:
         sample_size = int(np.clip(SAMPLE_VALUES // stored.width, 256, SAMPLE_ROWS))
         sample = as_dense(stored.sample(sample_size))
-        projection = runner.alone(lambda: Projection.of(stored, sample, norm))
+        projection = runner.alone(lambda: Projection.of(stored, sample, metric))
         centroids, labels = _clusters(stored, projection, runner)
         # A cluster gets the blocks whose middles lie in it, so that none needs padding.
         ends = np.bincount(labels, minlength=len(centroids)).cumsum(dtype=np.int64)
@@ -78,7 +88,7 @@ class TableIndex:
         n_blocks = int(first_blocks[-1])
         n_tiles = -(-n_blocks // TILE_BLOCKS)
         codes = empty_codes(order, stored.width, -(-n_blocks // n_tiles))
-        bins = _encode(stored, codes, sample, norm.p, kernels, runner)
+        bins = _encode(stored, codes, sample, metric, kernels, runner)
         return cls(bins, codes, projection, centroids, np.unique(first_blocks))
 
     def state(self) -> State:
@@ -93,8 +103,8 @@ class TableIndex:
         }
 
     @classmethod
-    def from_state(cls, state: State) -> Self:
-        projection = Projection(Scaling(**state["scaling"]), state["components"])
+    def from_state(cls, state: State, metric: Metric) -> Self:
+        projection = Projection(Scaling(**state["scaling"]), metric.takes_nan, state["components"])
         codes = codes_of(state["packed"], state["rows"])
         return cls(
             Bins(**state["bins"]), codes, projection, state["centroids"], state["first_blocks"]
@@ -132,17 +142,26 @@ def _clusters(stored: Rows, projection: Projection, runner: Runner) -> tuple[Arr
 
 
 def _encode(
-    stored: Rows, codes: Codes, sample: Array, p: float, kernels: CompiledKernels, runner: Runner
+    stored: Rows,
+    codes: Codes,
+    sample: Array,
+    metric: Metric,
+    kernels: CompiledKernels,
+    runner: Runner,
 ) -> Bins:
     """Fill in `codes`, and return each bin's lowest and highest value among all the rows."""
     width = stored.width
-    # The lower p is, the more the small differences between common values count.
-    evenness, column_spans = min(1 / p, 2), spans(width, COLUMNS_PER_STEP)
-    edges = np.vstack(runner.each(lambda span: bin_edges(sample[:, span], evenness), column_spans))
+    edges_of = edges_beside_nan if metric.takes_nan else bin_edges
+    column_spans = spans(width, COLUMNS_PER_STEP)
+    edges = np.vstack(runner.each(lambda s: edges_of(sample[:, s], metric.evenness), column_spans))
     step = runner.rows_within(10 * width * BLOCK_ROWS, 2**21)
 
     def no_bins() -> Bins:
         return Bins(np.full(edges.shape, np.inf), np.full(edges.shape, -np.inf), np.empty(0))
+
+    def encode(X: Matrix, bins: Bins) -> Array:
+        values = as_dense(as_float(X))
+        return kernels.encode(np.fmin(values, np.inf) if metric.takes_nan else values, edges, bins)
 
     def encode_tiles(tiles: slice) -> Bins:
         bins, tile_blocks = no_bins(), codes.packed.shape[2]
@@ -151,13 +170,15 @@ def _encode(
             own_rows = codes.rows[tile * tile_blocks : (tile + 1) * tile_blocks]
             for blocks in spans(tile_blocks, step):
                 rows = np.minimum(own_rows[blocks].ravel(), len(stored) - 1)
-                values = kernels.encode(as_dense(as_float(stored.take(rows))), edges, bins)
+                values = encode(stored.take(rows), bins)
                 codes.packed[tile, :width, blocks] = pack(values).swapaxes(0, 1)
         return bins
 
     parts = runner.each(encode_tiles, spans(len(codes.packed), len(codes.packed) // 32 + 1))
     lows = np.min([part.lows for part in parts], axis=0).astype(_bin_dtype(stored))
     highs = np.max([part.highs for part in parts], axis=0).astype(_bin_dtype(stored))
-    sampled = kernels.encode(as_dense(as_float(sample)), edges, no_bins())
+    if metric.takes_nan:
+        lows[highs == np.inf] = highs[highs == np.inf] = np.nan
+    sampled = encode(sample, no_bins())
     counts = np.bincount((sampled + N_BINS * np.arange(width)).ravel(), minlength=edges.size)
     return Bins(lows, highs, (counts / len(sample)).astype(np.float32).reshape(edges.shape))

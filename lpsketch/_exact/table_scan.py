@@ -1,11 +1,11 @@
 """The table scan: lower bounds from 4-bit codes, at a cost that does not depend on p.
 
 For a query, a table holds the least that each bin of each column can add to a row's sum of
-powers. The entries are rounded down, so a row's score is never above its true sum.
+terms. The entries are rounded down, so a row's score is never above its true sum.
 
 Entries are bytes, so each table has a scale: a query's *level* is the score that stands for its
 threshold. A high level loses less to rounding, but makes more entries saturate. It is set from
-`typical`: what each column adds for an average row, as a share of the threshold's sum of powers.
+`typical`: what each column adds for an average row, as a share of the threshold's sum.
 """
 
 from math import ceil
@@ -14,7 +14,6 @@ from typing import Self
 import numpy as np
 
 from lpsketch._core.masks import Mask
-from lpsketch._core.norms import LOWEST_ROOTED_P, Norm
 from lpsketch._core.rows import Rows, as_dense
 from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array, Matrix, State
@@ -38,6 +37,7 @@ from lpsketch._kernels.interface import (
     Probes,
     Tables,
 )
+from lpsketch._metrics.base import Metric
 
 # The index may take this many bytes for each value and for each row.
 BYTES_PER_VALUE, BYTES_PER_ROW = 0.6, 16
@@ -64,19 +64,19 @@ class TableScan(IndexedSearch):
     index: TableIndex
 
     @staticmethod
-    def forecast(rows: Rows, norm: Norm, runner: Runner) -> tuple[float, float]:
-        if rows.is_sparse or norm.p < LOWEST_ROOTED_P or not loops().has_fast_shuffle:
+    def forecast(rows: Rows, metric: Metric, runner: Runner) -> tuple[float, float]:
+        if rows.is_sparse or not metric.suits_tables or not loops().has_fast_shuffle:
             return np.inf, np.inf
         allowed = len(rows) * (BYTES_PER_VALUE * rows.width + BYTES_PER_ROW)
         if TableIndex.bytes_needed(rows) > allowed:
             return np.inf, np.inf
         building = len(rows) * (BUILDING_VALUE * rows.width + BUILDING_ROW)
-        return building + BUILDING_COLUMN * rows.width, costs.usual_table_scan(rows, norm.p)
+        return building + BUILDING_COLUMN * rows.width, costs.usual_table_scan(rows, metric)
 
     @classmethod
     def build(cls, scan: Scan, runner: Runner, to_beat: float = np.inf) -> Self:
         search = cls(scan)
-        search.index = TableIndex.of(scan.stored, scan.norm, loops(), runner)
+        search.index = TableIndex.of(scan.stored, scan.metric, loops(), runner)
         return search
 
     def state(self) -> State:
@@ -85,7 +85,7 @@ class TableScan(IndexedSearch):
     @classmethod
     def from_state(cls, state: State, scan: Scan) -> Self:
         search = cls(scan)
-        search.index = TableIndex.from_state(state)
+        search.index = TableIndex.from_state(state, scan.metric)
         return search
 
     def prepare(self, queries: Rows, count: int, mask: Mask, runner: Runner) -> int:
@@ -93,9 +93,9 @@ class TableScan(IndexedSearch):
         return min(QUERIES_PER_BLOCK, runner.rows_within(query_bytes, 2**26))
 
     def prune(self, X: Matrix, found: Collector, mask: Mask, runner: Runner) -> float:
-        kernels, index, refiner = loops(), self.index, Refiner(self.stored, self.norm, X)
+        kernels, index, refiner = loops(), self.index, Refiner(self.stored, self.metric, X)
         codes = mask.derived(self, lambda: masked(index.codes, mask))
-        queries = as_dense(refiner.X)
+        queries, metric = as_dense(refiner.X), self.metric
         # A first table finds near rows, which give a threshold, and shows the columns that count.
         if isinstance(found, Nearest):
             typical = self._seed(queries, codes, mask.share, refiner, found)
@@ -108,13 +108,16 @@ class TableScan(IndexedSearch):
 
         n_wasted, last_rows = np.zeros(len(queries), np.int64), np.full(len(queries), NO_ROW)
         tile = n_look_ups = n_refined = refill_at = 0
+        is_refilled = metric.has_fixed_tables or metric.takes_largest
         while True:
             runner.check_interrupt()
-            # At p = inf, a table tells ties only at the threshold that it was filled for.
-            if not tile or (tables.take_largest and n_refined > refill_at):
+            # At p = inf too, a table tells ties only at the threshold that it was filled for.
+            if not tile or (is_refilled and n_refined > refill_at):
                 thresholds, limits = found.thresholds.copy(), levels.astype(np.int64)
-                kernels.fill_tables(queries, index.bins, self.norm, thresholds, levels, tables)
+                kernels.fill_tables(queries, index.bins, metric.formula, thresholds, levels, tables)
                 refill_at = n_refined + int(REFINED_PER_REFILL * queries.size)
+            elif metric.has_fixed_tables:
+                limits = levels.astype(np.int64)
             else:
                 limits = self._limits(levels, thresholds, found.thresholds)
             # Score and select. At p = inf, a row that can at best tie must also be an earlier one.
@@ -135,7 +138,7 @@ class TableScan(IndexedSearch):
                 n_wasted, tile / len(codes.packed), looking_up, mask
             )
         return costs.table_scan(
-            self.stored, self.norm.p, n_look_ups / len(queries), n_refined / len(queries)
+            self.stored, metric, n_look_ups / len(queries), n_refined / len(queries)
         )
 
     def _seed(
@@ -166,9 +169,9 @@ class TableScan(IndexedSearch):
         is_row = seeds != NO_ROW
         refiner.offer(is_row.nonzero()[0], seeds[is_row], found, rough=not tables.take_largest)
         found.restart(found.thresholds * (1 if tables.take_largest else 1 + ROUGH_ERROR))
-        # `typical` is a share of units^p. Make it a share of thresholds^p.
+        # `typical` is a share of the sum at the units. Make it one of the sum at the thresholds.
         with np.errstate(all="ignore"):
-            growth = (units / found.thresholds) ** min(self.norm.p, costs.HIGHEST_SUMMED_P)
+            growth = self.metric.growth_of_sum(units / found.thresholds)
         return typical * np.fmin(growth, 1e6).astype(np.float32)[:, None]
 
     def _first_tables(self, queries: Array, units: Array) -> tuple[Tables, Array]:
@@ -177,15 +180,17 @@ class TableScan(IndexedSearch):
         level = min(max(FIRST_LEVEL_PER_COLUMN * width, LOWEST_LEVEL), HIGHEST_SCORE / 4)
         levels = np.full(len(queries), LOWEST_LEVEL if tables.take_largest else level, float)
         bins = self.index.bins
-        return tables, loops().fill_tables(queries, bins, self.norm, units, levels, tables)
+        return tables, loops().fill_tables(
+            queries, bins, self.metric.formula, units, levels, tables
+        )
 
     def _empty_tables(self, columns: Array) -> Tables:
         entries = np.zeros((*columns.shape, N_BINS), np.uint8)
-        return Tables(entries, columns, self.norm.p == np.inf)
+        return Tables(entries, columns, self.metric.takes_largest)
 
     def _levels(self, typical: Array, columns: Array) -> Array:
         """The score that stands for each query's threshold."""
-        if self.norm.p == np.inf:
+        if self.metric.takes_largest:
             return np.full(len(typical), HIGHEST_ENTRY - 1.0)
         n_leading = max(int(LEADING_SHARE * typical.shape[1]), COLUMNS_PER_GROUP)
         leading = typical[np.arange(len(typical))[:, None], columns[:, :n_leading]].astype(float)
@@ -195,5 +200,5 @@ class TableScan(IndexedSearch):
     def _limits(self, levels: Array, first: Array, current: Array) -> Array:
         """The highest score that a row within the current threshold can have."""
         with np.errstate(all="ignore"):
-            shares = np.fmin(current / first, 1) ** (1 if self.norm.p == np.inf else self.norm.p)
+            shares = self.metric.growth_of_sum(np.fmin(current / first, 1))
         return (levels * shares).astype(np.int64)

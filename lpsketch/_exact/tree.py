@@ -5,7 +5,6 @@ from typing import Self
 import numpy as np
 
 from lpsketch._core.masks import Mask
-from lpsketch._core.norms import Norm
 from lpsketch._core.rows import Rows, as_dense, as_float, places_in_runs
 from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array, Matrix, State
@@ -14,6 +13,7 @@ from lpsketch._exact.indexed import IndexedSearch, loops
 from lpsketch._exact.pairs import Collector, Nearest, Pairs
 from lpsketch._exact.scan import Scan
 from lpsketch._kernels.interface import GROUP_ROWS, NO_ROW, Tree, TreeLimits
+from lpsketch._metrics.base import Metric
 
 LEAF_ROWS = 32
 # Beyond this, a tree wins only on rows so simple that the table scan is fast too.
@@ -33,15 +33,15 @@ class TreeSearch(IndexedSearch):
     tree: Tree
 
     @staticmethod
-    def forecast(rows: Rows, norm: Norm, runner: Runner) -> tuple[float, float]:
-        if not suits_a_tree(rows, runner):
+    def forecast(rows: Rows, metric: Metric, runner: Runner) -> tuple[float, float]:
+        if not suits_a_tree(rows, metric, runner):
             return np.inf, np.inf
-        return QUERIES_TO_REPAY * costs.scan(rows, norm.p, compiled=True), 0.0
+        return QUERIES_TO_REPAY * costs.scan(rows, metric, compiled=True), 0.0
 
     @classmethod
     def build(cls, scan: Scan, runner: Runner, to_beat: float = np.inf) -> Self:
         search = cls(scan)
-        search.tree = build_tree(as_dense(scan.stored[:]), scan.norm.scales)
+        search.tree = build_tree(as_dense(scan.stored[:]), scan.metric.scales)
         return search
 
     def state(self) -> State:
@@ -63,14 +63,14 @@ class TreeSearch(IndexedSearch):
         return block_size(self.stored, count, runner)
 
     def prune(self, X: Matrix, found: Collector, mask: Mask, runner: Runner) -> float:
-        X, node_cost = as_dense(as_float(X)), costs.tree_nodes(self.stored, self.norm.p, 1)
+        X, node_cost = as_dense(as_float(X)), costs.tree_nodes(self.stored, self.metric, 1)
         most_nodes = int(min(self.budget(len(X), mask) / node_cost, len(self.tree.boxes)))
         limits = TreeLimits(mask.allowed, most_nodes, found.is_abandoned)
         tree = mask.derived_before(self) or self.tree
         if isinstance(found, Nearest):
-            n_nodes = loops().tree_nearest(tree, X, self.norm, limits, found.heaps)
+            n_nodes = loops().tree_nearest(tree, X, self.metric.formula, limits, found.heaps)
             return node_cost * n_nodes / len(X)
-        for pairs in loops().tree_within(tree, X, self.norm, limits, found.heaps):
+        for pairs in loops().tree_within(tree, X, self.metric.formula, limits, found.heaps):
             found.add_queries(Pairs(*pairs))
         return np.nan  # only the nearest are tried
 
@@ -81,8 +81,10 @@ class TreeSearch(IndexedSearch):
         return self.usual_cost + thinning / n_queries
 
 
-def suits_a_tree(rows: Rows, runner: Runner) -> bool:
+def suits_a_tree(rows: Rows, metric: Metric, runner: Runner) -> bool:
     if rows.is_sparse or rows.width > MOST_COLUMNS or len(rows) < FEWEST_ROWS:
+        return False
+    if metric.takes_nan:  # no box holds it
         return False
     return 8 * len(rows) * rows.width <= runner.memory  # it holds a copy of the rows in float64
 

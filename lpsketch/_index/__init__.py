@@ -4,7 +4,8 @@ index.py          `Index`: queries, adding and removing rows, over a few segment
   building.py     from `settings.py` to the first segment's search
   segment.py      some rows, which of them are live, and a search that sees equal ones once
                   (duplicates.py). The search is from `_exact`, `_approximate` or delegated.py
-  metrics.py      maps that make a metric a Minkowski distance (unit_rows.py, queries.py)
+  mapped.py       maps a segment's queries, and verifies the distances that the map has blurred
+  set_aside.py    answers the queries that no search can
 answers.py        what the user sees of estimated distances
 storing.py        an index as plain values; migration.py opens older formats
 """

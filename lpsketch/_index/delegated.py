@@ -1,8 +1,8 @@
-"""scikit-learn's exact search, for every metric that is no Minkowski distance of mapped rows."""
+"""scikit-learn's exact search, for the metrics and the rows that we do not search."""
 
 import warnings
 from contextlib import AbstractContextManager
-from copy import copy
+from copy import copy, deepcopy
 from typing import Any, Self
 
 import numpy as np
@@ -98,7 +98,9 @@ class DelegatedSearch:
         return X[:, mask.places] if isinstance(X, np.ndarray) else select(X, mask.places)
 
     def _nearest(self, X: Matrix, count: int, runner: Runner) -> Neighbours:
-        model, X, _ = self._model_for(X)
+        model, X, stored = self._model_for(X)
+        if _has_scratch_memory(model.metric):
+            return _nearest_by_object(model.metric, X, _readable(stored[:]), count, runner)
         if self.is_precomputed or not isinstance(model.metric, str):
             with _within_memory(runner):
                 return Neighbours(*model.kneighbors(X, count))
@@ -160,6 +162,8 @@ class DelegatedSearch:
         metric, options = arguments["metric"], arguments["metric_params"]
         if self.is_precomputed:
             return NearestNeighbors(**arguments).fit(X)
+        if _needs_brute_force(arguments):
+            arguments.update(algorithm="brute", metric_params={"VI": _inverse(options)})
         if sparse.issparse(X) and isinstance(metric, str):
             is_unweighted_l1_or_l2 = options.get("p") in (1, 2) and options.get("w") is None
             if metric in SPARSE_AS_OBJECTS and not is_unweighted_l1_or_l2:
@@ -168,6 +172,24 @@ class DelegatedSearch:
             elif metric not in SPARSE_AS_OBJECTS and _is_dense_only(metric):
                 raise _needs_dense(metric)
         return NearestNeighbors(**arguments).fit(_readable(X))
+
+
+def _needs_brute_force(arguments: State) -> bool:
+    """A tree's object for "mahalanobis" has scratch memory, which threads cannot share.
+
+    And we delegate a VI only where rounding or its signs break the triangle inequality.
+    """
+    is_named = isinstance(arguments["metric"], str) and arguments["metric"] == "mahalanobis"
+    has_matrix = any(arguments["metric_params"].get(name) is not None for name in ("V", "VI"))
+    return is_named and has_matrix and arguments["algorithm"] != "kd_tree"
+
+
+def _has_scratch_memory(metric: Any) -> bool:
+    return isinstance(metric, DistanceMetric) and "Mahalanobis" in type(metric).__name__
+
+
+def _inverse(options: State) -> Array:
+    return np.linalg.inv(options["V"]) if options.get("VI") is None else options["VI"]
 
 
 def _needs_dense(metric: str) -> ValueError:
@@ -187,13 +209,30 @@ def _within_memory(runner: Runner) -> AbstractContextManager[None]:
     return config_context(working_memory=runner.memory / MEGABYTE)
 
 
+def _pairwise(metric: DistanceMetric, X: Matrix, stored: Matrix) -> Array:
+    """By a copy of the object, as it may keep scratch memory that threads cannot share."""
+    return deepcopy(metric).pairwise(_readable(X), stored)
+
+
+def _nearest_by_object(
+    metric: DistanceMetric, X: Matrix, stored: Matrix, count: int, runner: Runner
+) -> Neighbours:
+    def find(span: slice) -> Neighbours:
+        distances = _pairwise(metric, X[span], stored)
+        rows = distances.argpartition(count - 1)[:, :count]
+        return Neighbours(np.take_along_axis(distances, rows, axis=1), rows).in_order()
+
+    size = runner.rows_within(16 * stored.shape[0], 16 * BLOCK_BYTES)
+    return nearest_in_blocks(find, (X.shape[0], count), size, runner)
+
+
 def _within_by_object(
     metric: DistanceMetric, X: Matrix, stored: Matrix, radii: Array, runner: Runner
 ) -> Pairs:
     """A radius search, which scikit-learn refuses for a metric that is given as an object."""
 
     def find(span: slice) -> Pairs:
-        distances = metric.pairwise(_readable(X[span]), stored)
+        distances = _pairwise(metric, X[span], stored)
         queries, rows = np.nonzero(distances <= radii[span, None])
         return Pairs(queries + span.start, rows, distances[queries, rows]).in_order()
 

@@ -1,27 +1,23 @@
 """Equal rows. A search sees only the first of each, and its duplicates are put back afterwards."""
 
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from lpsketch._core.hashing import all_row_hashes, row_hashes
 from lpsketch._core.masks import Mask
-from lpsketch._core.norms import Norm
-from lpsketch._core.rows import Rows, places_in_runs
+from lpsketch._core.rows import Rows, places_in_runs, row_sums
 from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array
 from lpsketch._core.views import Subset
-from lpsketch._exact.blocks import nearest_in_blocks
+from lpsketch._exact.blocks import BYTES_PER_NEIGHBOUR, nearest_in_blocks
 from lpsketch._exact.pairs import Neighbours, Pairs
-from lpsketch._exact.protocol import Search
-from lpsketch._exact.refine import Refiner
+from lpsketch._exact.protocol import Answering
 
 # Equal rows are set aside if this share of a sample repeats. Fewer cost a search little.
 REPEATED_SHARE, SAMPLE_ROWS, SAMPLE_VALUES = 0.02, 1000, 2**18
 # So do any number among fewer rows than this.
 FEWEST_ROWS = 2000
-# The temporaries of putting duplicates back, for each neighbour.
-BYTES_PER_NEIGHBOUR = 160
 
 
 def has_repeats(rows: Rows) -> bool:
@@ -30,6 +26,13 @@ def has_repeats(rows: Rows) -> bool:
     size = int(np.clip(SAMPLE_VALUES / rows.values_per_row, 64, SAMPLE_ROWS))
     drawn = np.unique(np.random.RandomState(0).randint(len(rows), size=size, dtype=np.int64))
     return len(np.unique(row_hashes(rows.take(drawn)))) < (1 - REPEATED_SHARE) * len(drawn)
+
+
+def _differ(A: Any, B: Any) -> Array:
+    """Whether each row of `A` differs from that of `B`. NaN equals NaN."""
+    if isinstance(A, np.ndarray):
+        return ((A != B) & ~(np.isnan(A) & np.isnan(B))).any(axis=1)
+    return row_sums(A != B) > 0
 
 
 class Duplicates:
@@ -50,8 +53,7 @@ class Duplicates:
 
         def confirm(span: slice) -> None:  # unequal rows can share a hash
             some = suspects[span]
-            refiner = Refiner(rows, Norm(np.inf), rows.take(some))
-            unequal = some[refiner.distances(np.arange(len(some)), originals[some]) != 0]
+            unequal = some[_differ(rows.take(some), rows.take(originals[some]))]
             originals[unequal] = unequal
 
         runner.map(confirm, len(suspects), runner.rows_within(32 * rows.values_per_row))
@@ -75,7 +77,7 @@ class Members:
         self.has_lost_firsts = bool((self.groups.allowed > mask.allowed[self.distinct]).any())
 
     def nearest(
-        self, search: Search, queries: Rows, count: int, runner: Runner, n_groups: int = 0
+        self, search: Answering, queries: Rows, count: int, runner: Runner, n_groups: int = 0
     ) -> Neighbours:
         n_groups = min(n_groups or count + self.has_lost_firsts, self.groups.count)
         found = search.nearest(queries, n_groups, self.groups, runner)
@@ -93,10 +95,10 @@ class Members:
             rest = np.flatnonzero(is_tied & (result.rows[:, -1] > self.distinct[found.rows[:, -1]]))
             if len(rest):
                 again = self.nearest(search, Subset(queries, rest), count, runner, 2 * n_groups)
-                result.distances[rest], result.rows[rest] = again
+                result.put(rest, again)
         return result
 
-    def within(self, search: Search, queries: Rows, radii: Array, runner: Runner) -> Pairs:
+    def within(self, search: Answering, queries: Rows, radii: Array, runner: Runner) -> Pairs:
         pairs = search.within(queries, radii, self.groups, runner)
         return self._listed(pairs, self.sizes[pairs.rows]).in_order()
 

@@ -9,18 +9,20 @@ import numpy as np
 from lpsketch._approximate.estimated import EstimatedSearch
 from lpsketch._approximate.options import Report
 from lpsketch._approximate.search import ShortlistSearch
+from lpsketch._core.caching import cached_property
 from lpsketch._core.masks import Mask
 from lpsketch._core.rows import Rows
 from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array, Matrix
-from lpsketch._core.views import chained, compacted
+from lpsketch._core.views import Subset, chained, compacted
 from lpsketch._exact.pairs import Neighbours, Pairs
+from lpsketch._exact.protocol import Answering
 from lpsketch._index import building
 from lpsketch._index.delegated import DelegatedSearch
-from lpsketch._index.metrics import MetricMap
-from lpsketch._index.queries import MappedQueries
 from lpsketch._index.segment import Segment
+from lpsketch._index.set_aside import LibraryAnswers, VoidAnswers, set_aside
 from lpsketch._index.settings import Settings
+from lpsketch._metrics.base import Metric
 
 # A segment takes in those after it when they reach this share of its own rows, which is 1/8 or 1/64
 # of them all. That means a new exact index, which costs far more than adding to the sketches does.
@@ -42,16 +44,18 @@ class Index:
     """
 
     settings: Settings
-    metric: MetricMap | None
     segments: tuple[Segment, ...]
     n_tuned: int  # the rows that the first segment's sizes were chosen for
     is_built: bool = False  # whether the user has asked for `build_index`
 
     @classmethod
     def of(cls, rows: Rows, settings: Settings, runner: Runner) -> Self:
-        settings, metric = building.resolved(settings, rows)
-        first = building.first_segment(rows, settings, metric, runner)
-        return cls(settings, metric, (first,), len(rows))
+        settings = building.resolved(settings, rows)
+        return cls(settings, (building.first_segment(rows, settings, runner),), len(rows))
+
+    @property
+    def metric(self) -> Metric:
+        return self.settings.metric
 
     def __len__(self) -> int:
         return sum(map(len, self.segments))
@@ -68,28 +72,27 @@ class Index:
     ) -> Neighbours:
         """The nearest rows, in order. An estimated distance may be negative."""
         queries = self._queries(X, runner)
-        if not self.metric:
+        aside = set_aside(queries, self.metric, self.segments[0].rows, runner)
+        if not len(aside):
             return self._nearest(queries, count, among, runner)
-        mapped = MappedQueries(queries, self.metric, self.segments[0].rows, runner)
-        found = Neighbours(np.empty((0, count)), np.empty((0, count), np.intp))
-        if len(mapped.rows):
-            found = self._nearest(mapped.rows, count, among, runner)
-        return mapped.neighbours(found, among)
+        found, mask = Neighbours.empty((len(queries), count)), self._mask(among)
+        found.put(aside, self._otherwise.nearest(Subset(queries, aside), count, mask, runner))
+        if len(rest := np.delete(np.arange(len(queries)), aside)):
+            found.put(rest, self._nearest(Subset(queries, rest), count, among, runner))
+        return found
 
     def within(self, X: Matrix | None, radii: Array, among: Array | None, runner: Runner) -> Pairs:
         """The pairs within each query's radius, in order."""
         queries = self._queries(X, runner)
-        if not self.metric:
-            pairs = self._within(queries, radii, among, runner)
-            # Our searches look a little further, and the distances that the user sees then decide.
-            return pairs.within(radii) if self.settings.refines else pairs
-        mapped = MappedQueries(queries, self.metric, self.segments[0].rows, runner)
-        pairs = Pairs.none()
-        if len(mapped.rows):
-            pairs = self._within(
-                mapped.rows, self.metric.radii(radii[mapped.chosen]), among, runner
-            )
-        return mapped.pairs(pairs, radii, self._filter(among))
+        aside = set_aside(queries, self.metric, self.segments[0].rows, runner)
+        if not len(aside) or not (mask := self._mask(among)).count:
+            return self._within(queries, radii, among, runner)
+        pairs = self._otherwise.within(Subset(queries, aside), radii[aside], mask, runner)
+        lists = [pairs._replace(queries=aside[pairs.queries])]
+        if len(rest := np.delete(np.arange(len(queries)), aside)):
+            pairs = self._within(Subset(queries, rest), radii[rest], among, runner)
+            lists.append(pairs._replace(queries=rest[pairs.queries]))
+        return Pairs.joined(lists).in_order()
 
     def built(self, runner: Runner) -> Self:
         for segment in self.segments:
@@ -107,8 +110,12 @@ class Index:
             size += len(kept[-1])
             merged.insert(0, kept.pop())
         rows = compacted(chained([*(segment.live_rows() for segment in merged), new]))
+        if not self.metric.suits(rows):
+            rows = compacted(chained([self.rows(), new]))
+            index = self.of(rows, self.settings.delegated(), runner)
+            return index.built(runner) if self.is_built else index
         if kept:
-            last = building.exact_segment(rows, self.settings.norm, self.metric, runner)
+            last = building.exact_segment(rows, self.metric, runner)
             return self._holding([*kept, last], runner)
         return self._regrown(rows, runner)
 
@@ -148,15 +155,23 @@ class Index:
             part = Neighbours(distances, numbers + first_row if first_row else numbers)
             found = found.merged(part, count) if found else part
         assert found, "at least `count` rows are allowed"
-        return Neighbours(self.settings.norm.distances(found.distances), found.rows)
+        distances = self.metric.distances(found.distances)
+        # A map of the distances may have made ties.
+        return (
+            found if distances is found.distances else Neighbours(distances, found.rows).in_order()
+        )
 
     def _within(self, queries: Rows, radii: Array, among: Array | None, runner: Runner) -> Pairs:
-        norm, lists = self.settings.norm, []
+        lists, reduced = [], self.metric.reduced(radii)
         for first_row, segment, mask in self._allowed(among):
-            part = segment.within(queries, norm.reduced(radii), mask, runner)
+            part = segment.within(queries, reduced, mask, runner)
             lists.append(part._replace(rows=part.rows + first_row) if first_row else part)
-        pairs = lists[0] if len(lists) == 1 else Pairs.joined([Pairs.none(), *lists]).in_order()
-        return pairs._replace(distances=norm.distances(pairs.distances))
+        found = Pairs.joined(lists or [Pairs.none()])
+        pairs = found._replace(distances=self.metric.distances(found.distances))
+        is_in_order = len(lists) == 1 and pairs.distances is found.distances
+        if self.settings.refines:  # our searches look a little further, and these distances decide
+            pairs = pairs.within(radii)
+        return pairs if is_in_order else pairs.in_order()
 
     def _allowed(self, among: Array | None) -> Iterator[tuple[int, Segment, Mask]]:
         """Each segment that has an allowed row, with the number of its first row and its mask."""
@@ -167,14 +182,21 @@ class Index:
             if mask.count:
                 yield start, segment, mask
 
-    def _filter(self, among: Array | None) -> Array:
-        return np.broadcast_to(True, len(self)) if among is None else among
+    def _mask(self, among: Array | None) -> Mask:
+        return Mask.full(len(self)) if among is None else Mask(among)
+
+    @cached_property
+    def _otherwise(self) -> Answering:
+        """What answers the queries that the metric sets aside."""
+        if self.metric.void_distance is None:
+            return LibraryAnswers(DelegatedSearch(self.rows(), self.settings.delegate))
+        return VoidAnswers(self.metric.void_distance)
 
     def _regrown(self, rows: Rows, runner: Runner) -> Self:
         """With one segment of `rows`, which start with those of the first."""
-        settings, metric = self.settings, self.metric
+        settings = self.settings
         if settings.route != "shortlist" or len(rows) < RETUNED_GROWTH * self.n_tuned:
-            first = building.successor(self.segments[0], rows, settings, metric, runner)
+            first = building.successor(self.segments[0], rows, settings, runner)
             search = first.search
             n_unsketched = (
                 len(search.sketches.unsketched) if isinstance(search, ShortlistSearch) else 0
@@ -182,7 +204,7 @@ class Index:
             if n_unsketched <= MOST_UNSKETCHED_SHARE * len(rows):
                 return self._holding([first], runner)
         runner.say("tuning afresh, as the rows have doubled or changed in kind")
-        first = building.first_segment(rows, settings, metric, runner)
+        first = building.first_segment(rows, settings, runner)
         return replace(self, n_tuned=len(rows))._holding([first], runner)
 
     def _takes_in(self, segment: Segment, n_rows: int) -> bool:
@@ -200,7 +222,7 @@ class Index:
             earlier = segment if result else segments[0]
             if len(earlier.removed) > share * len(earlier.rows):
                 rows = compacted(segment.live_rows())
-                segment = building.successor(earlier, rows, self.settings, self.metric, runner)
+                segment = building.successor(earlier, rows, self.settings, runner)
             result.append(segment)
         return result
 
@@ -215,7 +237,7 @@ class Index:
     def _build(self, segment: Segment, runner: Runner) -> None:
         segment.search.build_index(runner)
         if self.settings.refines:  # one query makes all that the live rows' mask needs
-            segment.nearest(Rows(segment.mapped[:1]), 1, segment.live, runner.quietly())
+            segment.nearest(Rows(segment.rows[:1]), 1, segment.live, runner.quietly())
 
     def _check_may_change(self, refusal: str) -> None:
         search = self.segments[0].search

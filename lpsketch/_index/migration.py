@@ -3,6 +3,8 @@
 from dataclasses import replace
 from math import ceil
 
+import numpy as np
+
 from lpsketch._approximate.learned import LearnedSketches
 from lpsketch._approximate.options import SketchOptions
 from lpsketch._approximate.projected import RandomSketches
@@ -14,10 +16,12 @@ from lpsketch._approximate.tuning import safety_for, with_most_growth
 from lpsketch._core.rows import Rows
 from lpsketch._core.threads import Runner
 from lpsketch._core.types import State
+from lpsketch._core.views import chained
 from lpsketch._exact import costs
 from lpsketch._exact.choice import ExactSearch
-from lpsketch._index.metrics import MAPS, mapped_norm, minkowski_norm
 from lpsketch._index.settings import Settings
+from lpsketch._metrics.base import Metric
+from lpsketch._metrics.names import fitted_to, named_metric, plain_minkowski
 from lpsketch._sketch.basis import LearnedBasis
 
 # The kind of a segment whose search `resketched` must open.
@@ -26,16 +30,18 @@ OLD_SHORTLIST = "old shortlist"
 MORE_PROBES = 1.5
 # Formats 1 and 2 tuned their cells and lists on floats, which rank better than codes.
 LONGER = 2
+# Two roots of one singular matrix differ by the root of its rounding.
+ROOT_ROUNDING = 1e-6
 
 
 def upgraded(state: State) -> State:
-    return state if "segments" in state else _in_segments(_as_format_3(state))
+    return state if "segments" in state else _with_todays_metric(_in_segments(_as_format_3(state)))
 
 
 def resketched(old: State, rows: Rows, settings: Settings) -> ShortlistSearch:
     """From format 3's sketched search. Its basis or matrix and its sizes stay, and its codes go."""
     options, sizes = settings.sketching, Sizes(*old["sizes"])
-    sketches, exact = _sketches(old, rows, options), ExactSearch(rows, settings.norm)
+    sketches, exact = _sketches(old, rows, options), ExactSearch(rows, settings.metric)
     search = ShortlistSearch(exact, sketches, sizes, old["n_components"], old["hashes"])
     if options.n_candidates:
         return search
@@ -48,7 +54,7 @@ def resketched(old: State, rows: Rows, settings: Settings) -> ShortlistSearch:
         length = max(sizes.length, SHORTEST_PER_NEIGHBOUR * count)
         safety = safety_for(options.target_recall)
         sizes = sizes._replace(n_neighbors=count, length=length, safety=safety)
-        sizes = with_most_growth(search, sizes, costs.usual_query(rows, settings.norm.p))
+        sizes = with_most_growth(search, sizes, costs.usual_query(rows, settings.metric))
     elif sizes.most_growth >= 1:
         sizes = sizes._replace(most_growth=max(sizes.most_growth, GROWTH))
     return replace(search, sizes=sizes)
@@ -91,10 +97,8 @@ def _segment(rows: Rows, kind: str, search: State) -> State:
 
 
 def _as_format_3(state: State) -> State:
-    if "planned_rows" not in state or state["kind"] == "estimated":
+    if "planned_rows" not in state or state["kind"] in ("estimated", "delegated"):
         return state
-    if state["kind"] == "delegated":
-        return _undelegated(state)
     old, shortlists = state["search"], None
     if state["kind"] == "shortlist":
         shortlists = _of_format_1(old, state["settings"])
@@ -116,22 +120,43 @@ def _exact_state(rows: Rows) -> State:
     return sizes | {"stored": rows, "duplicates": None, "shortlists": None}
 
 
-def _undelegated(state: State) -> State:
-    """An exact search of our own, if the metric has since become one of ours."""
-    delegate, rows = state["settings"]["delegate"], state["search"]["stored"]
-    name, options = delegate["metric"], delegate["metric_params"]
-    if norm := minkowski_norm(name, options):
-        kind, search, delegate = "rows", _exact_state(rows), {}
-    elif (
-        (norm := mapped_norm(name, options, delegate["algorithm"]))
-        and (MAPS[name].takes_sparse or not rows.is_sparse)
-        and (metric := MAPS[name].fitted(options, rows))
-    ):
-        kind, search = "mapped", _exact_state(rows) | {"map": metric.arrays}
-    else:
+def _with_todays_metric(state: State) -> State:
+    """Who searches a metric has changed, and so has the root of some matrices of Mahalanobis."""
+    settings, was_ours = state["settings"], state["segments"][0]["kind"] != "delegated"
+    delegate = settings["delegate"]
+    if not delegate:
         return state
-    changes = {"route": "exact", "p": norm.p, "weights": norm.weights, "delegate": delegate}
-    return {"settings": state["settings"] | changes, "kind": kind, "search": search}
+    rows = chained([segment["rows"] for segment in state["segments"]])
+    if plain := plain_minkowski(delegate["metric"], delegate["metric_params"]):
+        changes = {"route": "exact", "delegate": {}} | plain.formula._asdict()
+        return _in_one_segment(state, rows, changes, None)
+    if not (metric := _named_metric(delegate, rows)):
+        return _in_one_segment(state, rows, {"route": "delegated"}, None)
+    if was_ours and _has_same_root(state["map"], metric.arrays):
+        return state
+    return _in_one_segment(state, rows, {"route": "exact"}, metric.arrays)
+
+
+def _named_metric(delegate: State, rows: Rows) -> Metric | None:
+    try:
+        metric = named_metric(delegate["metric"], delegate["metric_params"], delegate["algorithm"])
+        return metric and fitted_to(rows, metric)
+    except ValueError:  # `fit` refuses these arguments now, but a stored model must open
+        return None
+
+
+def _has_same_root(old: State | None, new: State | None) -> bool:
+    if not old or not new:
+        return True
+    sizes = np.abs(new["root"]).max(axis=1, keepdims=True)
+    return bool((np.abs(old["root"] - new["root"]) <= ROOT_ROUNDING * sizes).all())
+
+
+def _in_one_segment(state: State, rows: Rows, changes: State, arrays: State | None) -> State:
+    settings, segment = state["settings"] | changes, _segment(rows, "exact", {})
+    if settings["route"] == "delegated":
+        segment = _segment(rows, "delegated", {"arguments": settings["delegate"]})
+    return state | {"settings": settings, "map": arrays, "segments": [segment]}
 
 
 def _of_format_1(old: State, settings: State) -> State:

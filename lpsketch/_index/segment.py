@@ -12,14 +12,17 @@ from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array
 from lpsketch._core.views import Subset
 from lpsketch._exact.pairs import Neighbours, Pairs
-from lpsketch._exact.protocol import Search
+from lpsketch._exact.protocol import Answering, Search
 from lpsketch._index.duplicates import Duplicates
+from lpsketch._index.mapped import MappedSearch
+from lpsketch._metrics.base import Metric
 
 
 @dataclass(frozen=True, eq=False)
 class Segment:
     """A row's *place* counts all of `rows`. Its *number* counts only the live ones."""
 
+    metric: Metric
     rows: Rows  # as the user gave them, or as sketches if only those are kept
     mapped: Rows  # the same under the metric's map
     duplicates: Duplicates | None
@@ -55,16 +58,16 @@ class Segment:
 
     def nearest(self, queries: Rows, count: int, mask: Mask, runner: Runner) -> Neighbours:
         if self.duplicates:
-            found = self.duplicates.among(mask).nearest(self.search, queries, count, runner)
+            found = self.duplicates.among(mask).nearest(self._answering, queries, count, runner)
         else:
-            found = self.search.nearest(queries, count, mask, runner)
+            found = self._answering.nearest(queries, count, mask, runner)
         return Neighbours(found.distances, self._numbers(found.rows))
 
     def within(self, queries: Rows, radii: Array, mask: Mask, runner: Runner) -> Pairs:
         if self.duplicates:
-            pairs = self.duplicates.among(mask).within(self.search, queries, radii, runner)
+            pairs = self.duplicates.among(mask).within(self._answering, queries, radii, runner)
         else:
-            pairs = self.search.within(queries, radii, mask, runner)
+            pairs = self._answering.within(queries, radii, mask, runner)
         return Pairs(pairs.queries, self._numbers(pairs.rows), pairs.distances)
 
     def searched(self) -> Mask:
@@ -76,9 +79,15 @@ class Segment:
         places = self.live.places[numbers] if len(self.removed) else numbers
         return self.duplicates.groups[places] if self.duplicates else places
 
+    @cached_property
+    def _answering(self) -> Answering:
+        if not self.metric.changes_rows:
+            return self.search
+        return MappedSearch(self.search, distinct_rows(self.rows, self.duplicates), self.metric)
+
     def _numbers(self, places: Array) -> Array:
         return places - self.removed.searchsorted(places) if len(self.removed) else places
 
 
-def distinct_rows(mapped: Rows, duplicates: Duplicates | None) -> Rows:
-    return Subset(mapped, duplicates.distinct) if duplicates else mapped
+def distinct_rows(rows: Rows, duplicates: Duplicates | None) -> Rows:
+    return Subset(rows, duplicates.distinct) if duplicates else rows

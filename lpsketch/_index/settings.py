@@ -5,8 +5,11 @@ from typing import Any, Literal, Self
 
 from lpsketch._approximate.options import SketchOptions
 from lpsketch._approximate.shrinking import Shrinking
-from lpsketch._core.norms import Norm
 from lpsketch._core.types import State
+from lpsketch._kernels.formulas import Powers
+from lpsketch._metrics.base import Metric
+from lpsketch._metrics.minkowski import Minkowski
+from lpsketch._metrics.names import METRICS
 
 Route = Literal[
     "sketches",  # the input is sketches
@@ -20,12 +23,12 @@ Route = Literal[
 @dataclass(frozen=True)
 class Settings:
     route: Route
-    norm: Norm
+    metric: Metric  # an `Index` has fitted it to its rows
     sketching: SketchOptions
     matrices: str  # of input that is sketches
     every_pair: bool  # a per-pair estimator must score all pairs, not a shortlist
-    # Arguments for scikit-learn's NearestNeighbors. A metric in `MAPS` has them too, for its
-    # parameters and in case no map suits the rows. They are empty for a Minkowski distance.
+    # Arguments for scikit-learn's NearestNeighbors. A metric in `METRICS` has them too, for its
+    # parameters and for the rows that it does not suit. They are empty for a Minkowski distance.
     delegate: dict[str, Any]
     # How a search of sketches starts, if "shrunk" is to rank them. The search stores its own.
     shrinking: Shrinking | None = None
@@ -35,15 +38,23 @@ class Settings:
         """Whether the rows are kept, and their true distances are ours to compute."""
         return self.route in ("exact", "shortlist")
 
+    @property
+    def sketch_order(self) -> int:
+        """The p of input that is sketches."""
+        assert self.metric.even_order
+        return self.metric.even_order
+
     def delegated(self) -> Self:
-        """For scikit-learn, whose distances the norm must leave as they are."""
-        return replace(self, route="delegated", norm=Norm(1))
+        """For scikit-learn, whose distances the metric must leave as they are."""
+        return replace(self, route="delegated", metric=Minkowski(1))
 
     def state(self) -> State:
+        formula = self.metric.formula
+        p, weights = formula if isinstance(formula, Powers) else (None, None)
         return {
             "route": self.route,
-            "p": self.norm.p,
-            "weights": self.norm.weights,
+            "p": p,
+            "weights": weights,
             "n_neighbors": self.sketching.n_neighbors,
             "n_components": self.sketching.n_components,
             "projection": self.sketching.projection,
@@ -57,7 +68,8 @@ class Settings:
         }
 
     @classmethod
-    def from_state(cls, state: State) -> Self:
+    def from_state(cls, state: State, arrays: State | None) -> Self:
+        """`arrays` are those of the metric."""
         sketching = SketchOptions(
             n_neighbors=state["n_neighbors"],
             n_components=state["n_components"],
@@ -69,9 +81,20 @@ class Settings:
         )
         return cls(
             route=state["route"],
-            norm=Norm(state["p"], state.get("weights")),
+            metric=_metric_from(state).having(arrays),
             sketching=sketching,
             matrices=state["matrices"],
             every_pair=state["every_pair"],
             delegate=state["delegate"],
         )
+
+
+def _metric_from(state: State) -> Metric:
+    delegate = state["delegate"]
+    if state["route"] == "delegated":
+        return Minkowski(1)
+    if not delegate:
+        return Minkowski(state["p"], state.get("weights"))
+    metric = METRICS[delegate["metric"]].of(delegate["metric_params"])
+    assert metric, "these arguments have been fitted"
+    return metric

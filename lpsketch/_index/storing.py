@@ -11,7 +11,6 @@ from lpsketch._exact.protocol import Search
 from lpsketch._index.delegated import DelegatedSearch
 from lpsketch._index.duplicates import Duplicates
 from lpsketch._index.index import Index
-from lpsketch._index.metrics import MAPS, MetricMap
 from lpsketch._index.migration import OLD_SHORTLIST, resketched, upgraded
 from lpsketch._index.segment import Segment, distinct_rows
 from lpsketch._index.settings import Settings
@@ -29,7 +28,7 @@ def state_of(index: Index, runner: Runner) -> State:
     """It holds no removed row, and nothing that only queries have built."""
     return {
         "settings": index.settings.state(),
-        "map": index.metric and index.metric.arrays,
+        "map": index.metric.arrays,
         "segments": [_segment_state(segment, index) for segment in index.purged(runner).segments],
         "n_tuned": index.n_tuned,
         "is_built": index.is_built,
@@ -38,39 +37,34 @@ def state_of(index: Index, runner: Runner) -> State:
 
 def index_from(state: State) -> Index:
     state = upgraded(state)
-    settings, metric = Settings.from_state(state["settings"]), None
-    if state["segments"][0]["kind"] == "delegated":
-        settings = settings.delegated()
-    elif state["map"] is not None:
-        metric = MAPS[settings.delegate["metric"]](state["map"])
-    segments = tuple(_segment(each, settings, metric) for each in state["segments"])
-    return Index(settings, metric, segments, state["n_tuned"], state["is_built"])
+    settings = Settings.from_state(state["settings"], state["map"])
+    segments = tuple(_segment(each, settings) for each in state["segments"])
+    return Index(settings, segments, state["n_tuned"], state["is_built"])
 
 
 def _segment_state(segment: Segment, index: Index) -> State:
-    metric = index.metric if index.is_built else None
     return {
         "rows": compacted(segment.rows, copy_maps=True),
-        "mapped": metric and metric.cache_of(segment.mapped),
+        "mapped": index.metric.cache_of(segment.mapped) if index.is_built else None,
         "originals": segment.duplicates and segment.duplicates.originals,
         "kind": KINDS[type(segment.search)],
         "search": segment.search.state(with_index=index.is_built),
     }
 
 
-def _segment(state: State, settings: Settings, metric: MetricMap | None) -> Segment:
-    rows = state["rows"]
-    mapped = metric.view(rows, Runner(), state["mapped"]) if metric else rows
+def _segment(state: State, settings: Settings) -> Segment:
+    rows, metric = state["rows"], settings.metric
+    mapped = metric.view(rows, Runner(), state["mapped"])
     duplicates = None if state["originals"] is None else Duplicates(state["originals"])
     search = _search(state["kind"], state["search"], distinct_rows(mapped, duplicates), settings)
-    return Segment(rows, mapped, duplicates, search)
+    return Segment(metric, rows, mapped, duplicates, search)
 
 
 def _search(kind: str, state: State, rows: Rows, settings: Settings) -> Search:
     if kind == "exact":
-        return ExactSearch.from_state(state, rows, settings.norm)
+        return ExactSearch.from_state(state, rows, settings.metric)
     if kind == "shortlist":
-        return ShortlistSearch.from_state(state, rows, settings.norm)
+        return ShortlistSearch.from_state(state, rows, settings.metric)
     if kind == OLD_SHORTLIST:
         return with_fallback(lambda: resketched(state, rows, settings))
     if kind == "estimated":

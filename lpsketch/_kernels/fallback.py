@@ -1,18 +1,18 @@
 """The `Kernels` of `interface.py` in NumPy, for small jobs and for when numba fails."""
 
 from itertools import combinations_with_replacement
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
 from lpsketch._core.columns import compact
 from lpsketch._core.hashing import mix
-from lpsketch._core.norms import LOWEST_ROOTED_P, Norm
 from lpsketch._core.powers import magnitudes, margins, power_sums, powers, row_dots
-from lpsketch._core.rows import as_dense, as_float, largest_magnitudes, places_in_runs
+from lpsketch._core.rows import as_dense, as_float, largest_magnitudes, places_in_runs, row_sums
 from lpsketch._core.threads import spans
 from lpsketch._core.types import Array, Matrix, Sparse
+from lpsketch._kernels.formulas import LOWEST_ROOTED_P, Formula, Powers, Ratio
 from lpsketch._kernels.interface import (
     BYTE_BLOCK_ROWS,
     ERROR,
@@ -36,29 +36,38 @@ FEWEST_SCREENED, SCREENED_BYTES = 100, 2**19
 
 
 def refine(
-    stored: Array, X: Array, pairs: Candidates, norm: Norm, heaps: Heaps, keep: bool, rough: bool
+    stored: Array,
+    X: Array,
+    pairs: Candidates,
+    formula: Formula,
+    heaps: Heaps,
+    keep: bool,
+    rough: bool,
 ) -> Array:
     if pairs.measures is not None:  # only if numba was loaded in the middle of a search
         units = np.zeros((len(pairs.rows), X.shape[1]))
         unit_rows(stored, pairs.places, pairs.measures, units)
         stored, pairs = units, pairs._replace(places=np.arange(len(units)))
     distances, step = np.full(len(pairs.rows), np.nan), VALUES_PER_STEP // X.shape[1]
-    chosen = _screened(stored, X, pairs, norm, heaps.distances[:, 0])
+    chosen = _screened(stored, X, pairs, formula, heaps.distances[:, 0])
     for span in spans(len(chosen), step):
         some = chosen[span]
-        differences = as_float(stored.take(pairs.places[some], axis=0))
-        with np.errstate(over="ignore"):
-            differences -= X.take(pairs.queries[some], axis=0)
-        distances[some] = norm.of_rows(differences)
+        rows = as_float(stored.take(pairs.places[some], axis=0))
+        distances[some] = formula.paired(rows, X.take(pairs.queries[some], axis=0))
     if keep and len(chosen):
         push(heaps, pairs.queries[chosen], pairs.rows[chosen], distances[chosen])
     return distances
 
 
-def _screened(stored: Array, X: Array, pairs: Candidates, norm: Norm, thresholds: Array) -> Array:
+def _screened(
+    stored: Array, X: Array, pairs: Candidates, formula: Formula, thresholds: Array
+) -> Array:
     """The pairs that may be within `thresholds`, by sums of powers in the dtype of `X`."""
-    p, width, n_pairs = norm.p, X.shape[1], len(pairs.rows)
-    if n_pairs <= FEWEST_SCREENED * len(X) or norm.weights is not None or p < LOWEST_ROOTED_P:
+    width, n_pairs = X.shape[1], len(pairs.rows)
+    if n_pairs <= FEWEST_SCREENED * len(X) or not isinstance(formula, Powers):
+        return np.arange(n_pairs)
+    p, weights = formula
+    if weights is not None or p < LOWEST_ROOTED_P:
         return np.arange(n_pairs)
     with np.errstate(all="ignore"):
         rounding = 2.0**-22 * (1 if p == np.inf else width + 4 * p + 100)
@@ -131,6 +140,24 @@ def direct_sums(X: Array, Y: Array, p: float, limits: Array) -> Array:
                 differences = X[some, :, None] - columns
                 sums[some, rows] = _low_powers(differences, p).sum(axis=1)
     return sums
+
+
+def direct_ratios(X: Array, Y: Array, ratio: Ratio) -> Array:
+    def sums(values: Array) -> Array:
+        totals = row_sums(values)
+        totals[totals == np.inf] = np.nan
+        return totals
+
+    ratios, name = np.empty((len(X), len(Y))), cast(Any, ratio.scipy_name)
+    with np.errstate(all="ignore"):
+        for rows in spans(len(Y), VALUES_PER_STEP // X.shape[1]):
+            if name:
+                ratios[:, rows] = cdist(X, Y[rows], name)
+                continue
+            columns = np.ascontiguousarray(Y[rows].T)
+            for some in spans(len(X), VALUES_PER_STEP // columns.size):
+                ratios[some, rows] = ratio.of_values(X[some, :, None], columns, sums)
+    return np.fmax(ratios, 0, out=ratios)
 
 
 def _low_powers(differences: Array, p: float) -> Array:

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator
 from math import prod
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 from scipy import sparse
 
-from lpsketch._core.norms import Norm
 from lpsketch._core.types import Array, Matrix, Sparse
+from lpsketch._kernels.formulas import Formula, Ratio, SetRatio
 
 NO_ROW = np.iinfo(np.int64).max
 ROUGH_ERROR = 2e-3
@@ -38,6 +38,8 @@ LARGEST_ROW_CODE, LARGEST_QUERY_CODE = 127, 64
 SCALE, ERROR, HEAD, N_FLOATS = 0, 1, slice(2, 6), 6
 # A box bounds this many coordinates.
 BOX_WIDTH = 16
+# A bitmap has a bit for so many rows, and so many bitmaps are added in one step.
+BITMAP_ROWS, BITMAPS_PER_STEP = 512, 16
 # A key is a number that rises with a score, and then a position in the codes in so many bits.
 POSITION_BITS, NO_KEY = 31, np.iinfo(np.int64).max
 
@@ -78,6 +80,13 @@ class Found(NamedTuple):
     queries: Array
     rows: Array
     distances: Array
+
+    @classmethod
+    def room_for(cls, n_pairs: int) -> Self:
+        return cls(np.empty(n_pairs, np.int64), np.empty(n_pairs, np.int64), np.empty(n_pairs))
+
+    def first(self, n_pairs: int) -> "Found":
+        return Found(*(column[:n_pairs] for column in self))
 
 
 class Codes(NamedTuple):
@@ -144,11 +153,26 @@ class Boxes(NamedTuple):
 
 
 class Bins(NamedTuple):
-    """Each of shape (columns, 16). An empty bin has a low above its high."""
+    """Each of shape (columns, 16). An empty bin has a low above its high. NaN is its own range."""
 
     lows: Array
     highs: Array
     shares: Array  # of the rows, in float32
+
+
+class Bitmaps(NamedTuple):
+    """Sets in order of size. Bit i of word j stands for the row at 32 j + i of its block."""
+
+    words: Array  # uint32 of shape (blocks, columns + 1, 16). The last column is all zeros.
+    sizes: Array  # int32 of shape (blocks, 512)
+    rows: Array  # shape (blocks, 512), with NO_ROW where there is none
+    first_rows: Array  # the lowest row number in each block
+
+
+class SetQueries(NamedTuple):
+    columns: Array  # int32: each one's members, filled up to whole steps with the column of zeros
+    sizes: Array
+    first_blocks: Array  # the one that each visits first, or -1 to skip the query
 
 
 class Tree(NamedTuple):
@@ -193,14 +217,14 @@ class Hash(NamedTuple):
 
 
 class Kernels(Protocol):
-    """The loops that exist in both NumPy and numba. Distances are reduced ones (`Norm`)."""
+    """The loops that exist in both NumPy and numba. Distances are reduced ones."""
 
     def refine(
         self,
         stored: Array,
         X: Array,
         pairs: Candidates,
-        norm: Norm,
+        formula: Formula,
         heaps: Heaps,
         keep: bool,
         rough: bool,
@@ -228,6 +252,12 @@ class Kernels(Protocol):
 
         The result may be lower: an approximate power will do, and a sum may stop once it has
         passed its query's limit.
+        """
+
+    def direct_ratios(self, X: Array, Y: Array, ratio: Ratio) -> Array:
+        """The ratio for all pairs, in float64, from sums in the one float dtype of the rows.
+
+        A pair whose sums overflow gets zero.
         """
 
     def lowest_scores(
@@ -276,7 +306,13 @@ class CompiledKernels(Kernels, Protocol):
         """
 
     def fill_tables(
-        self, X: Array, bins: Bins, norm: Norm, thresholds: Array, levels: Array, tables: Tables
+        self,
+        X: Array,
+        bins: Bins,
+        formula: Formula,
+        thresholds: Array,
+        levels: Array,
+        tables: Tables,
     ) -> Array:
         """Write entries such that a row within its query's threshold scores at most its level.
 
@@ -306,12 +342,23 @@ class CompiledKernels(Kernels, Protocol):
         The visits are all pairs of a cluster and a query, cluster by cluster.
         """
 
+    def bit_scan(
+        self,
+        bitmaps: Bitmaps,
+        queries: SetQueries,
+        ratio: SetRatio,
+        allowed: Array,
+        heaps: Heaps,
+        is_listed: bool,
+    ) -> Iterator[Found]:
+        """Fill the heaps or, if `is_listed`, give the pairs within their tops, in several steps."""
+
     def tree_nearest(
-        self, tree: Tree, X: Array, norm: Norm, limits: TreeLimits, heaps: Heaps
+        self, tree: Tree, X: Array, formula: Formula, limits: TreeLimits, heaps: Heaps
     ) -> int:
         """Fill the heaps, and return the number of nodes that were visited."""
 
     def tree_within(
-        self, tree: Tree, X: Array, norm: Norm, limits: TreeLimits, heaps: Heaps
+        self, tree: Tree, X: Array, formula: Formula, limits: TreeLimits, heaps: Heaps
     ) -> Iterator[Found]:
         """The pairs within the tops of the heaps, a few queries at a time, in one buffer."""

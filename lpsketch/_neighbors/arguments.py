@@ -1,6 +1,7 @@
 """Checking an estimator's arguments, and deciding which kind of search they ask for."""
 
 import warnings
+from copy import deepcopy
 from numbers import Integral
 from typing import Any
 
@@ -9,9 +10,10 @@ import numpy as np
 from lpsketch._approximate.options import SketchOptions
 from lpsketch._approximate.shrinking import Shrinking
 from lpsketch._core import checks
-from lpsketch._core.norms import Norm
-from lpsketch._index.metrics import MAPS, mapped_norm, minkowski_norm
 from lpsketch._index.settings import Route, Settings
+from lpsketch._metrics.base import Metric
+from lpsketch._metrics.minkowski import Minkowski
+from lpsketch._metrics.names import METRICS, named_metric, plain_minkowski
 from lpsketch._sketch.layout import ESTIMATORS, Layout, resolve_estimator
 from lpsketch._sketch.metric import SketchedLpMetric
 from lpsketch._sketch.projections import PROJECTIONS
@@ -39,14 +41,16 @@ def read_settings(model: Any, extra_neighbors: int = 0) -> Settings:
             SyntaxWarning,
             stacklevel=4,
         )
-    own_norm = minkowski_norm(model.metric, options)
-    norm = own_norm or mapped_norm(model.metric, options, model.algorithm)
-    route = _route(model, options, norm)
+    plain = plain_minkowski(model.metric, options)
+    metric = plain or named_metric(model.metric, options, model.algorithm)
+    route = _route(model, options, metric)
     estimator, matrices, delegate = _chosen(model.estimator), "shared", {}
     if route == "sketches":
         estimator = resolve_estimator(model.metric.p, model.metric.estimator, model.metric.matrices)
-        norm, matrices = Norm(int(model.metric.p)), model.metric.matrices
-    elif own_norm is None:
+        metric, matrices = Minkowski(int(model.metric.p)), model.metric.matrices
+    elif plain is None:
+        # A stored model makes its metric from these again, so they must not change with the user's.
+        options = deepcopy(options) if metric else options
         names = "n_neighbors", "algorithm", "leaf_size", "metric", "n_jobs"
         delegate = {name: getattr(model, name) for name in names} | {"metric_params": options}
         estimator = None
@@ -62,7 +66,8 @@ def read_settings(model: Any, extra_neighbors: int = 0) -> Settings:
     )
     every_pair = _asks_for_exact(model)
     shrinking = _shrinking(model) if route == "sketches" else None
-    return Settings(route, norm or Norm(0), sketching, matrices, every_pair, delegate, shrinking)
+    metric = metric or Minkowski(1)
+    return Settings(route, metric, sketching, matrices, every_pair, delegate, shrinking)
 
 
 def effective_metric(model: Any) -> tuple[Any, dict[str, Any]]:
@@ -135,7 +140,7 @@ def _conflict(first: str, second: str, remedy: str) -> ValueError:
     return ValueError(f"{first} conflicts with {second}. {remedy}.")
 
 
-def _route(model: Any, options: dict[str, Any], norm: Norm | None) -> Route:
+def _route(model: Any, options: dict[str, Any], metric: Metric | None) -> Route:
     """The table of docs/usage.md: the first row that applies decides."""
     chosen = [name for name in SKETCH_ARGUMENTS if not checks.is_auto(getattr(model, name))]
     if isinstance(model.metric, SketchedLpMetric):
@@ -148,27 +153,23 @@ def _route(model: Any, options: dict[str, Any], norm: Norm | None) -> Route:
         if options:
             raise _conflict(given, "metric_params", "Pass them to SketchedLpMetric itself")
         return "sketches"
-    expands = (
-        norm
-        and is_named(model.metric, "minkowski")
-        and norm.weights is None
-        and checks.is_even(norm.p)
-    )
+    is_minkowski = metric is not None and is_named(model.metric, "minkowski")
+    expands = is_minkowski and options.get("w") is None and checks.is_even(options["p"])
     if not expands:
         if not model.rerank:
             remedy = 'Sketches alone need metric="minkowski", an even p and no feature weights'
-            metric = f"metric={model.metric!r}" + (f" with {options}" if options else "")
-            raise _conflict("rerank=False", metric, remedy)
-        if norm is None:
+            given = f"metric={model.metric!r}" + (f" with {options}" if options else "")
+            raise _conflict("rerank=False", given, remedy)
+        if metric is None:
             return "delegated"
-        if norm.p < 1 and model.algorithm in ("ball_tree", "kd_tree"):
+        if is_minkowski and options["p"] < 1 and model.algorithm in ("ball_tree", "kd_tree"):
             raise ValueError(
                 f'algorithm="{model.algorithm}" does not support 0 < p < 1, where the triangle '
                 'inequality fails. Set algorithm="auto", which is exact there too.'
             )
-        if model.projection != "learned" or _asks_for_exact(model):
+        if model.projection != "learned" or _asks_for_exact(model) or not metric.can_sketch:
             return "exact"
-        if model.metric in MAPS:
+        if model.metric in METRICS:
             return "shortlist"
     if not model.rerank:
         if _asks_for_exact(model):

@@ -1,13 +1,13 @@
 """lp_distances."""
 
 from lpsketch._core.checks import check_order, check_rows, check_same_width
-from lpsketch._core.norms import Norm
 from lpsketch._core.rows import Rows, mirror_upper_triangle
 from lpsketch._core.storage import public
 from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array, MatrixLike
 from lpsketch._exact.all_pairs import all_distances
 from lpsketch._kernels.loading import with_fallback
+from lpsketch._metrics.minkowski import Minkowski
 
 
 @public
@@ -34,8 +34,9 @@ def lp_distances(X: MatrixLike, Y: MatrixLike | None = None, *, p: float = 4) ->
            [1.189]])
     """
     check_order(p)
-    norm, queries = Norm(float(p)), Rows(check_rows(X))
+    metric, queries = Minkowski(float(p)), Rows(check_rows(X))
     stored = queries if Y is None else Rows(check_rows(Y, "Y"))
     check_same_width(queries[:], stored[:], "X", "Y")
-    result = norm.distances(with_fallback(lambda: all_distances(queries, stored, norm, Runner())))
+    reduced = with_fallback(lambda: all_distances(queries, stored, metric, Runner()))
+    result = metric.distances(reduced)
     return mirror_upper_triangle(result) if Y is None else result

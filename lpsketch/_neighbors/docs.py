@@ -21,9 +21,8 @@ leaf_size : int, default=30
 p : float, default=4
     The order of the Minkowski distance: any number above 0, or infinity.
 metric : str, callable or SketchedLpMetric, default="minkowski"
-    Any of scikit-learn's. lpsketch searches the Minkowski family, "cosine", "correlation",
-    "sqeuclidean", "seuclidean" and "mahalanobis" itself. With a `SketchedLpMetric`, the input
-    is sketches.
+    Any of scikit-learn's. lpsketch searches all the common ones itself, as the table in
+    docs/usage.md shows. With a `SketchedLpMetric`, the input is sketches.
 metric_params : dict or None, default=None
     Further arguments of the metric, such as the feature weights "w".
 n_jobs : int or None, default=None

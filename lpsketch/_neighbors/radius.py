@@ -15,6 +15,7 @@ from lpsketch._core.rows import as_dense
 from lpsketch._core.snapshots import reader
 from lpsketch._core.storage import public
 from lpsketch._core.types import Array, Graph, MatrixLike
+from lpsketch._exact.pairs import Pairs
 from lpsketch._neighbors.arguments import is_named
 from lpsketch._neighbors.classifier import Classifier, shares, winners
 from lpsketch._neighbors.docs import with_shared_docs
@@ -252,6 +253,14 @@ class SketchRadiusNeighborsTransformer(GraphTransformer, RadiusOnly):
     def transform(self, X: MatrixLike) -> Graph:
         """The CSR graph, of shape (n_queries, n_samples_fit_)."""
         return self.radius_neighbors_graph(X, mode=self.mode)
+
+    def _with_own_rows(self, X: MatrixLike) -> Pairs:
+        pairs, is_stray = self._within(X, None)[0], np.ones(self.n_samples_fit_, bool)
+        is_stray[pairs.queries[pairs.distances == 0]] = False
+        if not len(strays := np.flatnonzero(is_stray)):
+            return pairs
+        others = pairs.where((pairs.queries != pairs.rows) | ~is_stray[pairs.queries])
+        return Pairs.joined([others, Pairs(strays, strays, np.zeros(len(strays)))]).in_order()
 
 
 def outlier_labels(given: Any, classes: list[Array]) -> list[Any] | None:

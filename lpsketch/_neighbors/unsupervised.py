@@ -12,11 +12,13 @@ from lpsketch._core.snapshots import writer
 from lpsketch._core.storage import public
 from lpsketch._core.types import Graph, MatrixLike
 from lpsketch._core.values import as_builtin
+from lpsketch._exact.pairs import Neighbours, Pairs
 from lpsketch._index.settings import Settings
+from lpsketch._metrics.names import kind_of
 from lpsketch._neighbors.arguments import read_settings
 from lpsketch._neighbors.base import NeighborsBase, Updatable
 from lpsketch._neighbors.docs import with_shared_docs
-from lpsketch._neighbors.graphs import MODES
+from lpsketch._neighbors.graphs import MODES, graph
 from lpsketch._neighbors.queries import NearestQueries, RadiusQueries
 
 
@@ -35,8 +37,20 @@ class GraphTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Unsupe
 
     @writer
     def fit_transform(self, X: MatrixLike, y: object = None) -> Graph:
-        """`fit`, then the graph of the training rows."""
-        return self._fit(X, None, partial=False).transform(X)
+        """`fit`, then the graph of the training rows, in which each is at zero from itself."""
+        return self._fit(X, None, partial=False)._training_graph(X)
+
+    def _training_graph(self, X: MatrixLike) -> Graph:
+        """Some metrics put a row, such as one of zeros, at 1 or NaN from itself."""
+        if not kind_of(self.metric):
+            return self.transform(X)
+        pairs = self._with_own_rows(X)
+        counts = np.bincount(pairs.queries, minlength=self.n_samples_fit_)
+        return graph(pairs.distances, pairs.rows, counts, self.n_samples_fit_, self.mode)
+
+    def _with_own_rows(self, X: MatrixLike) -> Pairs:
+        """The pairs of `transform`. A row that has no neighbour at zero gets itself there."""
+        raise NotImplementedError
 
     @property
     def _n_features_out(self) -> int:
@@ -143,10 +157,19 @@ class SketchKNeighborsTransformer(GraphTransformer, NearestQueries):
     def transform(self, X: MatrixLike) -> Graph:
         """The CSR graph, of shape (n_queries, n_samples_fit_)."""
         check_is_fitted(self)
+        return self.kneighbors_graph(X, self._n_in_graph(), self.mode)
+
+    def _n_in_graph(self) -> int | None:
         count = as_builtin(self.n_neighbors)
-        if count and self.mode == "distance":
-            count += 1
-        return self.kneighbors_graph(X, count, self.mode)
+        return count + 1 if count and self.mode == "distance" else count
+
+    def _with_own_rows(self, X: MatrixLike) -> Pairs:
+        found = Neighbours(*self.kneighbors(X, self._n_in_graph()))
+        strays = np.flatnonzero(found.distances[:, 0] != 0)
+        others = Neighbours(found.distances[strays], found.rows[strays]).without(strays)
+        found.distances[strays, 0], found.rows[strays, 0] = 0, strays
+        found.distances[strays, 1:], found.rows[strays, 1:] = others
+        return Pairs.of_table(*found)
 
     def _settings(self) -> Settings:
         checks.check_option("mode", self.mode, MODES)

@@ -163,7 +163,7 @@ class ShardedNeighbors(Stored, BaseEstimator):
     def fit_transform(self, X: Any, y: Any = None) -> Matrix:
         """As the transformer's."""
         [X] = _arrays.computed_together(X)
-        return self.fit(X, y).transform(X)
+        return self.fit(X, y)._view()._training_graph(X)
 
     @_if_wrapped_has("get_feature_names_out")
     def get_feature_names_out(self, input_features: Any = None) -> Array:

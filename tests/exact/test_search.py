@@ -1,11 +1,12 @@
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from itertools import product
 from unittest.mock import patch
 
 import numpy as np
 import pytest
 import sklearn
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
@@ -18,10 +19,10 @@ from lpsketch._exact.pairs import Nearest
 from lpsketch._exact.scan import Scan
 from lpsketch._exact.table_scan import TableScan
 from lpsketch._exact.tree import TreeSearch
-from lpsketch._index.metrics import NAMED_ORDERS
 from lpsketch._kernels.interface import TreeLimits
 from lpsketch._kernels.loading import compiled_kernels
-from tests.forcing import SCANS, forced
+from lpsketch._metrics.names import NAMED_ORDERS
+from tests.forcing import SCANS, each_scan, forced, scans_by_order, suited_to, takes_sparse
 from tests.helpers import (
     assert_true_neighbours,
     curved,
@@ -77,21 +78,25 @@ def test_lp_distances_name_what_is_wrong():
             lp_distances(*arguments, p=p)
 
 
-@pytest.mark.parametrize("scan", SCANS)
+@each_scan
 @given(problems(), ORDERS, st.integers(1, 12), st.sampled_from([1024, 0.05]), st.booleans())
 def test_neighbours_are_those_of_cdist(kernels, scan, problem, p, m, memory, weighted):
-    (X, queries), w = problem, weights_for(problem[0], weighted)
-    p = one_of_few(p, X, weighted) if kernels == "numba" else p
+    p = one_of_few(p, problem[0], weighted) if kernels == "numba" else p
+    X, queries, p, weighted = suited_to(scan, *problem, p, weighted)
+    w = weights_for(X, weighted)
     with sklearn.config_context(working_memory=memory):
         found = exact(X, scan, w, p=p).kneighbors(queries, min(m, X.shape[0]))
     assert_true_neighbours(found, X, queries, p, w)
     assert (np.diff(found[1])[np.diff(found[0]) == 0] > 0).all()
 
 
-@given(problems(), st.sampled_from(SCANS), ORDERS, st.floats(0, 1), st.booleans())
-def test_radius_queries_miss_nothing_and_add_nothing(kernels, problem, scan, p, share, weighted):
-    (X, queries), w = problem, weights_for(problem[0], weighted)
-    p = one_of_few(p, X, weighted) if kernels == "numba" else p
+@each_scan
+@settings(max_examples=settings().max_examples // 4)
+@given(problems(), ORDERS, st.floats(0, 1), st.booleans())
+def test_radius_queries_miss_nothing_and_add_nothing(kernels, scan, problem, p, share, weighted):
+    p = one_of_few(p, problem[0], weighted) if kernels == "numba" else p
+    X, queries, p, weighted = suited_to(scan, *problem, p, weighted)
+    w = weights_for(X, weighted)
     true = true_distances(queries, X, p, w)
     radius = np.quantile(true, share) * (1 + 1e-7)
     found = exact(X, scan, w, p=p).radius_neighbors(queries, radius)
@@ -100,10 +105,12 @@ def test_radius_queries_miss_nothing_and_add_nothing(kernels, problem, scan, p, 
         assert_allclose(distances, row[indices], rtol=1e-9)
 
 
-@each_format
-@pytest.mark.parametrize("scan", SCANS[1:])
-@pytest.mark.parametrize("p", [0.5, 1, 2.7, 4, 16, 101, 1000.5, 10**6, np.inf])
-def test_no_order_or_scale_overflows_or_underflows(kernels, form, scan, p):
+def forms_for(scan):
+    return [np.asarray, sparse.csr_array] if takes_sparse(scan) else [np.asarray]
+
+
+@scans_by_order([0.5, 1, 2, 2.7, 4, 16, 101, 1000.5, 10**6, np.inf])
+def test_no_order_or_scale_overflows_or_underflows(kernels, scan, p):
     rng = np.random.RandomState(0)
     X, queries = (rng.rand(n, 5) * 10.0 ** rng.randint(-1, 2, (n, 1)) for n in (40, 6))
     X[3] *= 1e40
@@ -111,11 +118,13 @@ def test_no_order_or_scale_overflows_or_underflows(kernels, form, scan, p):
     true = differences.max(axis=2) * np.linalg.norm(
         differences / differences.max(axis=2, keepdims=True), p, axis=2
     )
-    for scale in (1e-250, 1e-30, 3000, 1e250):
+    for form, scale in product(forms_for(scan), (1e-250, 1e-30, 3000, 1e250)):
         distances, indices = exact(form(scale * X), scan, p=p).kneighbors(form(scale * queries))
         assert_array_equal(indices, np.argsort(true)[:, :5])
         assert_allclose(distances / scale, np.sort(true)[:, :5], rtol=1e-9)
-    assert_allclose(lp_distances(form(scale * queries), form(scale * X), p=p) / scale, true, 1e-9)
+        if scan == "chosen":
+            found = lp_distances(form(scale * queries), form(scale * X), p=p)
+            assert_allclose(found / scale, true, 1e-9)
 
 
 def test_a_high_p_finds_the_right_row():
@@ -147,14 +156,15 @@ def test_tight_clusters_far_apart_survive_cancellation(form, spread, kernels):
     assert_true_neighbours(exact(form(X)).kneighbors(form(queries)), X, queries)
 
 
-@each_format
-@pytest.mark.parametrize("p", [1, 4, np.inf])
-@pytest.mark.parametrize("scan", ["chosen", "table", "tree"])
+@scans_by_order(
+    [1, 4, np.inf], [each for each in SCANS if each[1] in ("chosen", "table", "tree", "library")]
+)
 @pytest.mark.parametrize("width", [4, 11], ids=["repeats", "few-repeats"])
-def test_ties_go_to_the_lower_index_across_tiles(kernels, form, p, scan, width):
+def test_ties_go_to_the_lower_index_across_tiles(kernels, p, scan, width):
     X = np.random.RandomState(0).randint(0, 3, (9000, width))
-    found = exact(form(X), scan, p=p).kneighbors(X[:10], 150)[1]
-    assert_array_equal(found, true_neighbours(X, X[:10], 150, p)[1])
+    for form in forms_for(scan):
+        found = exact(form(X), scan, p=p).kneighbors(X[:10], 150)[1]
+        assert_array_equal(found, true_neighbours(X, X[:10], 150, p)[1])
 
 
 @pytest.mark.parametrize("path", [{}, {"projection": "learned"}])
@@ -218,8 +228,7 @@ def test_an_index_misses_nothing_on_awkward_rows(monkeypatch, scan, problem, p, 
     assert_array_equal([rows[:9] for rows in within], indices)
 
 
-@pytest.mark.parametrize("scan", SCANS)
-@pytest.mark.parametrize("p", [0.01, 0.1, 0.5, 0.7, 1, 2.7, 3, 7, 101])
+@scans_by_order([0.01, 0.1, 0.5, 0.7, 1, 2, 2.7, 3, 4, 7, 101])
 def test_a_row_on_the_radius_is_found_at_the_distance_that_is_reported(kernels, scan, p):
     rng = np.random.RandomState(0)
     radii = np.r_[2, 3, 0.1, 1e-7, 1e9, 7 * rng.rand(40)]
@@ -316,9 +325,11 @@ def test_the_tree_visits_few_nodes_on_rows_that_tie_or_underflow(monkeypatch, na
     rng, (p, reshape) = np.random.RandomState(0), AWKWARD[name]
     X, queries = reshape(rng.standard_normal((20000, 3)), rng.standard_normal((50, 3)), rng)
     engine, found = engine_of(exact(X, p=p)), Nearest(50, 5)
-    tree = TreeSearch.build(Scan(Rows(X), engine.norm), Runner()).tree
+    tree = TreeSearch.build(Scan(Rows(X), engine.metric), Runner()).tree
     limits = TreeLimits(Mask.full(len(X)).allowed, len(tree.boxes), found.is_abandoned)
-    n_nodes = compiled_kernels().tree_nearest(tree, queries, engine.norm, limits, found.heaps)
+    n_nodes = compiled_kernels().tree_nearest(
+        tree, queries, engine.metric.formula, limits, found.heaps
+    )
     assert n_nodes / len(queries) < len(tree.boxes) / 8
     expected = exact(X, "full", p=p).kneighbors(queries)
     assert_array_equal(found.result(), expected)

@@ -18,7 +18,7 @@ from lpsketch import (
 )
 from lpsketch._exact.scan import Scan
 from lpsketch._exact.tree import thinned
-from tests.forcing import SCANS, forced
+from tests.forcing import each_scan, forced, takes_order
 from tests.helpers import curved, each_format, peak_bytes, recall, true_distances
 
 (X, Y), QUERIES = curved(600, 12), curved(30, 12, seed=1)[0]
@@ -40,7 +40,7 @@ def assert_filtered(model, queries, true, allowed, count=5):
         assert_array_equal(np.sort(found), np.flatnonzero((row <= radius) & allowed))
 
 
-@pytest.mark.parametrize("scan", SCANS)
+@each_scan
 @given(
     st.integers(0, 2**31),
     st.sampled_from([1, 2, np.inf]),
@@ -48,7 +48,7 @@ def assert_filtered(model, queries, true, allowed, count=5):
     st.sampled_from(["anywhere", "one side"]),
 )
 def test_each_exact_search_honours_the_mask_with_its_ties(kernels, scan, seed, p, share, where):
-    rng = np.random.RandomState(seed)
+    rng, p = np.random.RandomState(seed), p if takes_order(scan, p) else 2
     rows, queries = np.split(rng.randint(0, 9, (1520, 4)).astype(float), [1500])
     keys = rng.rand(len(rows)) + (rows[:, 0] if where == "one side" else 0)
     model = forced(SketchNearestNeighbors(p=p).fit(rows), scan)
@@ -178,7 +178,7 @@ def test_every_training_row_is_a_query_and_graphs_keep_every_column():
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"metric": "cosine"}, {"metric": "canberra"}, {"rerank": False}]
+    "options", [{}, {"metric": "cosine"}, {"metric": "russellrao"}, {"rerank": False}]
 )
 def test_an_empty_set_gives_empty_radius_results(options):
     model = SketchNearestNeighbors(**options).fit(X)

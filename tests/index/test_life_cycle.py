@@ -21,7 +21,7 @@ from scipy import sparse
 from scipy.spatial.distance import cdist
 
 from lpsketch import SketchKNeighborsClassifier, SketchNearestNeighbors
-from tests.helpers import curved, recall
+from tests.helpers import DELEGATED, curved, recall
 
 SEEDS = st.integers(0, 2**31)
 SHARES = st.sampled_from([0.02, 0.3, 0.7, 0.97])
@@ -33,7 +33,9 @@ EXACT = {
     "cosine": ({"metric": "cosine"}, 4, np.asarray),
     "sparse cosine": ({"metric": "cosine"}, 6, sparse.csr_array),
     "correlation": ({"metric": "correlation"}, 24, np.asarray),
-    "delegated": ({"metric": "canberra"}, 5, np.asarray),
+    "haversine": ({"metric": "haversine"}, 2, np.asarray),
+    "sets": ({"metric": "dice"}, 24, np.asarray),
+    "delegated": (DELEGATED, 5, np.asarray),
 }
 SKETCHED = {
     "learned": {"n_components": 4},
@@ -48,11 +50,12 @@ def small_rows_count_as_large(monkeypatch):
     monkeypatch.setattr("lpsketch._index.index.FEWEST_SEGMENT_ROWS", 4)
     monkeypatch.setattr("lpsketch._index.duplicates.FEWEST_ROWS", 20)
     monkeypatch.setattr("lpsketch._exact.tree.FEWEST_ROWS", 20)
+    monkeypatch.setattr("lpsketch._exact.costs.BIT_QUERY", 0)
     monkeypatch.setattr("lpsketch._exact.table_scan.BYTES_PER_ROW", 10**6)
     monkeypatch.setattr("lpsketch._exact.table_scan.BUILDING_COLUMN", 0)
     for name in ("TABLE_COLUMN", "TABLE_QUERY", "TREE_NODE"):
         monkeypatch.setattr(f"lpsketch._exact.costs.{name}", 0.01)
-    monkeypatch.setattr("lpsketch._exact.costs.usual_table_scan", lambda rows, p: 1.0)
+    monkeypatch.setattr("lpsketch._exact.costs.usual_table_scan", lambda *arguments: 1.0)
 
 
 class LifeCycle(RuleBasedStateMachine):
@@ -136,7 +139,7 @@ def test_an_exact_model_answers_as_a_fresh_fit_does(kernels, name):
             """Few distinct values, so that rows tie, and a few rows that come again and again."""
             rows = self.rng.randint(0, 4, (size, width)).astype(float)
             is_repeat = self.rng.rand(size) < 0.3
-            rows[is_repeat] = np.eye(width)[self.rng.randint(3, size=is_repeat.sum())]
+            rows[is_repeat] = np.eye(3, width)[self.rng.randint(3, size=is_repeat.sum())]
             return rows * (self.rng.rand(size, 1) > 0.02)
 
         def check(self, queries, allowed):

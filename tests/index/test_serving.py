@@ -22,12 +22,13 @@ from lpsketch import (
     SketchNearestNeighbors,
     SketchRadiusNeighborsClassifier,
 )
-from lpsketch._exact.bounds import ProductBound
 from lpsketch._exact.indexed import IndexedSearch
 from lpsketch._exact.scan import Scan
 from lpsketch._exact.table_scan import TableScan
 from lpsketch._exact.tree import TreeSearch
+from lpsketch._metrics.power_bounds import ProductBound
 from tests.helpers import (
+    DELEGATED,
     PATHS,
     assert_true_neighbours,
     curved,
@@ -140,7 +141,7 @@ NO_LATER_COMPILING = """
 import numpy as np
 from lpsketch import SketchNearestNeighbors
 from lpsketch._kernels.compiled.jit import loop
-from tests.helpers import curved
+from tests.helpers import DELEGATED, curved
 
 X, compile, late = (200 * curved(6000, 60)[0]).astype(np.uint8), loop._compile, []
 for rows, options in [
@@ -218,7 +219,9 @@ def test_cosine_and_correlation_keep_no_copy_of_the_rows(kernels, metric):
 
 
 @pytest.mark.parametrize(
-    "path", [*PATHS.values(), {"metric": "canberra"}], ids=[*PATHS, "delegated"]
+    "path",
+    [*PATHS.values(), DELEGATED],
+    ids=[*PATHS, "delegated"],
 )
 @pytest.mark.parametrize("width", [3, 60])
 def test_a_stored_model_holds_no_removed_row_and_the_array_is_untouched(kernels, path, width):

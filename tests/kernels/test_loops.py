@@ -3,13 +3,13 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from lpsketch import SketchNearestNeighbors
-from lpsketch._core.norms import Norm
 from lpsketch._core.rows import Rows
 from lpsketch._exact.codes import bin_edges, empty_codes, pack
 from lpsketch._exact.pairs import Nearest, Pairs, Within
 from lpsketch._exact.refine import Refiner
 from lpsketch._kernels import loading
 from lpsketch._kernels.interface import ROUGH_ERROR, Probes, Tables
+from lpsketch._metrics.minkowski import Minkowski
 from tests.helpers import curved, true_distances
 
 
@@ -82,9 +82,12 @@ def test_refining_gives_the_distances_of_cdist_up_to_the_threshold(kernels, p, d
     X, queries = rng.randint(0, 256, (50, 293)).astype(dtype), 255 * rng.rand(5, 293)
     which, rows = np.sort(rng.randint(5, size=100)), rng.randint(50, size=100)
     queries[0, :200] = X[rows[0], :200]
-    norm, stored = Norm(p, rng.randint(4, size=293) / 2 if weighted else None), Rows(X[:20], X[20:])
-    true = true_distances(queries, X, p, norm.weights)
-    refiner = Refiner(stored, norm, queries)
+    metric, stored = (
+        Minkowski(p, rng.randint(4, size=293) / 2 if weighted else None),
+        Rows(X[:20], X[20:]),
+    )
+    true = true_distances(queries, X, p, metric.weights)
+    refiner = Refiner(stored, metric, queries)
     found = refiner.distances(which, rows)
     assert_allclose(refiner.distances(which, rows, rough=True), found, rtol=ROUGH_ERROR)
     assert_allclose(found, true[which, rows], rtol=1e-12)

@@ -207,7 +207,7 @@ def test_frames_give_no_warning_and_swapped_columns_are_named(path):
 @pytest.mark.parametrize(
     "y",
     [np.array(list("dbca"))[Y], Y > 1, 7 * Y - 9, np.c_[Y, Y % 2], pd.Series(Y).astype("category")],
-    ids=["strings", "booleans", "differences", "two-columns", "categories"],
+    ids=["strings", "booleans", "gaps", "two-columns", "categories"],
 )
 def test_labels_of_any_kind(path, y):
     rows = X + 1e-6 * np.random.RandomState(0).rand(*X.shape)  # scikit-learn has no rule for ties

@@ -3,11 +3,12 @@
 jit.py        compiles each loop for the dtype and the kind of p that a job has
 vectors.py    the vector type that the loops are written in; shuffle.py adds table look-ups
 multiplying.py  products of bytes, for byte_scoring.py
-powers.py     |x|^p for vectors
+powers.py     |x|^p for vectors; ratios.py has the terms of the other metrics
 panels.py     sketches dense rows, with transposing.py and products.py; scattering.py, sparse ones
 the others    one family of loops each
 """
 
+from lpsketch._kernels.compiled.bits import bit_scan
 from lpsketch._kernels.compiled.byte_scoring import byte_scan, lowest_scores
 from lpsketch._kernels.compiled.direct import direct_sums
 from lpsketch._kernels.compiled.grams import difference_grams
@@ -16,6 +17,7 @@ from lpsketch._kernels.compiled.heaps import push, sort_heaps
 from lpsketch._kernels.compiled.multiplying import byte_cost
 from lpsketch._kernels.compiled.panels import sketch_dense_rows
 from lpsketch._kernels.compiled.products import has_fast_products
+from lpsketch._kernels.compiled.ratios import direct_ratios
 from lpsketch._kernels.compiled.refining import refine
 from lpsketch._kernels.compiled.scattering import sketch_sparse_rows
 from lpsketch._kernels.compiled.scoring import lowest_positions, table_scan
@@ -25,9 +27,11 @@ from lpsketch._kernels.compiled.tree import tree_nearest, tree_within
 from lpsketch._kernels.compiled.units import unit_rows
 
 __all__ = [
+    "bit_scan",
     "byte_cost",
     "byte_scan",
     "difference_grams",
+    "direct_ratios",
     "direct_sums",
     "encode",
     "fill_tables",

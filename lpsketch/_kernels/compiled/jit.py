@@ -21,10 +21,11 @@ if numba.config.DISABLE_JIT or numba.config.OPT == 0:
 Out: TypeAlias = Annotated[Array, "written"]
 
 OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
-INLINED_OPTIONS = OPTIONS | {"no_cpython_wrapper": True, "forceinline": True}
+OUTLINED_OPTIONS = OPTIONS | {"no_cpython_wrapper": True}
+INLINED_OPTIONS = OUTLINED_OPTIONS | {"forceinline": True}
 # For the functions that loops call. An inlined one is compiled into each caller.
 inlined = numba.njit(**INLINED_OPTIONS)
-outlined = numba.njit(no_cpython_wrapper=True, **OPTIONS)
+outlined = numba.njit(**OUTLINED_OPTIONS)
 
 
 def _cpu_features() -> set[str]:
@@ -45,7 +46,7 @@ def _sources_checksum() -> int:
     """Of all that a loop can import. numba itself checks only the file that defines the loop."""
     package = Path(__file__).parents[2]
     files = sorted((package / "_kernels").rglob("*.py"))
-    files += [package / "_core" / name for name in ("hashing.py", "norms.py")]
+    files.append(package / "_core" / "hashing.py")
     return crc32(b"".join(file.read_bytes() for file in files))
 
 

@@ -53,13 +53,14 @@ def power_of(p: float) -> Power:
 
 
 def by_kind(default: Callable[..., Any], **special: Callable[..., Any]) -> Callable[..., Any]:
-    """A function `f(x, power)` that is `default`, unless `special` names the class of `power`."""
+    """A function `f(x, power)` that is `default`, unless `special` names a class of `power`."""
 
     def function(x: Any, power: Power) -> Any:
         raise NotImplementedError("only compiled code calls this")
 
     def choose(x, power):  # type: ignore[no-untyped-def]  # numba compares the two signatures
-        chosen = special.get(power.instance_class.__name__, default)
+        names = (kind.__name__ for kind in power.instance_class.__mro__)
+        chosen = next((special[name] for name in names if name in special), default)
         if chosen.__name__ == "<lambda>":
             return chosen
         return lambda x, power: chosen(x, power)

@@ -6,17 +6,10 @@ import numpy as np
 from numba import types
 from numba.extending import overload
 
-from lpsketch._core.norms import (
-    LARGEST_SAFE_SUM,
-    LOWEST_ROOTED_P,
-    ONE_TERM_RATIO,
-    SMALLEST_SAFE_SUM,
-    Norm,
-)
 from lpsketch._core.types import Array
 from lpsketch._kernels.compiled import vectors as v
 from lpsketch._kernels.compiled.heaps import precedes, replace_top
-from lpsketch._kernels.compiled.jit import INLINED_OPTIONS, Out, inlined, loop, outlined
+from lpsketch._kernels.compiled.jit import INLINED_OPTIONS, OUTLINED_OPTIONS, Out, inlined, loop
 from lpsketch._kernels.compiled.powers import (
     Power,
     approximate_power,
@@ -25,8 +18,17 @@ from lpsketch._kernels.compiled.powers import (
     power_of,
     root,
 )
+from lpsketch._kernels.compiled.ratios import by_formula, quotient_of, ratio_of_rows
 from lpsketch._kernels.compiled.units import row_after_prefetch, write_unit_row
 from lpsketch._kernels.compiled.vectors import LANES
+from lpsketch._kernels.formulas import (
+    LARGEST_SAFE_SUM,
+    LOWEST_ROOTED_P,
+    ONE_TERM_RATIO,
+    SMALLEST_SAFE_SUM,
+    Formula,
+    Powers,
+)
 from lpsketch._kernels.interface import Candidates, Heaps
 
 # A screen divides the differences by the threshold, so a row within it has a sum of at most 1.
@@ -38,18 +40,28 @@ COLUMNS_PER_CHECK = 256  # for abandoning a sum
 
 
 def refine(
-    stored: Array, X: Array, pairs: Candidates, norm: Norm, heaps: Heaps, keep: bool, rough: bool
+    stored: Array,
+    X: Array,
+    pairs: Candidates,
+    formula: Formula,
+    heaps: Heaps,
+    keep: bool,
+    rough: bool,
 ) -> Array:
     distances = np.empty(len(pairs.rows))
     mapping = None if pairs.measures is None else (pairs.measures, np.zeros(X.shape[1]))
-    inputs = stored, X, pairs.queries, pairs.rows, pairs.places, mapping, weight_factors(norm)
-    _refine(*inputs, power_of(norm.p), *heaps, keep, rough, distances)
+    inputs = stored, X, pairs.queries, pairs.rows, pairs.places, mapping
+    _refine(*inputs, *as_arguments(formula), *heaps, keep, rough, distances)
     return distances
 
 
-def weight_factors(norm: Norm) -> Array:
-    """The weights and, below them, the scales. Without weights there are no columns."""
-    return np.empty((2, 0)) if norm.weights is None else np.array([norm.weights, norm.scales])
+def as_arguments(formula: Formula) -> tuple[Array, Any]:
+    """The weights and, below them, the scales, or no columns. Then a `Power` or a `Quotient`."""
+    if not isinstance(formula, Powers):
+        return np.empty((2, 0)), quotient_of(formula)
+    if formula.weights is None:
+        return np.empty((2, 0)), power_of(formula.p)
+    return np.array([formula.weights, formula.scales]), power_of(formula.p)
 
 
 @inlined
@@ -115,12 +127,11 @@ def _screen_by_largest(pair: Any, power: Power) -> float:
 
 
 # NaN if the pair is surely beyond the threshold. Otherwise a rough distance, or UNKNOWN.
-_screen = by_kind(_screen_by_sum, Largest=_screen_by_largest)
+_screen = by_kind(_screen_by_sum, Largest=_screen_by_largest, Quotient=lambda x, power: UNKNOWN)
 
 
-@outlined
-def reduced_distance(x: Any, y: Any, width: int, factors: Any, power: Power) -> float:
-    """As `Norm.of_rows`. The second pass, if there is one, is in the unit of the largest term."""
+def _norm(x: Any, y: Any, width: int, factors: Any, power: Any) -> float:
+    """As `Powers.of_rows`. The second pass, if there is one, is in the unit of the largest term."""
     weights, scales, is_weighted = factors
     unit = 0.0
     while True:
@@ -152,6 +163,9 @@ def reduced_distance(x: Any, y: Any, width: int, factors: Any, power: Power) -> 
         unit = peak
 
 
+reduced_distance = by_formula(_norm, ratio_of_rows, OUTLINED_OPTIONS)
+
+
 def _row(stored: Array, places: Array, pair: int, mapping: Any) -> Any:
     """A pair's row: in place, or else mapped by some measures into the room that follows them."""
     raise NotImplementedError("only compiled code calls this")
@@ -179,7 +193,7 @@ def _refine(
     places: Array,
     mapping: Any,
     weighting: Array,
-    power: Power,
+    power: Any,
     best: Out,
     best_rows: Out,
     keep: bool,

@@ -1,14 +1,22 @@
 """What the table scan looks up: a code for each value, and a table of bounds for each query."""
 
+from typing import Any
+
 import numpy as np
 
-from lpsketch._core.norms import Norm
 from lpsketch._core.types import Array
 from lpsketch._kernels.compiled import vectors as v
-from lpsketch._kernels.compiled.jit import Out, loop
+from lpsketch._kernels.compiled.jit import Out, inlined, loop
 from lpsketch._kernels.compiled.powers import Power, approximate_power, power_of
+from lpsketch._kernels.compiled.ratios import ROUNDING, Quotient, quotient_of, size, term
 from lpsketch._kernels.compiled.refining import SCREEN_LIMIT, screen_scale
+from lpsketch._kernels.formulas import LARGEST_RATIO_VALUE, Formula, Powers
 from lpsketch._kernels.interface import HIGHEST_ENTRY, N_BINS, Bins, Tables
+
+# Beyond this, a threshold times a size could overflow. No ratio that is defined is so large.
+HIGHEST_THRESHOLD = 10 * LARGEST_RATIO_VALUE**2
+# This much outweighs what underflow takes from a ratio, and one over it is finite.
+SMALLEST_THRESHOLD = 1e-300
 
 
 def encode(X: Array, edges: Array, bins: Bins) -> Array:
@@ -18,14 +26,18 @@ def encode(X: Array, edges: Array, bins: Bins) -> Array:
 
 
 def fill_tables(
-    X: Array, bins: Bins, norm: Norm, thresholds: Array, levels: Array, tables: Tables
+    X: Array, bins: Bins, formula: Formula, thresholds: Array, levels: Array, tables: Tables
 ) -> Array:
-    if X.dtype != bins.lows.dtype or norm.p == np.inf:
-        X = X.astype(np.float64, copy=False)
-    scales = np.empty(0) if norm.weights is None else norm.scales
     typical = np.zeros(tables.columns.shape, np.float32)
-    inputs = X, *bins, scales, thresholds, levels, tables.columns
-    _fill_tables(*inputs, power_of(norm.p), tables.entries, typical)
+    inputs, outputs = (thresholds, levels, tables.columns), (tables.entries, typical)
+    if not isinstance(formula, Powers):
+        excesses = np.empty(bins.lows.shape)
+        _fill_ratio_tables(X, *bins, *inputs, quotient_of(formula), excesses, *outputs)
+        return typical
+    if X.dtype != bins.lows.dtype or formula.p == np.inf:
+        X = X.astype(np.float64, copy=False)
+    scales = np.empty(0) if formula.weights is None else formula.scales
+    _fill_tables(X, *bins, scales, *inputs, power_of(formula.p), *outputs)
     return typical
 
 
@@ -45,6 +57,12 @@ def _encode(X: Array, edges: Array, lows: Out, highs: Out, codes: Out) -> None:
                     low[code] = value
                 if value > high[code]:
                     high[code] = value
+
+
+@inlined
+def _as_entries(scores: Any) -> Any:
+    rounded_down = v.converted(v.minimum(scores, HIGHEST_ENTRY), np.int32)
+    return v.converted(rounded_down, np.uint8)
 
 
 @loop
@@ -86,7 +104,52 @@ def _fill_tables(
                 own_level = v.converted(v.filled(levels[query]), value)
                 tie_scores = own_level - v.unless_zero(own_level, shortfalls)
                 scores = v.maximum(scores, v.converted(tie_scores, np.float32))
-            rounded_down = v.converted(v.minimum(scores, HIGHEST_ENTRY), np.int32)
-            v.store(table, place * N_BINS, v.converted(rounded_down, np.uint8))
+            v.store(table, place * N_BINS, _as_entries(scores))
             own_shares = v.load(v.pointer(shares, start), 0)
             typical[query, place] = v.total(v.minimum(terms, 2) * own_shares)
+
+
+@loop
+def _fill_ratio_tables(
+    X: Array,
+    lows: Array,
+    highs: Array,
+    shares: Array,
+    thresholds: Array,
+    levels: Array,
+    columns: Array,
+    ratio: Quotient,
+    excesses: Out,
+    entries: Out,
+    typical: Out,
+) -> None:
+    """A ratio is at most t if the *excesses*, term - t * size, add up to at most t * offset.
+
+    That holds for the nearest point of a row's bins if it holds for the row. Entries must not be
+    negative, so each column's least excess is taken off, there and from the allowed sum.
+    """
+    width = X.shape[1]
+    for query in range(len(X)):
+        threshold = thresholds[query] * (1 + ROUNDING) + SMALLEST_THRESHOLD
+        if threshold > HIGHEST_THRESHOLD:
+            continue  # its entries stay zero
+        allowed = threshold * ratio.offset
+        for column in range(width):
+            x, start = v.filled(np.float64(X[query, column])), column * N_BINS
+            low = v.converted(v.load(v.pointer(lows, start), 0), np.float64)
+            high = v.converted(v.load(v.pointer(highs, start), 0), np.float64)
+            y = v.minimum(v.maximum(x, low), high)
+            own = term((x, y), ratio) - size((x, y), ratio) * threshold
+            own = v.chosen(low > high, v.filled(np.inf), own)
+            least = v.smallest(own)
+            v.store(v.pointer(excesses, start), 0, own - least)
+            allowed += ROUNDING * abs(least) - least
+        scale = 1 / max(allowed, SMALLEST_THRESHOLD)
+        table = v.pointer(entries, query * entries.shape[1] * N_BINS)
+        for place in range(columns.shape[1]):
+            start = columns[query, place] * N_BINS
+            if start < width * N_BINS:
+                terms = v.load(v.pointer(excesses, start), 0) * scale
+                v.store(table, place * N_BINS, _as_entries(terms * levels[query]))
+                own_shares = v.converted(v.load(v.pointer(shares, start), 0), np.float64)
+                typical[query, place] = v.total(v.minimum(terms, 2) * own_shares)

@@ -5,19 +5,20 @@ from typing import Any
 
 import numpy as np
 
-from lpsketch._core.norms import Norm
 from lpsketch._core.types import Array
 from lpsketch._kernels.compiled import vectors as v
 from lpsketch._kernels.compiled.heaps import precedes, replace_top
-from lpsketch._kernels.compiled.jit import Out, inlined, loop
-from lpsketch._kernels.compiled.powers import Power, approximate_power, combine, power_of
+from lpsketch._kernels.compiled.jit import INLINED_OPTIONS, Out, inlined, loop
+from lpsketch._kernels.compiled.powers import approximate_power, by_kind, combine
+from lpsketch._kernels.compiled.ratios import by_formula, screened_by_ratio
 from lpsketch._kernels.compiled.refining import (
     SCREEN_LIMIT,
+    as_arguments,
     reduced_distance,
     screen_scale,
-    weight_factors,
 )
 from lpsketch._kernels.compiled.vectors import LANES
+from lpsketch._kernels.formulas import Formula
 from lpsketch._kernels.interface import NO_ROW, Found, Heaps, Tree, TreeLimits
 
 DEEPEST_TREE = 64
@@ -25,45 +26,50 @@ DEEPEST_TREE = 64
 PAIRS_PER_CALL = 2**15
 
 
-def tree_nearest(tree: Tree, X: Array, norm: Norm, limits: TreeLimits, heaps: Heaps) -> int:
-    return _call(tree, X, norm, limits, heaps, _room_for(0), 0)[2]
+def tree_nearest(tree: Tree, X: Array, formula: Formula, limits: TreeLimits, heaps: Heaps) -> int:
+    return _call(tree, X, formula, limits, heaps, Found.room_for(0), 0)[2]
 
 
 def tree_within(
-    tree: Tree, X: Array, norm: Norm, limits: TreeLimits, heaps: Heaps
+    tree: Tree, X: Array, formula: Formula, limits: TreeLimits, heaps: Heaps
 ) -> Iterator[Found]:
-    found, first = _room_for(PAIRS_PER_CALL + tree.rows.size), 0
+    found, first = Found.room_for(PAIRS_PER_CALL + tree.rows.size), 0
     while first < len(X):
-        first, count, _ = _call(tree, X, norm, limits, heaps, found, first)
-        yield Found(*(column[:count] for column in found))
-
-
-def _room_for(n_pairs: int) -> Found:
-    return Found(np.empty(n_pairs, np.int64), np.empty(n_pairs, np.int64), np.empty(n_pairs))
+        first, count, _ = _call(tree, X, formula, limits, heaps, found, first)
+        yield found.first(count)
 
 
 def _call(
-    tree: Tree, X: Array, norm: Norm, limits: TreeLimits, heaps: Heaps, found: Found, first: int
+    tree: Tree,
+    X: Array,
+    formula: Formula,
+    limits: TreeLimits,
+    heaps: Heaps,
+    found: Found,
+    first: int,
 ) -> tuple[int, int, int]:
     scratch = np.empty(DEEPEST_TREE, np.int64), np.empty(DEEPEST_TREE), np.empty(X.shape[1] + LANES)
-    metric = weight_factors(norm), power_of(norm.p)
-    return _search(*tree, X, *metric, *limits, first, *heaps, found, *scratch)
+    return _search(*tree, X, *as_arguments(formula), *limits, first, *heaps, found, *scratch)
+
+
+# A ratio that is not defined at one point of a box may be so at the others.
+_as_bound = by_kind(lambda x, power: x, Quotient=lambda x, power: x if x < np.inf else 0.0)
 
 
 @inlined
-def _box_distance(x: Any, box: Any, width: int, point: Any, factors: Any, power: Power) -> float:
+def _box_distance(x: Any, box: Any, width: int, point: Any, factors: Any, power: Any) -> float:
     """To the nearest point of the box, by the very function that a row's distance comes from."""
     for column in range(0, width, LANES):
         low, high = v.load_before(box, column, width), v.load_before(box, width + column, 2 * width)
         v.store(point, column, v.minimum(v.maximum(v.load_before(x, column, width), low), high))
-    return reduced_distance(x, point, width, factors, power)
+    return _as_bound(reduced_distance(x, point, width, factors, power), power)
 
 
-@inlined
-def _screened(x: Any, values: Any, width: int, factors: Any, scale: float, power: Power) -> int:
-    """A bit for each of 16 rows that may be within the threshold that `scale` came from."""
+def _screened_by_powers(
+    x: Any, values: Any, width: int, factors: Any, threshold: float, power: Any
+) -> int:
     _, scales, is_weighted = factors
-    sums = v.filled(np.float32(0))
+    scale, sums = screen_scale(threshold, power, 8), v.filled(np.float32(0))
     for column in range(width):
         factor = scale * scales[column] if is_weighted else scale
         if 0 < factor < np.inf:
@@ -71,6 +77,10 @@ def _screened(x: Any, values: Any, width: int, factors: Any, scale: float, power
             terms = approximate_power(v.converted(differences, np.float32), power)
             sums = combine((sums, terms), power)
     return v.at_most(sums, SCREEN_LIMIT)
+
+
+# A bit for each of 16 rows in float64 that may be within the threshold.
+_screened = by_formula(_screened_by_powers, screened_by_ratio, INLINED_OPTIONS)
 
 
 @loop
@@ -82,7 +92,7 @@ def _search(
     rows: Array,
     X: Array,
     weighting: Array,
-    power: Power,
+    power: Any,
     allowed: Array,
     most_nodes: int,
     is_abandoned: Out,
@@ -134,8 +144,7 @@ def _search(
                 continue
             for group in range(first_groups[node - n_leaves], first_groups[node - n_leaves + 1]):
                 leaf = v.pointer(values, group * width * LANES)
-                scale = screen_scale(heap[0], power, X.itemsize)
-                passed = _screened(x, leaf, width, factors, scale, power)
+                passed = _screened(x, leaf, width, factors, heap[0], power)
                 while passed:
                     lane = v.first_lane(passed)
                     passed &= passed - 1

@@ -8,9 +8,19 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import (
+    intrinsic,
+    lower_builtin,
+    models,
+    overload,
+    register_model,
+    type_callable,
+)
+
+from lpsketch._kernels.compiled.jit import INLINED_OPTIONS
 
 LANES = 16
 I32 = ir.IntType(32)
@@ -132,6 +142,16 @@ def filled(_: Any, value: Any) -> Any:
 
 
 @intrinsic
+def spread_like(_: Any, value: Any, vector: Any) -> Any:
+    """`value` if it is a vector, and otherwise that number in a vector like the other."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return spread(context, builder, values[0], value, vector)
+
+    return vector(value, vector), build
+
+
+@intrinsic
 def converted(_: Any, vector: Any, dtype: Any) -> Any:
     """To `dtype`, or to that of another vector. Floats are cut towards zero."""
     source, target = vector.dtype, dtype.dtype
@@ -161,8 +181,8 @@ def viewed(_: Any, vector: Any, dtype: Any) -> Any:
     return Vector(dtype.dtype, lanes)(vector, dtype), build
 
 
-def _overload(symbol: Any, name: str) -> None:
-    """Define an operator for a vector and either another or a number."""
+def _define(symbol: Any, emit: Callable[..., Any]) -> None:
+    """Let `symbol` take a vector and either another or a number, and give a vector."""
 
     @type_callable(symbol)
     def typed(context: Any) -> Any:
@@ -171,10 +191,26 @@ def _overload(symbol: Any, name: str) -> None:
     @lower_builtin(symbol, Vector, types.Any)
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         first, second = signature.args
-        other = spread(context, builder, values[1], second, first)
-        if isinstance(first.dtype, types.Integer):
-            return getattr(builder, name)(values[0], other)
-        return getattr(builder, f"f{name}")(values[0], other, flags=["contract"])
+        return emit(builder, values[0], spread(context, builder, values[1], second, first))
+
+
+def _overload(symbol: Any, name: str) -> None:
+    def emit(builder: Any, a: Any, b: Any) -> Any:
+        if isinstance(a.type.element, ir.IntType):
+            return getattr(builder, name)(a, b)
+        return getattr(builder, f"f{name}")(a, b, flags=["contract"])
+
+    _define(symbol, emit)
+
+
+def _overload_comparison(symbol: Any, relation: str) -> None:
+    """For floats. It gives ones and zeros, and treats NaN as NumPy does."""
+
+    def emit(builder: Any, a: Any, b: Any) -> Any:
+        compare = builder.fcmp_unordered if relation == "!=" else builder.fcmp_ordered
+        return builder.select(compare(relation, a, b), a.type([1] * a.type.count), a.type(None))
+
+    _define(symbol, emit)
 
 
 _overload(operator.add, "add")
@@ -184,6 +220,15 @@ _overload(operator.truediv, "div")
 _overload(operator.lshift, "shl")
 _overload(operator.rshift, "lshr")
 _overload(operator.and_, "and_")
+_overload(operator.or_, "or_")
+_overload(operator.xor, "xor")
+_overload_comparison(operator.eq, "==")
+_overload_comparison(operator.ne, "!=")
+_overload_comparison(operator.lt, "<")
+_overload_comparison(operator.le, "<=")
+_overload_comparison(operator.gt, ">")
+_overload_comparison(operator.ge, ">=")
+_define(np.fmax, lambda builder, a, b: call(builder, f"llvm.maxnum.{suffix(a.type)}", a.type, a, b))
 
 
 def _binary(emit: Callable[..., Any], result: Any = None) -> Any:
@@ -246,6 +291,22 @@ total = _unary("vector.reduce.fadd", reduces=True)
 # As `total`, but sure to pass on a NaN.
 sum_of = _unary("vector.reduce.fadd", reduces=True, flags=("reassoc",))
 largest = _unary("vector.reduce.fmax", reduces=True)
+smallest = _unary("vector.reduce.fmin", reduces=True)
+
+
+@overload(abs, jit_options=INLINED_OPTIONS)
+def _choose_abs(x):  # type: ignore[no-untyped-def]
+    return (lambda x: absolute(x)) if isinstance(x, Vector) else None
+
+
+@intrinsic
+def chosen(_: Any, condition: Any, first: Any, second: Any) -> Any:
+    """`first` in the lanes where `condition` is not zero, and `second` in the others."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.select(_compare(builder, "!=", values[0], values[0].type(None)), *values[1:])
+
+    return first(condition, first, second), build
 
 
 @intrinsic

@@ -1,4 +1,4 @@
-"""Lower bounds on the distances between rows, with their rounding accounted for."""
+"""Lower bounds on Minkowski distances, with their rounding accounted for."""
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -6,30 +6,22 @@ from numpy.typing import DTypeLike
 from lpsketch._core import columns
 from lpsketch._core.caching import cached_property
 from lpsketch._core.columns import InvertedRows
-from lpsketch._core.norms import LOWEST_ROOTED_P, Norm
-from lpsketch._core.powers import power_features, power_sums
+from lpsketch._core.powers import magnitudes, power_features, power_sums, root
 from lpsketch._core.rows import Rows, as_float, as_sparse, clear_rows, largest_magnitudes
 from lpsketch._core.scaling import Scaling, scaled, scaling_sample
 from lpsketch._core.types import Array, Matrix, Sparse
-from lpsketch._exact.costs import HIGHEST_SUMMED_P
-from lpsketch._exact.encoded import OVERFLOWING, Bound, EncodedQueries, Terms, Tile
+from lpsketch._kernels.formulas import LOWEST_ROOTED_P, Powers
 from lpsketch._kernels.loading import kernels
+from lpsketch._metrics.bound import OVERFLOWING, Bound, EncodedQueries, Terms, Tile
 
+# Higher powers leave float32's range. A norm falls as p grows, so p = inf bounds them.
+HIGHEST_SUMMED_P = 16
 # Typical values are near 1. Clipping the others shrinks differences, and keeps them finite.
 LARGEST_VALUE = 1e15
 # A precision whose rounding exceeds this share of a row's own sum excludes too few rows.
 LOOSEST_USEFUL_BOUND = 0.1
-SHARE_SAMPLE_ROWS = 1000
 # A sparse row's largest difference is nearly always at one of either row's few largest values.
 PEAKS = 3
-
-
-def bound_for(rows: Rows, norm: Norm, by_products: bool) -> Bound:
-    if by_products:
-        return ProductBound(rows, norm)
-    if rows.is_sparse and norm.p > HIGHEST_SUMMED_P:
-        return PeakBound(norm)
-    return DirectBound(rows, norm)
 
 
 class SumBound(Bound):
@@ -41,15 +33,12 @@ class SumBound(Bound):
 
     head_share: float  # a column goes in the head if this share of the rows use it
 
-    def __init__(self, rows: Rows, norm: Norm) -> None:
-        self.norm, self.scaling = norm, Scaling.of(rows, norm.scales)
-        self.p = norm.p if norm.p <= HIGHEST_SUMMED_P else np.inf
-        self.head, self.n_dense, self.n_values = np.empty(0, int), rows.width, float(rows.width)
-        if rows.is_sparse:
-            used, shares = columns.column_shares(as_sparse(rows.spread(SHARE_SAMPLE_ROWS)))
-            is_common = shares >= max(self.head_share, 2 / len(rows))
-            self.head, self.n_dense = used[is_common], int(is_common.sum())
-            self.n_values = self.n_dense + shares[~is_common].sum()
+    def __init__(self, rows: Rows, powers: Powers) -> None:
+        self.powers, self.scaling = powers, Scaling.of(rows, powers.scales)
+        self.p = powers.p if powers.p <= HIGHEST_SUMMED_P else np.inf
+        self.head, n_others = columns.common_columns(rows, self.head_share)
+        self.n_dense = len(self.head) if rows.is_sparse else rows.width
+        self.n_values = self.n_dense + n_others
 
     def sums_at(self, queries: EncodedQueries, thresholds: Array) -> Array:
         # The triangle inequality holds for the distance or, below p = 1, for its p-th power.
@@ -70,18 +59,19 @@ class SumBound(Bound):
         """Each row moves by a share of its own size, which is about the query's for a near row."""
         count = X.shape[1] if isinstance(X, np.ndarray) else np.diff(X.indptr) + 1
         moved = _value_error(X.dtype) * largest_magnitudes(X).astype(np.float64) + 1e-36
-        return 2 * moved ** min(self.p, 1) * count ** min(1 / self.norm.p, 1.0)
-
-    def _split(self, X: Matrix) -> tuple[Array, Sparse | None]:
-        return (X, None) if isinstance(X, np.ndarray) else columns.split(X, self.head)
-
-    def _inverted(self, tail: Sparse | None) -> InvertedRows | None:
-        return InvertedRows.of(tail, self.p) if tail is not None and tail.nnz else None
+        return 2 * moved ** min(self.p, 1) * count ** min(1 / self.powers.p, 1.0)
 
     def _with_tail(self, scores: Array, queries: EncodedQueries, tile: Tile) -> Array:
         if tile.tail is not None and queries.tail is not None:
-            tile.tail.add_cross_terms(queries.tail, scores)
+            tile.tail.add_cross_terms(queries.tail, scores, self._cross_terms)
         return scores
+
+    def _cross_terms(self, x: Array, y: Array) -> Array:
+        """Taken together, they are three times as fast as a sparse product of power features."""
+        terms = magnitudes(x - y, self.p, overwrite=True)
+        terms -= magnitudes(x, self.p, overwrite=True)
+        terms -= magnitudes(y, self.p, overwrite=True)
+        return terms
 
     def _own_sums(self, X: Matrix, n_values: Array | int) -> Terms:
         """Each row's sum of powers as its bias, without features. Overflowing rows are cleared."""
@@ -111,8 +101,8 @@ class ProductBound(SumBound):
     # The sparse sum costs about 70 times as much, and meets a column in the square of its share.
     head_share = 0.12
 
-    def __init__(self, rows: Rows, norm: Norm) -> None:
-        super().__init__(rows, norm)
+    def __init__(self, rows: Rows, powers: Powers) -> None:
+        super().__init__(rows, powers)
         self.width = (int(self.p) - 1) * self.n_dense + 1
         is_sharp = self._rounding(self.n_values, np.float32) < LOOSEST_USEFUL_BOUND
         self.dtypes = (np.float32, np.float64) if is_sharp else (np.float64,)
@@ -125,15 +115,20 @@ class ProductBound(SumBound):
 
     def encode_rows(self, X: Matrix, dtype: DTypeLike) -> Tile:
         terms, tail = self._terms(self._scaled(X, dtype), partner=False)
-        return terms.as_tile()._replace(tail=self._inverted(tail))
+        return terms.as_tile()._replace(tail=InvertedRows.of(tail))
 
     def scores(self, queries: EncodedQueries, tile: Tile, limits: Array) -> Array:
         return self._with_tail(super().scores(queries, tile, limits), queries, tile)
 
+    def distances_at(self, sums: Array) -> Array:
+        """The inverse of `sums_at`, without its allowance for rounding."""
+        with np.errstate(over="ignore"):
+            return root(sums, self.p) * self.scaling.unit
+
     def _terms(self, X: Matrix, *, partner: bool) -> tuple[Terms, Sparse | None]:
         n_sparse = 0 if isinstance(X, np.ndarray) else np.diff(X.indptr)
         terms = self._own_sums(X, self.n_dense + n_sparse)
-        head, tail = self._split(X)
+        head, tail = columns.split_if_sparse(X, self.head)
         features = power_features(head, int(self.p), partner=partner, extra_columns=1)
         return terms._replace(features=features), tail
 
@@ -144,8 +139,8 @@ class DirectBound(SumBound):
     head_share = 0.25  # between what NumPy and numba would choose
     dtypes = (np.float32,)
 
-    def __init__(self, rows: Rows, norm: Norm) -> None:
-        super().__init__(rows, norm)
+    def __init__(self, rows: Rows, powers: Powers) -> None:
+        super().__init__(rows, powers)
         self.width, self._rows = self.n_dense, rows
 
     def encode_queries(self, X: Matrix, dtype: DTypeLike) -> EncodedQueries:
@@ -160,7 +155,7 @@ class DirectBound(SumBound):
         if tail is None:
             return Tile(terms.features)
         bias = np.where(terms.overflows, -np.inf, terms.bias - terms.error).astype(np.float32)
-        return Tile(terms.features, None, self._inverted(tail), bias)
+        return Tile(terms.features, None, InvertedRows.of(tail), bias)
 
     def scores(self, queries: EncodedQueries, tile: Tile, limits: Array) -> Array:
         stops = (limits + np.maximum(queries.bias, 0)).astype(np.float32)
@@ -178,11 +173,12 @@ class DirectBound(SumBound):
     @cached_property
     def _order(self) -> Array:
         """A sum passes its limit soonest if the widest columns come first."""
-        sample = self._split(self._scaled(scaling_sample(self._rows), np.float64))[0]
-        return np.argsort(-sample.std(axis=0), kind="stable")
+        sample = self._scaled(scaling_sample(self._rows), np.float64)
+        head = columns.split_if_sparse(sample, self.head)[0]
+        return np.argsort(-head.std(axis=0), kind="stable")
 
     def _terms(self, X: Matrix) -> tuple[Terms, Sparse | None]:
-        head, tail = self._split(X)
+        head, tail = columns.split_if_sparse(X, self.head)
         head = head.take(self._order, axis=1)
         if tail is None:
             nothing = np.zeros(len(head))
@@ -198,8 +194,8 @@ class PeakBound(Bound):
 
     dtypes, width = (np.float64,), 2 * PEAKS
 
-    def __init__(self, norm: Norm) -> None:
-        self.norm = norm
+    def __init__(self, powers: Powers) -> None:
+        self.powers = powers
 
     def encode_queries(self, X: Matrix, dtype: DTypeLike) -> EncodedQueries:
         rows, nothing = self._scaled(X), np.zeros(X.shape[0])
@@ -216,12 +212,12 @@ class PeakBound(Bound):
         return np.fmax(_differences_at(own_peaks, queries.tail, tile.rows).T, at_theirs)
 
     def sums_at(self, queries: EncodedQueries, thresholds: Array) -> Array:
-        if self.norm.p == np.inf:
+        if self.powers.p == np.inf:
             return thresholds
         return thresholds + 1e-12 * (thresholds + queries.drift)
 
     def _scaled(self, X: Matrix) -> Sparse:
-        return as_sparse(scaled(as_float(X), self.norm.scales))
+        return as_sparse(scaled(as_float(X), self.powers.scales))
 
 
 def _differences_at(peaks: Array, X: Sparse, others: Sparse) -> Array:

@@ -43,7 +43,7 @@ def test_neighbours_radii_and_attributes_are_those_of_scikit_learn(metric, kerne
     model, rows = ours(metric), X.copy()
     theirs = neighbors.NearestNeighbors(**{"algorithm": "brute", "metric": metric})
     theirs.set_params(metric_params=PARAMETERS[metric]).fit(X)
-    assert model.fit(rows)._index.metric
+    assert model.fit(rows)._index.settings.route == "exact"
     assert model.effective_metric_ == theirs.effective_metric_
     assert model.effective_metric_params_.keys() == theirs.effective_metric_params_.keys()
     for queries in (QUERIES, None, sparse.csr_array(QUERIES)):
@@ -67,17 +67,17 @@ def test_equal_rows_are_at_zero_and_a_reported_distance_is_within_its_radius(met
     assert set(map(len, model.radius_neighbors(QUERIES, last)[1])) == {5}
 
 
-@pytest.mark.parametrize("metric", ["cosine", "mahalanobis"])
+@pytest.mark.parametrize("metric", ["cosine", "mahalanobis", "canberra", "nan_euclidean"])
 @pytest.mark.parametrize(
     "name", [name for name in lpsketch.__all__ if "Neighbors" in name or "Local" in name]
 )
 def test_every_estimator_searches_them_itself(name, metric):
-    options = {"metric": metric, "metric_params": PARAMETERS[metric]}
+    options = {"metric": metric, "metric_params": PARAMETERS.get(metric)}
     options |= {"radius": 0.6 if metric == "cosine" else 20} if "Radius" in name else {}
     options |= {"novelty": True} if "Local" in name else {}
     model = getattr(lpsketch, name)(**options).fit(X, Y * 1.0)
     model = getattr(model, "best_estimator_", model)
-    assert model._index.metric
+    assert model._index.settings.route == "exact"
     kind = getattr(neighbors, type(model).__name__.removeprefix("Sketch"))
     shared = {key: value for key, value in model.get_params().items() if key in kind().get_params()}
     theirs = kind(**shared | {"algorithm": "brute"}).fit(X, Y * 1.0)
@@ -132,7 +132,7 @@ def test_a_singular_or_asymmetric_inverse_covariance(seed, rank, asymmetric, off
     inverse = (factor @ factor.T + (twist - twist.T if asymmetric else 0)) / np.outer(sizes, sizes)
     rows, queries = X * sizes + offset, QUERIES * sizes + offset
     model = ours("mahalanobis", {"VI": inverse}).fit(rows)
-    assert model._index.metric
+    assert model._index.settings.route == "exact"
     true = np.sort(np.nan_to_num(cdist(queries, rows, "mahalanobis", VI=inverse)))[:, :5]
     assert_allclose(model.kneighbors(queries)[0], true, rtol=1e-6, atol=1e-6)
 
@@ -142,10 +142,11 @@ def test_a_singular_or_asymmetric_inverse_covariance(seed, rank, asymmetric, off
     ("metric", "options"),
     [
         ("mahalanobis", {"metric_params": {"VI": np.diag(np.r_[-0.01, np.ones(19)])}}),
-        ("mahalanobis", {"metric_params": {"VI": np.eye(3)}}),
         ("mahalanobis", {"metric_params": {}}),
-        ("seuclidean", {"metric_params": {"V": np.r_[0, np.ones(19)]}}),
-        ("seuclidean", {"metric_params": {"V": np.ones(3)}}),
+        ("seuclidean", {"metric_params": {"V": np.r_[1e-305, np.ones(19)]}}),
+        ("hamming", {"metric_params": {"w": np.arange(20.0)}}),
+        ("nan_euclidean", {"metric_params": {"missing_values": 0}}),
+        ("nan_euclidean", {"algorithm": "ball_tree"}),
         ("seuclidean", {"metric_params": {}}),
         ("cosine", {"algorithm": "kd_tree"}),
         ("correlation", {"metric_params": {"w": np.arange(20.0)}}),
