@@ -336,6 +336,38 @@ def test_a_shuffled_frames_rows_keep_their_labels_and_weights(client, scheduler)
         assert_array_equal(graph.fit_transform(frame[columns]).toarray(), np.eye(400))
 
 
+def test_frames_that_are_computed_apart_are_paired_only_if_their_index_shows_it(client):
+    frame, table = shuffled_frame()
+    model, columns = ShardedNeighbors(SketchKNeighborsClassifier(1)), ["a", "b"]
+    steady = pytest.importorskip("dask.dataframe").from_pandas(table, 4)
+    mixed = steady.map_partitions(lambda part: part.sample(frac=1), meta=table.head(0))
+    for each in (frame, mixed, steady.set_index("key")):
+        with pytest.raises(ValueError, match="their index"):
+            model.fit(each[columns].persist(), each.y)
+    whole = frame.persist()
+    for rows, labels in ((whole[columns], whole.y), (steady[columns].persist(), steady.y)):
+        assert_array_equal(model.fit(rows, labels).predict(table[columns]), table.y)
+
+
+def threads_of_tasks():
+    return [Runner(n_jobs).threads for n_jobs in (None, -1, 2)]
+
+
+def test_a_task_takes_its_share_of_a_workers_cores_unless_it_is_given_a_number(client, monkeypatch):
+    assert client.submit(threads_of_tasks).result()[2] == 2
+    monkeypatch.setattr("lpsketch._core.threads._cpu_count", lambda *_: 8)
+    monkeypatch.setattr("lpsketch._core.blas.PROCESS_LIMIT.allowed", lambda: 8)
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp://"}
+    with (
+        distributed.LocalCluster(
+            n_workers=1, threads_per_worker=4, processes=False, **options
+        ) as cluster,
+        distributed.Client(cluster, set_as_default=False) as own,
+    ):
+        assert own.submit(threads_of_tasks).result() == [2, 2, 2]
+        assert threads_of_tasks() == [8, 8, 2]
+
+
 def test_a_shard_refitted_from_a_frame_answers_as_before_or_raises(client):
     frame, table = shuffled_frame()
     steady = pytest.importorskip("dask.dataframe").from_pandas(table, 4)

@@ -1,8 +1,20 @@
 import subprocess
 import sys
+from importlib import import_module
+from pathlib import Path
+
+import pytest
+
+BENCHMARKS = Path(__file__).parents[1] / "benchmarks"
 
 WITHOUT_EXTRAS = """
 import sys
+from importlib import import_module
+from pathlib import Path
+
+import pytest
+
+BENCHMARKS = Path(__file__).parents[1] / "benchmarks"
 sys.modules.update(dict.fromkeys(["dask", "matplotlib"]))
 import numpy as np, lpsketch
 
@@ -39,3 +51,13 @@ def test_search_needs_no_extra_and_what_does_says_which(monkeypatch):
 
 def test_a_small_job_imports_neither_numba_nor_an_extra(monkeypatch):
     assert run(SMALL_JOB, monkeypatch) == ["[]"]
+
+
+@pytest.mark.parametrize("file", sorted(BENCHMARKS.glob("[a-z]*.py")), ids=lambda file: file.stem)
+def test_each_benchmark_can_be_imported(file):
+    try:
+        import_module(f"benchmarks.{file.stem}")
+    except ModuleNotFoundError as error:
+        if error.name not in ("faiss", "matplotlib", "nmslib", "psutil", "pynndescent"):
+            raise
+        pytest.skip(f"{error.name} is in the extra bench")

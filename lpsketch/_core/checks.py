@@ -12,7 +12,7 @@ from sklearn.utils.validation import validate_data
 
 from lpsketch._core.rows import canonical
 from lpsketch._core.types import Array, Matrix
-from lpsketch._core.values import numeric, within_float64
+from lpsketch._core.values import check_no_nulls, column_names, numeric, within_float64
 
 # COO and CSC are let through so that `canonical` is the one to sum repeated entries.
 SPARSE_FORMATS = ("csr", "csc", "coo")
@@ -93,6 +93,7 @@ def resolve_seed(random_state: Any) -> int:
 
 def check_rows(X: Any, name: str = "X", **options: Any) -> Matrix:
     """Finite, numeric rows, for functions that have no fitted state."""
+    check_no_nulls(X, name)
     X = check_array(numeric(X, name), accept_sparse=SPARSE_FORMATS, input_name=name, **options)
     return within_float64(canonical(X), name)
 
@@ -130,13 +131,15 @@ def validate_rows(estimator: Any, X: Any, *, reset: bool, **options: Any) -> Mat
             estimator.n_features_in_ = X.shape[1]
         if X.shape[1] == getattr(estimator, "n_features_in_", None):
             return canonical(X)
+    if options.get("ensure_all_finite", True) is True:
+        check_no_nulls(X, "X")
     X = numeric(X, "X", allow_none=options.get("ensure_all_finite") == "allow-nan")
     try:
         rows = validate_data(estimator, X, reset=reset, accept_sparse=SPARSE_FORMATS, **options)
     except ValueError as error:
         names = getattr(estimator, "feature_names_in_", None)
         fitted = [] if names is None else list(names)
-        given = list(getattr(X, "columns", ()))
+        given = column_names(X)
         if given == fitted or len(given) != len(fitted) or set(given) != set(fitted):
             raise
         moved = [name for name, expected in zip(given, fitted, strict=True) if name != expected]

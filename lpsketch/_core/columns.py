@@ -139,6 +139,13 @@ class InvertedRows(NamedTuple):
         indptr = np.flatnonzero(np.r_[True, columns[1:] != columns[:-1], True])
         return cls(columns[indptr[:-1]], _csr(values, rows, indptr, X.shape[0]))
 
+    def overlaps(self, X: Sparse) -> tuple[Array, Array]:
+        """A row of `X` and one of these rows, for each column that they share."""
+        X = select(X, self.columns)
+        met = self.by_column[X.indices]
+        owners = np.arange(X.shape[0], dtype=np.int64).repeat(np.diff(met.indptr[X.indptr]))
+        return owners, met.indices
+
     def add_products(self, X: Sparse, out: Array) -> None:
         """Add the inner product of each row with each of `X` to `out`, of shape (queries, rows)."""
         products = (select(X, self.columns) @ self.by_column).tocoo()

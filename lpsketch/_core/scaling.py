@@ -13,6 +13,8 @@ from lpsketch._core.types import Array, Matrix, SameKind
 
 # Any scaling gives right answers, so a rough one from a few rows will do.
 SAMPLE_ROWS = 63
+# In a larger unit, values are halved before they are shifted.
+LARGEST_WHOLE_UNIT = 1e100
 
 
 def power_of_two_below(value: float) -> float:
@@ -84,7 +86,10 @@ class Scaling(NamedTuple):
         assert self.origin is not None
         wide = np.result_type(X.dtype, self.origin.dtype, dtype) != np.float32
         shifted: Array = X.astype(np.float64 if wide else np.float32, order="C")
-        shifted -= self.origin
+        origin, unit = self.origin, self.unit
+        if unit > LARGEST_WHOLE_UNIT:  # the shift could overflow, though the result would not
+            shifted, origin, unit = shifted / 2, origin / 2, unit / 2
+        shifted -= origin
         shifted = scaled(shifted, self.scales)
-        shifted *= 1 / self.unit
+        shifted *= 1 / unit
         return shifted.astype(dtype, copy=False)

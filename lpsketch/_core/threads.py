@@ -1,9 +1,11 @@
 """Running a function over blocks of rows, on threads, within a memory budget."""
 
 import os
+import sys
 import threading
 import time
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import suppress
 from copy import copy
@@ -41,10 +43,25 @@ def _cpu_count(second: int, loky_limit: str | None) -> int:
     return joblib.cpu_count()
 
 
+def _dask_tasks_at_once() -> int:
+    """Those of the Dask worker that this call runs in, which share its cores. Elsewhere, one."""
+    if distributed := sys.modules.get("distributed"):
+        with suppress(AttributeError, ValueError):
+            return distributed.get_worker().state.nthreads
+    return 1
+
+
 def spans(n_rows: int, size: int) -> list[slice]:
     """Consecutive slices of at most `size` rows."""
     size = max(1, size)
     return [slice(start, min(start + size, n_rows)) for start in range(0, n_rows, size)]
+
+
+def _drained(queue: deque[T]) -> Iterator[T]:
+    """Threads may share a deque even without the interpreter's lock, but not an iterator."""
+    with suppress(IndexError):
+        while True:
+            yield queue.popleft()
 
 
 def _working_bytes() -> int:
@@ -60,10 +77,12 @@ class Runner:
     def __init__(self, n_jobs: int | None = None, verbose: int = 0) -> None:
         cpus = _cpu_count(int(time.monotonic()), os.environ.get("LOKY_MAX_CPU_COUNT"))
         blas_threads = blas.PROCESS_LIMIT.allowed() or cpus
+        cpus = max(cpus // _dask_tasks_at_once(), 1)
+        # joblib's own reading of n_jobs counts the processes, or the cluster, of its back end.
         if n_jobs is None:
             self.threads = min(cpus, blas_threads)
         else:
-            self.threads = joblib.effective_n_jobs(as_builtin(n_jobs))
+            self.threads = int(n_jobs) if n_jobs > 0 else max(cpus + 1 + int(n_jobs), 1)
         self.verbose = verbose
         # Read here, because scikit-learn's configuration does not follow into threads.
         self.memory = _working_bytes()
@@ -143,14 +162,14 @@ class Runner:
 
     def _on_workers(self, function: Callable[[slice], T], blocks: list[slice]) -> list[T]:
         """Plain threads: an executor refuses work once the main thread ends, and joblib polls."""
-        pending, finished = enumerate(blocks), threading.Semaphore(0)
+        pending, finished = deque(enumerate(blocks)), threading.Semaphore(0)
         results: dict[int, T] = {}
         errors: list[BaseException] = []
 
         def work() -> None:
             try:
                 with blas.serial_in_this_thread():
-                    for place, block in pending:
+                    for place, block in _drained(pending):
                         results[place] = function(block)
             except BaseException as error:
                 errors.append(error)

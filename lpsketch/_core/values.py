@@ -64,6 +64,19 @@ def numeric(X: Any, name: str, *, allow_none: bool = False) -> Any:
     return X.astype(np.float64) if hasattr(X, "astype") else X
 
 
+def column_names(X: Any) -> list[Any]:
+    """The `columns` of a pyarrow table are their values."""
+    return list(X.column_names if hasattr(type(X), "column_names") else getattr(X, "columns", ()))
+
+
+def check_no_nulls(X: Any, name: str) -> None:
+    """For polars and pyarrow, whose nulls would reach scikit-learn's check as nameless NaN."""
+    for column in column_names(X) if hasattr(type(X), "schema") else ():
+        count = X[column].null_count
+        if count() if callable(count) else count:
+            raise _refusal(f"Column {column!r} of {name}", "holds a null, which would become NaN")
+
+
 def within_float64(X: Any, name: str) -> Any:
     """`X`, unless it has long doubles that would become infinite in the arithmetic."""
     if X.dtype.itemsize > 8 and X.size and max(X.max(), -X.min()) > np.finfo(np.float64).max:

@@ -54,7 +54,8 @@ class Transformed(Rows):
     def __init__(self, whole: Rows, function: Callable[[Matrix], Matrix]) -> None:
         super().__init__(*whole.parts)
         self.whole, self.function = whole, function
-        first = function(whole[:1])
+        # Parts differ in dtype, and the first row may be in the narrowest.
+        first = function(whole[:1].astype(whole.dtype))
         self.width, self.dtype = first.shape[1], first.dtype
         self.values_per_row = whole.values_per_row
 

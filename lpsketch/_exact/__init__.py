@@ -3,6 +3,7 @@
     protocol.py          `Search`, which all searches follow, here and in the packages above
     choice.py            `ExactSearch` has a scan and, once it is repaid, the cheapest index
       scan.py            all allowed rows, by products or directly (bounded_scan.py)
+        lonely.py        sparse queries that share a column with few rows
       table_scan.py      many dense rows, by 4-bit codes (table_index.py, codes.py, clustering.py)
       byte_scan.py       the same at p = 2, by 8-bit codes of principal components (components.py,
                          byte_codes.py); learned sketches share its byte_index.py

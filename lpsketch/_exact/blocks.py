@@ -13,6 +13,7 @@ from lpsketch._core.types import Array, Matrix
 from lpsketch._core.views import Subset
 from lpsketch._exact import costs
 from lpsketch._exact.pairs import Collector, Nearest, Neighbours, Pairs, Within
+from lpsketch._kernels.interface import NO_ROW
 from lpsketch._metrics.base import Metric
 
 T = TypeVar("T")
@@ -47,6 +48,8 @@ class BlockSearch(ABC):
             found = Nearest(span.stop - span.start, count)
             self.search(self.stored.conform(queries[span]), found, mask, runner)
             is_abandoned[span] = found.is_abandoned
+            if hasattr(self, "fallback"):  # a list with a gap must never reach the user
+                is_abandoned[span] |= found.heaps.rows[:, 0] == NO_ROW
             return found.result()
 
         size = self.prepare(queries, count, mask, runner)

@@ -58,7 +58,7 @@ class BoundedScan:
         for step in spans(len(tiles), most_scores // (X.shape[0] * tiles[0].stop)):
             runner.check_interrupt()
             span, seeds = slice(tiles[step][0].start, tiles[step][-1].stop), np.empty(0, np.int64)
-            scored = np.arange(span.start, span.stop) if self.places is None else self.places[span]
+            scored = self.rows_in(span)
             is_allowed = mask.allowed[scored]
             while True:
                 # Score.
@@ -92,7 +92,7 @@ class BoundedScan:
         tiles, dtype = self.tile_spans(runner), self.bound.dtypes[0]
         if self._keeps(dtype, runner) and (0, tiles[0].stop, dtype) not in self._tiles:
             self._tiles.clear()
-            runner.each(lambda span: self._tile(span, dtype, runner), tiles)
+            runner.each(lambda span: self.tile(span, dtype, runner), tiles)
         return self.block_size(queries, count, runner)
 
     def block_size(self, queries: Rows, count: int, runner: Runner) -> int:
@@ -110,6 +110,10 @@ class BoundedScan:
         n_tiles = -(-len(self.stored) // min(size, TILE_ROWS, runner.rows_within(BYTES_PER_SCORE)))
         return spans(len(self.stored), -(-len(self.stored) // n_tiles))
 
+    def rows_in(self, span: slice) -> Array:
+        """The places, among all rows of the search, of these rows of the scan."""
+        return np.arange(span.start, span.stop) if self.places is None else self.places[span]
+
     def state(self, runner: Runner) -> list[State]:
         """The tiles that `prepare` keeps."""
         keys = [(span.start, span.stop, self.bound.dtypes[0]) for span in self.tile_spans(runner)]
@@ -121,7 +125,7 @@ class BoundedScan:
             start, stop = each["span"]
             self._tiles[start, stop, self.bound.dtypes[0]] = Tile.from_state(each["tile"])
 
-    def _tile(self, span: slice, dtype: type, runner: Runner) -> Tile:
+    def tile(self, span: slice, dtype: type, runner: Runner) -> Tile:
         key = span.start, span.stop, dtype
         tile = self._tiles.get(key) or self.bound.encode_rows(self.stored[span], dtype)
         if self._keeps(dtype, runner):
@@ -132,7 +136,7 @@ class BoundedScan:
         self, queries: EncodedQueries, tiles: list[slice], limits: Array, runner: Runner
     ) -> Array:
         dtype = queries.features.dtype.type
-        parts = [self.bound.scores(queries, self._tile(s, dtype, runner), limits) for s in tiles]
+        parts = [self.bound.scores(queries, self.tile(s, dtype, runner), limits) for s in tiles]
         return np.ascontiguousarray(parts[0]) if len(parts) == 1 else np.hstack(parts)
 
     def _affordable(self, scores: Array, count: int) -> float:

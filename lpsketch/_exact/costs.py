@@ -1,8 +1,8 @@
 """What each step of a search costs, in nanoseconds of one core.
 
-Costs are modelled and never timed, so that two runs choose alike. The constants were read off
-profiles on one machine. Only their ratios matter, and only to within a half or so. A metric
-has the costs of its own terms.
+Costs are modelled and never timed, so that a choice does not depend on the machine's load. The
+constants were read off profiles on one machine. Only their ratios matter, and only to within a half
+or so. A metric has the costs of its own terms.
 """
 
 from lpsketch._core.rows import Rows

@@ -74,7 +74,7 @@ class Refiner:
         for span in spans(len(result), step):
             rows = as_float(part[pairs.places[span]])
             result[span] = self.metric.formula.paired(rows, self.X[pairs.queries[span]])
-        return result
+        return self.metric.evened(result)
 
 
 def example_queries(stored: Rows) -> list[Matrix]:

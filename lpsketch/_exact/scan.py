@@ -1,15 +1,18 @@
 """The scan of all allowed rows. It needs no index, and answers what an index abandons."""
 
+from weakref import WeakKeyDictionary
+
 import numpy as np
 
 from lpsketch._core.masks import Mask
-from lpsketch._core.rows import Rows, is_memory_mapped
+from lpsketch._core.rows import Rows, as_sparse, is_memory_mapped
 from lpsketch._core.threads import BLOCK_BYTES, Runner
 from lpsketch._core.types import Array, Matrix, State
 from lpsketch._core.views import is_transformed
 from lpsketch._exact import costs
 from lpsketch._exact.blocks import BlockSearch
 from lpsketch._exact.bounded_scan import QUERIES_PER_UNKEPT_BLOCK, BoundedScan, is_narrow
+from lpsketch._exact.lonely import LonelySearch
 from lpsketch._exact.pairs import Collector, Nearest
 from lpsketch._exact.refine import Refiner
 from lpsketch._kernels.loading import compiled_kernels
@@ -36,6 +39,7 @@ class Scan(BlockSearch):
         self.stored, self.metric = stored, metric
         self._bounded: dict[bool, BoundedScan] = {}
         self._stored_tiles: list[State] = []
+        self._lonely_searches: WeakKeyDictionary[BoundedScan, LonelySearch] = WeakKeyDictionary()
 
     def cost(self, n_queries: int, mask: Mask) -> float:
         return self.cost_if(compiled_kernels() is not None, n_queries, mask)
@@ -60,7 +64,7 @@ class Scan(BlockSearch):
     def search(self, X: Matrix, found: Collector, mask: Mask, runner: Runner) -> None:
         refiner, compiled = Refiner(self.stored, self.metric, X), compiled_kernels() is not None
         if not self._refines_all(compiled, X.shape[0], mask):
-            self.bounded().narrowed(mask).scan(X, refiner.offer, found, mask, runner)
+            self._scan(X, refiner, found, mask, runner)
         elif X.shape[0] * self.cost_if(compiled, X.shape[0], mask) < costs.SMALL_JOB:
             _refine_all(refiner, mask.places, found, runner)
         else:  # the queries are too few to share among the threads, so the rows are shared
@@ -76,6 +80,7 @@ class Scan(BlockSearch):
         """Those of sparse rows are their inverted index, and are worth storing."""
         bounded = self.bounded()
         bounded.prepare(self.stored, 1, runner)
+        self._lonely(bounded)
         if self.stored.is_sparse and not self._stored_tiles:
             self._stored_tiles = bounded.state(runner)
 
@@ -103,6 +108,30 @@ class Scan(BlockSearch):
             bound = self.metric.bound(rows, by_products=by_products)
             self._bounded.setdefault(by_products, BoundedScan(rows, bound, self._cache_bytes()))
         return self._bounded[by_products]
+
+    def _scan(
+        self, X: Matrix, refiner: Refiner, found: Collector, mask: Mask, runner: Runner
+    ) -> None:
+        scan = self.bounded().narrowed(mask)
+        lonely = self._lonely(scan) if found.count else None
+        if not lonely or not (is_lonely := lonely.serves(as_sparse(X), found.count)).any():
+            scan.scan(X, refiner.offer, found, mask, runner)
+            return
+        lonely.search(scan, refiner, np.flatnonzero(is_lonely), found, mask, runner)
+        if len(others := np.flatnonzero(~is_lonely)):
+            part = Nearest(len(others), found.count)
+            scan.scan(
+                X[others], Refiner(self.stored, self.metric, X[others]).offer, part, mask, runner
+            )
+            pairs = part.pairs()
+            found.add(pairs._replace(queries=others[pairs.queries]))
+
+    def _lonely(self, scan: BoundedScan) -> LonelySearch | None:
+        if not self.stored.is_sparse or scan.bound.head is None:
+            return None
+        if scan not in self._lonely_searches:
+            self._lonely_searches[scan] = LonelySearch(self.metric, scan)
+        return self._lonely_searches[scan]
 
     def _cache_bytes(self) -> float:
         rows = self.stored

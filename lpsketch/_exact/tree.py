@@ -5,7 +5,7 @@ from typing import Self
 import numpy as np
 
 from lpsketch._core.masks import Mask
-from lpsketch._core.rows import Rows, as_dense, as_float, places_in_runs
+from lpsketch._core.rows import Rows, as_dense, as_float, is_memory_mapped, places_in_runs
 from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array, Matrix, State
 from lpsketch._exact import costs
@@ -19,7 +19,7 @@ LEAF_ROWS = 32
 # Beyond this, a tree wins only on rows so simple that the table scan is fast too.
 MOST_COLUMNS = 20
 # Building costs as much as scanning for this many queries. Fewer rows are scanned in any case.
-QUERIES_TO_REPAY, FEWEST_ROWS = 64, 1000
+QUERIES_TO_REPAY, FEWEST_ROWS = 64, 100
 # A block of queries that visit every leaf should still end within a second or so.
 QUERIES_PER_BLOCK, PAIRS_PER_BLOCK = 4096, 2**28
 # A radius may hold any number of rows.
@@ -86,7 +86,9 @@ def suits_a_tree(rows: Rows, metric: Metric, runner: Runner) -> bool:
         return False
     if metric.takes_nan:  # no box holds it
         return False
-    return 8 * len(rows) * rows.width <= runner.memory  # it holds a copy of the rows in float64
+    # It holds a copy of the rows in float64, which only a memory map is meant to avoid.
+    is_mapped = any(map(is_memory_mapped, rows.parts))
+    return not is_mapped or 8 * len(rows) * rows.width <= runner.memory
 
 
 def block_size(rows: Rows, count: int, runner: Runner) -> int:

@@ -155,23 +155,22 @@ class Index:
             part = Neighbours(distances, numbers + first_row if first_row else numbers)
             found = found.merged(part, count) if found else part
         assert found, "at least `count` rows are allowed"
-        distances = self.metric.distances(found.distances)
-        # A map of the distances may have made ties.
-        return (
-            found if distances is found.distances else Neighbours(distances, found.rows).in_order()
-        )
+        if self.settings.refines:
+            self.metric.check_in_range(found.distances[:, -1])
+        found = found._replace(distances=self.metric.distances(found.distances))
+        return found.in_order() if self.metric.makes_ties else found
 
     def _within(self, queries: Rows, radii: Array, among: Array | None, runner: Runner) -> Pairs:
         lists, reduced = [], self.metric.reduced(radii)
         for first_row, segment, mask in self._allowed(among):
             part = segment.within(queries, reduced, mask, runner)
             lists.append(part._replace(rows=part.rows + first_row) if first_row else part)
-        found = Pairs.joined(lists or [Pairs.none()])
-        pairs = found._replace(distances=self.metric.distances(found.distances))
-        is_in_order = len(lists) == 1 and pairs.distances is found.distances
+        pairs = Pairs.joined(lists or [Pairs.none()])
+        pairs = pairs.in_order() if len(lists) > 1 else pairs
+        pairs = pairs._replace(distances=self.metric.distances(pairs.distances))
         if self.settings.refines:  # our searches look a little further, and these distances decide
             pairs = pairs.within(radii)
-        return pairs if is_in_order else pairs.in_order()
+        return pairs.in_order() if self.metric.makes_ties else pairs
 
     def _allowed(self, among: Array | None) -> Iterator[tuple[int, Segment, Mask]]:
         """Each segment that has an allowed row, with the number of its first row and its mask."""

@@ -20,6 +20,7 @@ SMALLEST_SAFE_SUM, LARGEST_SAFE_SUM = 1e-250, 1e250
 # So is a distance this close to the largest difference. Then rows that differ in one column
 # are exactly that far apart, and not a rounding error more.
 ONE_TERM_RATIO = 1 + 1e-11
+LARGEST_SCALE = float(np.finfo(np.float64).max)
 # A `Ratio` is not guarded against overflow, so it takes no larger values.
 LARGEST_RATIO_VALUE = 1e100
 
@@ -35,11 +36,12 @@ class Powers(NamedTuple):
 
     @property
     def scales(self) -> Array | None:
-        """The factors on the columns that have the effect of the weights."""
+        """The factors on the columns that have the effect of the weights, up to LARGEST_SCALE."""
         if self.weights is None:
             return None
         with np.errstate(over="ignore"):
-            return np.where(self.weights > 0, self.weights ** (1 / self.p), 0.0)
+            scales = np.minimum(self.weights ** (1 / self.p), LARGEST_SCALE)
+        return np.where(self.weights > 0, scales, 0.0)
 
     def paired(self, A: Matrix, B: Matrix) -> Array:
         """The reduced distance of each row of `A` to that of `B`. Both are floats, `A` in 64."""

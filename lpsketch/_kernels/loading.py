@@ -9,7 +9,7 @@ from typing import TypeVar
 from lpsketch._core.checks import check_option
 from lpsketch._kernels import fallback
 from lpsketch._kernels.interface import CompiledKernels, KernelError, Kernels
-from lpsketch._kernels.lock import COMPILING
+from lpsketch._kernels.lock import COMPILING, sheltered
 
 T = TypeVar("T")
 
@@ -34,12 +34,11 @@ def compiled_kernels(*, is_large_job: bool = False) -> CompiledKernels | None:
     if choice == "numpy" or _state.failed:
         return None
     if _state.loaded is None and (is_large_job or choice == "numba"):
-        try:
-            with COMPILING:
-                from lpsketch._kernels import compiled
-            _state.loaded = compiled
-        except Exception as error:  # numba has many ways to be set up unusably
+        outcome = sheltered(_import_compiled)
+        if error := outcome.exception():  # numba has many ways to be set up unusably
             _give_up(error)
+        else:
+            _state.loaded = outcome.result()
     return _state.loaded
 
 
@@ -54,6 +53,12 @@ def with_fallback(job: Callable[[], T]) -> T:
     except KernelError as error:
         _give_up(error.__cause__ or error)
         return job()
+
+
+def _import_compiled() -> CompiledKernels:
+    from lpsketch._kernels import compiled
+
+    return compiled
 
 
 def _give_up(cause: BaseException) -> None:

@@ -16,12 +16,14 @@ from lpsketch._metrics.unit_rows import UnitRows
 
 # Rounding a multiple of a row to float32 turns it by less than this angle.
 FLOAT32_ANGLE = 2.0**-22
+# Rows at right angles, such as documents that share no word, are exactly 1 apart.
+RIGHT_ANGLE_ROUNDING = 1e-14
 
 
 class Cosine(Minkowski):
     """Rows of unit length. One more column puts a void row at one distance from them all."""
 
-    changes_rows, void_distance = True, 1.0
+    changes_rows, makes_ties, void_distance = True, True, 1.0
     void_mark: ClassVar[float] = 1.0
     # Rows at an angle that rounding explains are parallel, and so at a distance of zero.
     tolerance = 1.0
@@ -79,9 +81,11 @@ class Cosine(Minkowski):
 
     def distances(self, reduced: Array) -> Array:
         halves = np.square(reduced) / 2
-        # Rows at right angles, such as documents that share no word, are exactly 1 apart.
-        halves[np.abs(halves - 1) < 1e-14] = 1
+        halves[np.abs(halves - 1) < RIGHT_ANGLE_ROUNDING] = 1
         return np.where(halves > 3, np.nan, np.minimum(halves, 2))
+
+    def evened(self, reduced: Array) -> Array:
+        return np.where(np.abs(reduced - 2**0.5) < RIGHT_ANGLE_ROUNDING / 2**0.5, 2**0.5, reduced)
 
     def reduced(self, distances: Array) -> Array:
         return np.sqrt(2 * np.minimum(distances, 2))
@@ -91,6 +95,7 @@ class Correlation(Cosine):
     """As in scikit-learn, a constant row is at a distance of NaN, and comes last."""
 
     takes_sparse, void_distance, void_mark = False, np.nan, 4.0
+    undefined_for = "a constant row"
     float64_angle = 1e-10  # a row's mean may have taken several digits
 
     def _centred(self, X: Matrix) -> tuple[Matrix, list[Array]]:

@@ -110,6 +110,9 @@ class Metric(ABC):
 
     # The distance.
 
+    makes_ties: ClassVar[bool] = False  # whether unequal reduced distances can count as equal
+    undefined_for: ClassVar[str] = "some pairs of rows"  # where it is NaN, in the words of an error
+
     @property
     @abstractmethod
     def formula(self) -> Formula:
@@ -122,6 +125,13 @@ class Metric(ABC):
     def reduced(self, distances: Array) -> Array:
         """The inverse of `distances`, to rounding."""
         return distances
+
+    def check_in_range(self, reduced: Array) -> None:  # noqa: B027
+        """Refuse neighbours whose order has been lost to overflow."""
+
+    def evened(self, reduced: Array) -> Array:
+        """Those of sparse rows, with any that only rounding keeps from a common value set to it."""
+        return reduced
 
     # What the searches can do with it.
 

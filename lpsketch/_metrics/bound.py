@@ -69,6 +69,7 @@ class Bound(ABC):
 
     width: int  # dense features for each row
     dtypes: tuple[type, ...]  # the precisions that are worth trying, cheapest first
+    head: Array | None = None  # if the other columns of sparse rows are in the tails of its tiles
 
     @abstractmethod
     def encode_queries(self, X: Matrix, dtype: DTypeLike) -> EncodedQueries: ...

@@ -33,6 +33,8 @@ def check_size(name: str, values: Array, rows: Rows) -> None:
 
 
 class SquaredEuclidean(Minkowski):
+    makes_ties = True
+
     def distances(self, reduced: Array) -> Array:
         with np.errstate(over="ignore"):
             squares = np.square(reduced)
@@ -67,7 +69,8 @@ class StandardizedEuclidean(Minkowski):
 class Haversine(Minkowski):
     """Places are points on the unit sphere, and the reduced distance is the chord between them."""
 
-    takes_sparse, can_sketch, changes_rows = False, False, True
+    takes_sparse, can_sketch = False, False
+    changes_rows, makes_ties = True, True
     # The points keep too few digits of a short chord, and break the ties of a grid at random.
     tolerance, verifies = 0.0, True
 

@@ -8,7 +8,7 @@ from sklearn.neighbors import KDTree
 from lpsketch._core.powers import root
 from lpsketch._core.rows import Rows
 from lpsketch._core.types import Array
-from lpsketch._kernels.formulas import LOWEST_ROOTED_P, Powers
+from lpsketch._kernels.formulas import LARGEST_SCALE, LOWEST_ROOTED_P, Powers
 from lpsketch._metrics.base import Metric, TermCosts, TreeOptions
 from lpsketch._metrics.bound import Bound
 from lpsketch._metrics.power_bounds import HIGHEST_SUMMED_P, DirectBound, PeakBound, ProductBound
@@ -37,6 +37,11 @@ class Minkowski(Metric):
                 f'metric_params["w"] has {len(self.weights)} weights, and X has {rows.width} '
                 "features. Give one weight for each feature."
             )
+        if self.scales is not None and self.p >= LOWEST_ROOTED_P and LARGEST_SCALE in self.scales:
+            raise ValueError(
+                f'At p = {self.p}, metric_params["w"] stretches a feature beyond the range of '
+                "float64. Rescale the weights so that the largest is 1."
+            )
         return self
 
     @property
@@ -52,6 +57,13 @@ class Minkowski(Metric):
 
     def reduced(self, distances: Array) -> Array:
         return distances if self.p >= LOWEST_ROOTED_P else distances**self.p
+
+    def check_in_range(self, reduced: Array) -> None:
+        if reduced.max() == np.inf:
+            raise ValueError(
+                "The distances to some neighbours are too large for float64, so their order is "
+                "lost. Use a larger p, or rescale the rows."
+            )
 
     def n_products(self, rows: Rows, *, compiled: bool) -> int:
         if self.even_order is None or self.even_order > HIGHEST_SUMMED_P:

@@ -31,6 +31,7 @@ class SumBound(Bound):
     the sum is each row's own, corrected where both have a value.
     """
 
+    head: Array
     head_share: float  # a column goes in the head if this share of the rows use it
 
     def __init__(self, rows: Rows, powers: Powers) -> None:

@@ -31,6 +31,7 @@ class DistanceBound(Bound):
 class RatioBound(DistanceBound):
     """The formula itself, in float32 where that will do. Sparse rows are as in `SumBound`."""
 
+    head: Array
     head_share, dtypes = 0.1, (np.float32,)
 
     def __init__(self, rows: Rows, ratio: Ratio, *, is_count: bool, is_scale_free: bool) -> None:
@@ -96,6 +97,7 @@ class RatioBound(DistanceBound):
 class OverlapBound(DistanceBound):
     """For sets: their overlaps are one matrix product, and their sizes give the rest."""
 
+    head: Array
     head_share = 0.08
 
     def __init__(self, rows: Rows, ratio: SetRatio) -> None:

@@ -18,6 +18,7 @@ class Sets(ColumnSums):
     """`term` and `size` see only zeros and ones, and must be zero for two zeros."""
 
     takes_sparse, changes_rows, value_range = True, True, None
+    undefined_for = "two empty rows"
 
     @staticmethod
     def term(x: Any, y: Any) -> Any:

@@ -141,7 +141,8 @@ class BrayCurtis(ColumnSums):
 class NanEuclidean(ColumnSums):
     """The reduced distance is the mean square of the differences that both rows allow."""
 
-    takes_nan, if_empty = True, np.inf
+    takes_nan, makes_ties, if_empty = True, True, np.inf
+    undefined_for = "rows that have no column in common"
 
     @staticmethod
     def term(x: Any, y: Any) -> Any:

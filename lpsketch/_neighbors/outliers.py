@@ -17,6 +17,8 @@ from lpsketch._core.storage import public
 from lpsketch._core.types import Array, Matrix, MatrixLike
 from lpsketch._index.answers import Answer
 from lpsketch._index.settings import Settings
+from lpsketch._metrics.base import Metric
+from lpsketch._metrics.names import kind_of
 from lpsketch._neighbors.docs import with_shared_docs
 from lpsketch._neighbors.queries import NearestQueries
 
@@ -36,6 +38,17 @@ def _needs_novelty(method: str, wanted: bool) -> Callable[[Any], bool]:
         return True
 
     return check
+
+
+def _check_defined(distances: Array, metric: Any) -> None:
+    n_undefined = np.isnan(distances).sum(axis=1)
+    if n_undefined.any():
+        cause = (kind_of(metric) or Metric).undefined_for
+        raise ValueError(
+            f"Row {n_undefined.argmax()} of X has too few distances for an outlier factor, as "
+            f"metric={metric!r} is not defined for {cause}. Drop such rows, or choose another "
+            "metric."
+        )
 
 
 @LocalOutlierFactor.register
@@ -181,6 +194,7 @@ class SketchLocalOutlierFactor(OutlierMixin, NearestQueries):
             return reaches.mean(axis=1) + LEAST_REACH
 
     def _negative_factors(self, found: Answer, rows: Matrix) -> Array:
+        _check_defined(found.distances, self.metric)
         with np.errstate(over="ignore", invalid="ignore"):
             ratios = self._mean_reach(found)[:, None] / self._mean_reaches[found.rows]
             factors = ratios.mean(axis=1).astype(
@@ -188,7 +202,7 @@ class SketchLocalOutlierFactor(OutlierMixin, NearestQueries):
             )
         if not np.isfinite(factors).all():
             raise ValueError(
-                f"Some distances, or their ratios, are undefined or too large for {factors.dtype}, "
+                f"Some distances, or their ratios, are too large for {factors.dtype}, "
                 "so the outlier factors cannot be computed. Use a larger p, or rescale the rows."
             )
         return -factors

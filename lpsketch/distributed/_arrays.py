@@ -1,6 +1,7 @@
 """Reading Dask arrays, and local ones, as delayed blocks of whole rows."""
 
 from typing import Any, NamedTuple
+from zlib import crc32
 
 import dask
 import dask.array as da
@@ -12,6 +13,7 @@ from lpsketch._core import checks
 from lpsketch._core.rows import as_dense, canonical
 from lpsketch._core.threads import spans
 from lpsketch._core.types import Matrix
+from lpsketch.distributed._placement import futures
 
 
 class Block(NamedTuple):
@@ -42,8 +44,50 @@ def computed_together(*inputs: Any) -> list[Any]:
 
     Each computation of a shuffle, as in `set_index`, may put the rows in another order.
     """
-    persisted = iter(dask.persist(*filter(is_frame, inputs)))
-    return [next(persisted) if is_frame(one) else one for one in inputs]
+    frames = list(filter(is_frame, inputs))
+    persisted = list(dask.persist(*frames))
+    if len(frames) > 1:
+        _check_paired(persisted, are_apart=_are_computed_apart(frames))
+    return [persisted.pop(0) if is_frame(one) else one for one in inputs]
+
+
+def _are_computed_apart(frames: list[Any]) -> bool:
+    """Whether a cluster holds some of them from a computation that others have no part in."""
+    sources = [{future.key for future in futures(frame)} for frame in frames]
+    return any(sources) and not set.intersection(*sources)
+
+
+def _check_paired(frames: list[Any], *, are_apart: bool) -> None:
+    """Rows are paired by place. Frames with the same index must have it in the same order."""
+    tasks = [[dask.delayed(_labels_of)(part) for part in one.to_delayed()] for one in frames]
+    first, *others = dask.compute(*tasks)
+    for other in others:
+        if [part.as_set for part in first] != [part.as_set for part in other]:
+            continue  # the indexes have nothing to do with each other
+        fault = "has its labels in different orders" if first != other else None
+        if are_apart and not all(part.is_unique for part in first):
+            fault = fault or "repeats labels, and so cannot show that their orders agree"
+        if fault:
+            raise ValueError(
+                f"The rows of these Dask frames cannot be paired: their index {fault}. A shuffle "
+                "orders rows anew each time that it is computed, so persist the whole frame "
+                "first, and then select X and y from it."
+            )
+
+
+class _Labels(NamedTuple):
+    """Checksums of the index of one partition."""
+
+    in_order: int
+    as_set: int
+    is_unique: bool
+
+
+def _labels_of(part: Any) -> _Labels:
+    from pandas.util import hash_pandas_object
+
+    hashes = hash_pandas_object(part.index).to_numpy()
+    return _Labels(crc32(hashes.tobytes()), crc32(np.sort(hashes).tobytes()), part.index.is_unique)
 
 
 def validate(model: Any, X: Any, *, reset: bool) -> Any:

@@ -65,16 +65,16 @@ class Placement:
         return _client_of(shard) is self.client and not _is_lost(shard)
 
 
-def _futures(shard: Any) -> list[Any]:
-    return futures_of(shard) if futures_of else []
+def futures(collection: Any) -> list[Any]:
+    return futures_of(collection) if futures_of else []
 
 
 def _client_of(shard: Any) -> Any:
-    return next((future.client for future in _futures(shard)), None)
+    return next((future.client for future in futures(shard)), None)
 
 
 def _is_lost(shard: Any) -> bool:
-    return any(each.client.status != "running" or each.cancelled() for each in _futures(shard))
+    return any(each.client.status != "running" or each.cancelled() for each in futures(shard))
 
 
 def _current_client() -> Any:

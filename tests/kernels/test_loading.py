@@ -1,5 +1,7 @@
+import compileall
 import os
 import shutil
+import signal
 import subprocess
 import sys
 import threading
@@ -26,6 +28,47 @@ with warnings.catch_warnings(record=True) as caught:
         heaps.distances[:], heaps.rows[:] = [2, 1], [7, 8]
         loading.with_fallback(lambda: loading.kernels().sort_heaps(heaps))
 print(heaps.rows.tolist() == [[8, 7], [8, 7]], loading.kernels() is fallback, len(caught))
+"""
+TIMED_OUT = f"""
+import signal, sys, threading, time
+import numpy as np
+from lpsketch._kernels import loading
+from lpsketch._kernels.interface import Heaps
+
+def time_out(*_):
+    raise TimeoutError
+
+def interrupt(*_):
+    signal.pthread_kill(threading.main_thread().ident, signal.SIGALRM)
+    time.sleep(0.3)
+
+class Finder:
+    def find_spec(self, name, *_):
+        if name == "numba":
+            interrupt()
+
+def attempt(job):
+    try:
+        loading.with_fallback(job)
+    except TimeoutError:
+        print("timed out")
+
+signal.signal(signal.SIGALRM, time_out)
+sys.meta_path.insert(0, Finder())
+attempt(loading.kernels)
+compiled = loading.kernels()
+import numba
+njit = numba.njit
+numba.njit = lambda **options: interrupt() or njit(**options)
+attempt(lambda: compiled.sort_heaps(Heaps(np.zeros((1, 1)), np.zeros((1, 1), np.int64))))
+numba.njit = njit
+{SMALL_LOOP}
+"""
+LOGGED = f"""
+import io, logging
+logging.basicConfig(level=logging.DEBUG, stream=(log := io.StringIO()))
+{SMALL_LOOP}
+print(len(log.getvalue().splitlines()), logging.getLogger("numba").level)
 """
 BOTH_SCANS = """
 import os, platform
@@ -155,3 +198,35 @@ def test_a_look_up_lowers_to_the_shuffle(triple, instruction_set, instruction, c
     machine = target.create_target_machine(features=f"+{instruction_set}")
     assembly = machine.emit_assembly(binding.parse_assembly(str(module)))
     assert assembly.count(instruction) == count
+
+
+@pytest.mark.parametrize("form", ["zip", "no sources", "no cache folder"])
+def test_numba_compiles_where_it_cannot_keep_a_cache(tmp_path, form):
+    package = tmp_path / "copy" / "lpsketch"
+    shutil.copytree(Path(lpsketch.__file__).parent, package, ignore=lambda *_: ["__pycache__"])
+    (blocked := tmp_path / "a file").touch()
+    place = package.parent
+    if form == "zip":
+        place = shutil.make_archive(str(tmp_path / "bundle"), "zip", package.parent)
+    elif form == "no sources":
+        compileall.compile_dir(package, legacy=True, quiet=1)
+        for file in package.rglob("*.py"):
+            file.unlink()
+    else:
+        (package / "_kernels" / "compiled" / "__pycache__").touch()
+    variables = dict.fromkeys(["NUMBA_CACHE_DIR", "XDG_CACHE_HOME", "HOME"], str(blocked))
+    code = f"import sys; sys.path.insert(0, {str(place)!r})\n{SMALL_LOOP}print(loading.__file__)"
+    *outcome, file = run(code, tmp_path, **variables)
+    assert outcome == ["True", "False", "0"]
+    assert file.startswith(str(place))
+
+
+@pytest.mark.skipif(not hasattr(signal, "pthread_kill"), reason="no signals")
+def test_a_time_out_while_numba_loads_or_compiles_reaches_the_caller():
+    assert run(TIMED_OUT) == ["timed", "out", "timed", "out", "True", "False", "0"]
+
+
+def test_compiling_adds_little_to_a_debug_log_and_leaves_its_levels(tmp_path):
+    *outcome, n_lines, level = run(LOGGED, NUMBA_CACHE_DIR=str(tmp_path))
+    assert (outcome, level) == (["True", "False", "0"], "0")
+    assert int(n_lines) < 5

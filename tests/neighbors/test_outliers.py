@@ -77,3 +77,15 @@ def test_distances_beyond_float64_are_refused_in_fit_and_in_queries():
 def test_a_bad_argument_is_named(bad):
     with pytest.raises(ValueError, match=next(iter(bad))):
         SketchLocalOutlierFactor(**bad).fit(X)
+
+
+@pytest.mark.parametrize(
+    ("metric", "value", "cause"),
+    [("correlation", 3, "a constant row"), ("nan_euclidean", np.nan, "no column in common")],
+)
+def test_a_row_that_has_no_distances_is_named(metric, value, cause):
+    rows, model = X[:50].copy(), SketchLocalOutlierFactor(metric=metric, novelty=True).fit(X)
+    rows[17] = value
+    for call in (model.score_samples, model.fit):
+        with pytest.raises(ValueError, match=f"Row 17 of X .*{cause}"):
+            call(rows)

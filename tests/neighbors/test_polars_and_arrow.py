@@ -51,3 +51,22 @@ def test_numbers_of_every_kind_are_taken(frame_of):
     frame = frame_of({"a": [True, False], "b": [1, 5], "c": [Decimal("0.5"), Decimal("2.5")]})
     rows = [[1, 1, 0.5], [0, 5, 2.5]]
     assert_allclose(lpsketch.lp_distances(frame, p=2), cdist(rows, rows))
+
+
+@pytest.mark.parametrize("column", [[1.0, None], [1, None], [True, None]])
+def test_a_null_is_refused_by_the_name_of_its_column_unless_the_metric_takes_it(column, frame_of):
+    frame = frame_of({"size": [1.0, 2.0], "gap": column, "age": [3, 4]})
+    for call in (
+        lpsketch.SketchNearestNeighbors().fit,
+        lpsketch.LpSketchTransformer().fit,
+        lpsketch.lp_distances,
+    ):
+        with pytest.raises(ValueError, match="Column 'gap' of X holds a null"):
+            call(frame)
+    model = lpsketch.SketchNearestNeighbors(n_neighbors=1, metric="nan_euclidean").fit(frame)
+    assert_allclose(model.kneighbors()[0], np.sqrt(3))
+
+
+def test_nan_in_a_table_is_named(frame_of):
+    with pytest.raises(ValueError, match="NaN"):
+        lpsketch.SketchNearestNeighbors().fit(frame_of({"size": [1.0, np.nan]}))

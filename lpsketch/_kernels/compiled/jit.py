@@ -1,7 +1,9 @@
 """Compiling each loop on first use, for only the types that it is called with."""
 
-from collections.abc import Callable
-from pathlib import Path
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from importlib.resources import files
+from importlib.resources.abc import Traversable
 from types import FunctionType
 from typing import Annotated, Any, TypeAlias
 from zlib import crc32
@@ -12,7 +14,7 @@ from llvmlite import binding
 
 from lpsketch._core.types import Array, Sparse
 from lpsketch._kernels.interface import KernelError
-from lpsketch._kernels.lock import COMPILING
+from lpsketch._kernels.lock import sheltered
 
 if numba.config.DISABLE_JIT or numba.config.OPT == 0:
     raise ImportError("numba is set not to optimise, which is slower than NumPy")
@@ -42,12 +44,25 @@ CPU_FEATURES = _cpu_features()
 IS_ARM = binding.get_process_triple().startswith(("aarch64", "arm64"))
 
 
-def _sources_checksum() -> int:
-    """Of all that a loop can import. numba itself checks only the file that defines the loop."""
-    package = Path(__file__).parents[2]
-    files = sorted((package / "_kernels").rglob("*.py"))
-    files.append(package / "_core" / "hashing.py")
-    return crc32(b"".join(file.read_bytes() for file in files))
+def _sources_in(folder: Traversable) -> Iterator[bytes]:
+    for each in sorted(folder.iterdir(), key=lambda each: each.name):
+        if each.is_dir():
+            yield from _sources_in(each)
+        elif each.name.endswith(".py"):
+            yield each.read_bytes()
+
+
+def _sources_checksum() -> int | None:
+    """Of all that a loop can import. numba itself checks only the file that defines the loop.
+
+    It is None in a program that was frozen without its sources.
+    """
+    package = files("lpsketch")
+    try:
+        hashing = (package / "_core" / "hashing.py").read_bytes()
+        return crc32(b"".join([hashing, *_sources_in(package / "_kernels")]))
+    except (OSError, KeyError, ValueError):
+        return None
 
 
 SOURCES = _sources_checksum()
@@ -77,28 +92,36 @@ class loop:
             kinds[place] = array.dtype
         key = tuple(kinds)
         if key not in self._compiled:
-            with COMPILING:
-                if key not in self._compiled:
-                    self._compiled[key] = self._compile(arguments)
+            outcome = sheltered(lambda: self._compile_once(key, arguments))
+            if error := outcome.exception():
+                raise KernelError from error
         return self._compiled[key](*arguments)
 
-    def _compile(self, arguments: list[Any]) -> Callable[..., Any]:
+    def _compile_once(self, key: tuple[Any, ...], arguments: list[Any]) -> None:
+        if key in self._compiled:
+            return
+        kinds = list(map(numba.typeof, arguments))
+        for place in self._read:
+            kinds[place] = kinds[place].copy(readonly=True)
+        signature, dispatcher = tuple(kinds), None
+        if SOURCES is not None:
+            with suppress(Exception):  # there may be no folder for the cache, or no room in it
+                dispatcher = self._cached(signature, SOURCES)
+        if dispatcher is None:
+            dispatcher = numba.njit(nogil=True, **OPTIONS)(self._function)
+            dispatcher.compile(signature)
+        dispatcher.disable_compile()
+        self._compiled[key] = dispatcher
+
+    def _cached(self, signature: tuple[Any, ...], sources: int) -> Any:
+        copy = FunctionType(self._function.__code__, self._function.__globals__)
+        copy.__qualname__ = f"{copy.__name__}_{crc32(repr(signature).encode(), sources):x}"
+        dispatcher = numba.njit(nogil=True, cache=True, **OPTIONS)(copy)
         try:
-            kinds = list(map(numba.typeof, arguments))
-            for place in self._read:
-                kinds[place] = kinds[place].copy(readonly=True)
-            signature = tuple(kinds)
-            copy = FunctionType(self._function.__code__, self._function.__globals__)
-            copy.__qualname__ = f"{copy.__name__}_{crc32(repr(signature).encode(), SOURCES):x}"
-            dispatcher = numba.njit(nogil=True, cache=True, **OPTIONS)(copy)
-            try:
-                dispatcher.compile(signature)
-            except Exception:  # most often a cache file that was cut short
-                dispatcher.recompile()
-                dispatcher.compile(signature)
-            dispatcher.disable_compile()
-        except Exception as error:
-            raise KernelError from error
+            dispatcher.compile(signature)
+        except Exception:  # most often a cache file that was cut short
+            dispatcher.recompile()
+            dispatcher.compile(signature)
         return dispatcher
 
 

@@ -80,6 +80,7 @@ LOG_SERIES = tuple(2 / log(2) / (2 * n + 1) for n in range(8, -1, -1))
 EXP_SERIES = tuple(log(2) ** n / factorial(n) for n in range(12, -1, -1))
 # log2(m) and 2^f, right to about 1e-4.
 SHORT_LOG, SHORT_EXP = _fitted(np.log2, 4, 1), _fitted(np.exp2, 3, 0)
+SMALLEST_NORMAL = 2.0**-1022
 ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
 # Adding this leaves a float64's nearest integer in its lowest bits.
 ROUNDER = 1.5 * 2.0**52
@@ -118,8 +119,11 @@ def _fractional(x: Any, power: Power) -> Any:
     if power.p == 1.5:
         return v.square_root(x) * x
     # x = 2^exponent * mantissa, with the mantissa between the roots of 1/2 and 2.
-    bits = v.viewed(x, np.int64) + ((1023 << 52) - ROOT_HALF_BITS)
+    is_subnormal = x < SMALLEST_NORMAL
+    normal = x * (is_subnormal * 2.0**64 + 1)
+    bits = v.viewed(normal, np.int64) + ((1023 << 52) - ROOT_HALF_BITS)
     exponent = v.viewed((bits >> 52) + ROUNDER_BITS, np.float64) - (ROUNDER + 1023)
+    exponent = exponent - is_subnormal * 64
     mantissa = v.viewed((bits & (2**52 - 1)) + ROOT_HALF_BITS, np.float64)
     s = (mantissa - 1) / (mantissa + 1)
     logarithm = (s * _polynomial(s * s, LOG_SERIES) + exponent) * power.p

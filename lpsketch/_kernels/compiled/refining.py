@@ -105,8 +105,11 @@ def _screen_by_sum(pair: Any, power: Power) -> float:
         total += v.total(sums + others)
         if total > limit:
             return np.nan
-    is_trusted = unit < np.inf and power.p >= LOWEST_ROUGH_P and 1e-10 < total < 1e30
-    return root(total, power) / scale if is_trusted else UNKNOWN
+    if unit == np.inf or power.p < LOWEST_ROUGH_P or not 1e-10 < total < 1e30:
+        return UNKNOWN
+    # Below p = 1, the sum stays in range even if float32 could not hold the differences.
+    distance = root(total, power)
+    return distance / scale if 1e-6 < distance < 1e30 else UNKNOWN
 
 
 @inlined

@@ -9,7 +9,7 @@ from lpsketch._core.types import Array
 from lpsketch._kernels.compiled import vectors as v
 from lpsketch._kernels.compiled.heaps import precedes, replace_top
 from lpsketch._kernels.compiled.jit import INLINED_OPTIONS, Out, inlined, loop
-from lpsketch._kernels.compiled.powers import approximate_power, by_kind, combine
+from lpsketch._kernels.compiled.powers import approximate_power, combine
 from lpsketch._kernels.compiled.ratios import by_formula, screened_by_ratio
 from lpsketch._kernels.compiled.refining import (
     SCREEN_LIMIT,
@@ -52,17 +52,15 @@ def _call(
     return _search(*tree, X, *as_arguments(formula), *limits, first, *heaps, found, *scratch)
 
 
-# A ratio that is not defined at one point of a box may be so at the others.
-_as_bound = by_kind(lambda x, power: x, Quotient=lambda x, power: x if x < np.inf else 0.0)
-
-
 @inlined
 def _box_distance(x: Any, box: Any, width: int, point: Any, factors: Any, power: Any) -> float:
     """To the nearest point of the box, by the very function that a row's distance comes from."""
     for column in range(0, width, LANES):
         low, high = v.load_before(box, column, width), v.load_before(box, width + column, 2 * width)
         v.store(point, column, v.minimum(v.maximum(v.load_before(x, column, width), low), high))
-    return _as_bound(reduced_distance(x, point, width, factors, power), power)
+    distance = reduced_distance(x, point, width, factors, power)
+    # A ratio that is not defined at one point of a box may be so at the others.
+    return distance if distance < np.inf else 0.0
 
 
 def _screened_by_powers(
