@@ -5,7 +5,8 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from sklearn import datasets
+from scipy import sparse
+from sklearn import config_context, datasets
 from sklearn.model_selection import train_test_split
 from sklearn.naive_bayes import GaussianNB
 from sklearn.neighbors import KNeighborsClassifier, NearestNeighbors
@@ -18,11 +19,13 @@ N_ROWS, N_QUERIES, SWEPT_CASES = 40000, 2000, 40
 
 class Case(NamedTuple):
     name: str
-    X: np.ndarray
-    queries: np.ndarray
+    X: Any
+    queries: Any
     p: float = 2
     y: np.ndarray | None = None
     radius: float | None = None
+    metric: str = "minkowski"
+    working_memory: int | None = None
 
 
 def small_cases() -> Iterator[Case]:
@@ -54,6 +57,13 @@ def awkward_cases() -> Iterator[Case]:
     yield Case("radius 0.4", points, points, radius=0.4)
     for width in (2, 8):
         yield Case(f"{width} uniform columns", rng.rand(100000, width), rng.rand(10000, width))
+    entries = rng.rand(80000), (np.arange(20000).repeat(4), rng.randint(200000, size=80000))
+    words = sparse.csr_matrix(entries, (20000, 200000))
+    yield Case("4 words a row", words, words[:N_QUERIES], metric="cosine")
+    yield Case("few rows, many queries", rng.rand(256, 3), rng.rand(300000, 3))
+    yield Case("little working memory", rng.rand(400000, 3), rng.rand(5000, 3), working_memory=8)
+    points = rng.standard_normal((2500, 40))
+    yield Case("a radius that holds a third", points, points, radius=8.44)
 
 
 def swept_cases() -> Iterator[Case]:
@@ -78,10 +88,11 @@ def ratio(case: Case) -> tuple[float, float]:
     def job(classifier: Any, search: Any) -> Any:
         if case.y is not None:
             return classifier(p=case.p).fit(case.X, case.y).predict(case.queries)
-        model = search(p=case.p, n_jobs=2).fit(case.X)
-        if case.radius:
-            return model.radius_neighbors(case.queries, case.radius, sort_results=True)
-        return model.kneighbors(case.queries)
+        with config_context(working_memory=case.working_memory):
+            model = search(p=case.p, metric=case.metric, n_jobs=2).fit(case.X)
+            if case.radius:
+                return model.radius_neighbors(case.queries, case.radius, sort_results=True)
+            return model.kneighbors(case.queries)
 
     jobs = [
         lambda: job(KNeighborsClassifier, NearestNeighbors),

@@ -79,10 +79,19 @@ class Ratio(NamedTuple):
     size: Callable[[Any, Any], Any]
     offset: float
     if_empty: float
+    root_factor: float = 0.0  # if not zero, the value is the root of this many times the quotient
     scipy_name: str | None = None  # by which `cdist` computes it, far sooner than NumPy can
 
     def paired(self, A: Matrix, B: Matrix) -> Array:
         """As for `Powers`. In sparse rows, a column of two zeros must add nothing to either sum."""
+        quotients = self._paired_quotients(A, B)
+        return np.sqrt(quotients * self.root_factor) if self.root_factor else quotients
+
+    def quotients_at(self, reduced: Array) -> Array:
+        with np.errstate(over="ignore"):
+            return np.square(reduced) / self.root_factor if self.root_factor else reduced
+
+    def _paired_quotients(self, A: Matrix, B: Matrix) -> Array:
         if isinstance(A, np.ndarray):
             return self.of_values(A, as_float(B), row_sums)
         both: Any = A + 1j * B  # this lines up the columns that either row uses
@@ -93,7 +102,7 @@ class Ratio(NamedTuple):
         return self.of_values(both.data.real, both.data.imag, sums)
 
     def of_values(self, x: Any, y: Any, sums: Callable[[Array], Array]) -> Array:
-        """`sums` adds up the columns of each pair."""
+        """The quotients. `sums` adds up the columns of each pair."""
         terms = sums(self.term(x, y))
         sizes = np.zeros(terms.shape) if self.size is no_size else sums(self.size(x, y))
         return _quotients(terms, np.add(sizes, self.offset, dtype=np.float64), self.if_empty)

@@ -255,7 +255,7 @@ class Kernels(Protocol):
         """
 
     def direct_ratios(self, X: Array, Y: Array, ratio: Ratio) -> Array:
-        """The ratio for all pairs, in float64, from sums in the one float dtype of the rows.
+        """The quotient for all pairs, in float64, from sums in the one float dtype of the rows.
 
         A pair whose sums overflow gets zero.
         """

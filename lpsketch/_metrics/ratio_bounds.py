@@ -1,4 +1,4 @@
-"""Lower bounds on the metrics that are ratios of sums. Their scores are reduced distances."""
+"""Lower bounds on the metrics that are ratios of sums. Their scores are the quotients."""
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -71,7 +71,7 @@ class RatioBound(DistanceBound):
         # Both sums take a rounding for each column, and values may be rounded or subnormal.
         moved = self.n_dense * 2.0**-22 if self.is_scale_free else 2.0**-126
         with np.errstate(over="ignore"):
-            return thresholds * (1 + (self.n_dense + 8) * 2.0**-22) + moved
+            return self.ratio.quotients_at(thresholds) * (1 + (self.n_dense + 8) * 2.0**-22) + moved
 
     def _narrowed(self, X: Array) -> Array:
         if self.n_dense < LARGEST_FLOAT32_COUNT / 8:
@@ -136,7 +136,8 @@ class MissingValueBound(DistanceBound):
 
     dtypes = (np.float64,)
 
-    def __init__(self, rows: Rows) -> None:
+    def __init__(self, rows: Rows, ratio: Ratio) -> None:
+        self.ratio = ratio
         self.origin, self.width = medians(as_dense(scaling_sample(rows))), 3 * rows.width
         # Lowering the squares by this share outweighs the rounding of the shift and the products.
         self.shrinking = 1 - (self.width + 16) * 2.0**-50
@@ -157,7 +158,8 @@ class MissingValueBound(DistanceBound):
         return np.divide(sums, counts, out=np.full(sums.shape, np.inf), where=counts > 0)
 
     def sums_at(self, queries: EncodedQueries, thresholds: Array) -> Array:
-        return thresholds + np.finfo(np.float64).tiny
+        with np.errstate(over="ignore"):
+            return self.ratio.quotients_at(thresholds) * (1 + 2.0**-40) + np.finfo(float).tiny
 
     def _parts(self, X: Matrix) -> tuple[Array, Array, Array]:
         values = as_dense(as_float(X)) - self.origin

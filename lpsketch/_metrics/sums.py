@@ -6,7 +6,6 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from sklearn.neighbors import BallTree
 
-from lpsketch._core.caching import cached_property
 from lpsketch._core.rows import Rows, as_dense
 from lpsketch._core.threads import BLOCK_BYTES, spans
 from lpsketch._core.types import Array, Matrix, State
@@ -57,10 +56,10 @@ class ColumnSums(Metric):
             return None
         return ~self._holds(queries, axis=1)
 
-    @cached_property
-    def formula(self) -> Ratio:  # type: ignore[override]
+    @property
+    def formula(self) -> Ratio:
         offset = float(self.offset(self.arrays["width"]))
-        return Ratio(self.term, self.size, offset, self.if_empty, self.scipy_name)
+        return Ratio(self.term, self.size, offset, self.if_empty, scipy_name=self.scipy_name)
 
     def distances(self, reduced: Array) -> Array:
         return np.where(reduced < np.inf, reduced, np.nan) if self.if_empty else reduced
@@ -139,9 +138,9 @@ class BrayCurtis(ColumnSums):
 
 
 class NanEuclidean(ColumnSums):
-    """The reduced distance is the mean square of the differences that both rows allow."""
+    """The quotient is the mean square of the differences that both rows allow."""
 
-    takes_nan, makes_ties, if_empty = True, True, np.inf
+    takes_nan, if_empty = True, np.inf
     undefined_for = "rows that have no column in common"
 
     @staticmethod
@@ -153,15 +152,18 @@ class NanEuclidean(ColumnSums):
     def size(x: Any, y: Any) -> Any:
         return abs(x - y) >= 0  # which NaN is not
 
-    def distances(self, reduced: Array) -> Array:
-        return np.sqrt(super().distances(reduced) * self.arrays["width"])
+    @property
+    def formula(self) -> Ratio:
+        """The root is taken before rows are ranked, as it can make two quotients tie."""
+        return super().formula._replace(root_factor=float(self.arrays["width"]))
 
-    def reduced(self, distances: Array) -> Array:
-        with np.errstate(over="ignore"):
-            return np.square(distances) / self.arrays["width"]
+    def growth_of_sum(self, factors: Array) -> Array:
+        return np.square(factors)
 
     def n_products(self, rows: Rows, *, compiled: bool) -> int:
         return 0 if compiled else 8  # four, in float64
 
     def bound(self, rows: Rows, *, by_products: bool) -> Bound:
-        return MissingValueBound(rows) if by_products else super().bound(rows, by_products=False)
+        if by_products:
+            return MissingValueBound(rows, self.formula)
+        return super().bound(rows, by_products=False)

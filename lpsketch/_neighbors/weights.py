@@ -38,6 +38,8 @@ def neighbour_weights(found: Answer, weights: Any) -> Array:
     # An infinite weight, which is that of an exact match, leaves nothing to the finite ones.
     matches = np.isinf(result)
     if not callable(weights):
+        is_undefined = np.isnan(distances)  # such a neighbour counts nothing beside a real one
+        result[is_undefined & ~is_undefined.all(axis=1, keepdims=True)] = 0
         matches = np.where(found.is_equal.any(axis=1, keepdims=True), found.is_equal, matches)
     result = np.where(matches.any(axis=1, keepdims=True), matches, result)
     check_some_count(result.any(axis=1))

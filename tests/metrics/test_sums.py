@@ -261,3 +261,20 @@ def test_booleans_whose_bytes_are_not_one_count_as_one(metric, monkeypatch):
     odd, model = (255 * X).view(bool), SketchNearestNeighbors(metric=metric)
     expected = model.fit(X).build_index().kneighbors(X[:9])
     assert_array_equal(model.fit(odd).build_index().kneighbors(odd[:9]), expected)
+
+
+@pytest.mark.parametrize(
+    ("kernels", "scan"), [("numpy", "products"), ("numba", "table")], indirect=["kernels"]
+)
+def test_rows_whose_distances_round_to_a_tie_come_in_one_order_for_any_count(kernels, scan):
+    X = 0.3 * np.random.RandomState(0).randint(6, size=(500, 5))
+    model = forced(SketchNearestNeighbors(metric="nan_euclidean").fit(X), scan)
+    distances, indices = model.kneighbors(X + 0.3, 500)
+    assert (np.diff(indices)[np.diff(distances) == 0] > 0).all()
+    assert_array_equal(model.kneighbors(X + 0.3, 5)[1], indices[:, :5])
+
+
+def test_a_neighbour_that_has_no_distance_gets_no_weight():
+    X, y = [[1, np.nan], [np.nan, 1], [2, np.nan], [np.nan, 5]], [10, 0, 20, 0]
+    model = lpsketch.SketchKNeighborsRegressor(3, metric="nan_euclidean", weights="distance")
+    assert_allclose(model.fit(X, y).predict([[1.2, np.nan]]), 12)

@@ -5,6 +5,7 @@ As with `Power`, a loop takes a named tuple whose class says which code to compi
 
 from collections.abc import Callable
 from functools import cache, wraps
+from math import sqrt
 from typing import Any, NamedTuple
 from zlib import crc32
 
@@ -24,10 +25,11 @@ ROUNDING = 1e-9
 class Quotient(NamedTuple):
     offset: float
     if_empty: float
+    root_factor: float
 
 
 def quotient_of(ratio: Ratio) -> Quotient:
-    return _kind(ratio.term, ratio.size)(ratio.offset, ratio.if_empty)
+    return _kind(ratio.term, ratio.size)(ratio.offset, ratio.if_empty, ratio.root_factor)
 
 
 @cache
@@ -80,7 +82,8 @@ def ratio_of_rows(x: Any, y: Any, width: int, factors: Any, power: Any) -> float
         terms, sizes = terms + term(pair, power), sizes + size(pair, power)
     padding = -width % LANES * v.largest(size((zeros, zeros), power))
     divisor = power.offset + (v.total(sizes) - padding)
-    return v.total(terms) / divisor if divisor else power.if_empty
+    quotient = v.total(terms) / divisor if divisor else power.if_empty
+    return sqrt(quotient * power.root_factor) if power.root_factor else quotient
 
 
 @inlined
@@ -98,8 +101,9 @@ def screened_by_ratio(
     x: Any, values: Any, width: int, factors: Any, threshold: float, power: Any
 ) -> int:
     terms, divisors = _sums(x, values, width, power)
+    limit = threshold * threshold / power.root_factor if power.root_factor else threshold
     # A divisor of zero gives NaN, which becomes zero.
-    return v.at_most(v.maximum(terms / divisors, 0), threshold * (1 + ROUNDING))
+    return v.at_most(v.maximum(terms / divisors, 0), limit * (1 + ROUNDING))
 
 
 def direct_ratios(X: Array, Y: Array, ratio: Ratio) -> Array:

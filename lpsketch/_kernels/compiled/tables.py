@@ -31,7 +31,10 @@ def fill_tables(
     typical = np.zeros(tables.columns.shape, np.float32)
     inputs, outputs = (thresholds, levels, tables.columns), (tables.entries, typical)
     if not isinstance(formula, Powers):
-        excesses = np.empty(bins.lows.shape)
+        inputs, excesses = (
+            (formula.quotients_at(thresholds), *inputs[1:]),
+            np.empty(bins.lows.shape),
+        )
         _fill_ratio_tables(X, *bins, *inputs, quotient_of(formula), excesses, *outputs)
         return typical
     if X.dtype != bins.lows.dtype or formula.p == np.inf:
