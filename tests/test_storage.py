@@ -8,6 +8,7 @@ import joblib
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.neighbors import NearestNeighbors
 
 import lpsketch
 from lpsketch._core.storage import FORMAT_VERSION
@@ -136,6 +137,21 @@ def test_each_search_of_format_3_keeps_its_answers_and_gains_the_life_cycle(mmap
         if name != "precomputed":
             model.remove(np.setdiff1d(np.arange(model.n_samples_fit_), among))
             assert np.mean(among[model.kneighbors(queries)[1]] == filtered) > 0.9, name
+
+
+def test_models_of_format_3_open_with_todays_search_and_right_distances():
+    stored = joblib.load(FOLDER / "format3_metrics.joblib", mmap_mode="r")
+    left_to_scikit_learn = {"total", "negative", "zero variance"}
+    for name, (model, rows, queries) in stored.items():
+        assert (model._index.settings.route == "delegated") == (name in left_to_scikit_learn), name
+        options = model.metric_params or {}
+        if name == "covariance":
+            options = {"VI": np.linalg.inv(options["V"])}
+        theirs = NearestNeighbors(metric=model.metric, metric_params=options)
+        theirs.set_params(algorithm="auto" if name == "zero variance" else "brute").fit(rows)
+        for each in (model, pickle.loads(pickle.dumps(model))):
+            expected = theirs.kneighbors(queries)[0]
+            assert_allclose(each.kneighbors(queries)[0], expected, rtol=1e-7, err_msg=name)
 
 
 @pytest.fixture

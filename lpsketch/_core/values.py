@@ -47,6 +47,8 @@ def numeric(X: Any, name: str, *, allow_none: bool = False) -> Any:
         raise _refusal(name, f"has dtype {dtypes[0]}")
     if hasattr(type(X), "schema"):
         _check_columns(X, name, allow_none)
+    if hasattr(getattr(X, "type", None), "index_type"):
+        X = X.cast(X.type.value_type)  # older pyarrow cannot hand NumPy all its categoricals
     values = np.asarray(X)
     if values.dtype.kind in NUMERIC_KINDS:
         return X if is_frame else values

@@ -56,7 +56,7 @@ class Mahalanobis(Minkowski):
 
     def fitted(self, rows: Rows) -> Self | None:
         check_size(self._name, self.inverse, rows)
-        root = None if rows.is_sparse else _square_root(self.inverse / 2 + self.inverse.T / 2)
+        root = _square_root(self.inverse / 2 + self.inverse.T / 2)
         if root is None:
             return None
         return self.having({"root": root, "origin": medians(as_dense(scaling_sample(rows)))})

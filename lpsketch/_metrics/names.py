@@ -66,6 +66,5 @@ def named_metric(name: Any, options: Mapping[str, Any], algorithm: str) -> Metri
 
 def fitted_to(rows: Rows, metric: Metric) -> Metric | None:
     """None if these rows must be left to scikit-learn."""
-    fitted = metric.fitted(rows)
-    takes_them = metric.takes_sparse or not rows.is_sparse
-    return fitted if fitted and takes_them and fitted.suits(rows) else None
+    fitted = metric.fitted(rows) if metric.takes_sparse or not rows.is_sparse else None
+    return fitted if fitted and fitted.suits(rows) else None

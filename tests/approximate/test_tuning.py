@@ -1,4 +1,7 @@
+import io
 import pickle
+import re
+from contextlib import redirect_stdout
 
 import numpy as np
 import pytest
@@ -14,13 +17,25 @@ from tests.helpers import (
     assert_valid,
     curved,
     each_format,
-    each_path_keeping_rows,
     engine_of,
     problems,
     recall,
 )
 
 X, QUERIES = curved(1400)[0], curved(200, seed=1)[0]
+# Without `n_components`, so few rows would send every query to exact search.
+LEARNED = {"projection": "learned", "n_components": 8}
+SHORTLISTS = {name: path for name, path in KEEPING_ROWS.items() if path} | {"learned": LEARNED}
+each_kind_of_shortlist = pytest.mark.parametrize("path", SHORTLISTS.values(), ids=SHORTLISTS)
+
+
+def by_shortlists(model, queries, m=None):
+    """The neighbours, provided that shortlists have served most of the queries."""
+    with redirect_stdout(io.StringIO()) as printed:
+        indices = model.set_params(verbose=1).kneighbors(queries, m)[1]
+    [n_exact] = re.findall(r"(\d+) of \d+ queries .* went to exact search", printed.getvalue())
+    assert int(n_exact) < queries.shape[0] / 2
+    return indices
 
 
 def test_learned_sketches_of_large_wide_data_reach_the_target(capsys):
@@ -54,18 +69,18 @@ def test_queries_go_to_exact_search_where_shortlists_would_cost_more(capsys):
 
 
 @each_format
-@each_path_keeping_rows
+@each_kind_of_shortlist
 def test_every_projection_reaches_the_target_also_for_more_neighbours(path, form):
     model = SketchNearestNeighbors(**path).fit(form(X))
     for m in (5, 40):
-        assert recall(model.kneighbors(form(QUERIES), m)[1], X, QUERIES) >= 0.99
+        assert recall(by_shortlists(model, form(QUERIES), m), X, QUERIES) >= 0.99
 
 
 @pytest.mark.parametrize("p", [0.5, 1, 2, 2.7, 6, 8, 101, np.inf])
 def test_other_orders_reach_the_target(p):
-    model = SketchNearestNeighbors(p=p, projection="learned").fit(X)
+    model = SketchNearestNeighbors(p=p, **LEARNED).fit(X)
     assert model.n_candidates_ < len(X) / 4
-    assert recall(model.kneighbors(QUERIES)[1], X, QUERIES, p) >= 0.99
+    assert recall(by_shortlists(model, QUERIES), X, QUERIES, p) >= 0.99
 
 
 def test_a_lower_target_gets_a_shorter_shortlist():
@@ -110,9 +125,9 @@ def test_the_adaptive_estimator_can_help_to_choose_the_shortlist():
 
 
 def test_two_fits_agree():
-    first, second = (SketchNearestNeighbors(projection="learned", n_jobs=n).fit(X) for n in (1, 2))
+    first, second = (SketchNearestNeighbors(n_jobs=n, **LEARNED).fit(X) for n in (1, 2))
     assert first.n_candidates_ == second.n_candidates_
-    assert_array_equal(first.kneighbors(QUERIES)[1], second.kneighbors(QUERIES)[1])
+    assert_array_equal(by_shortlists(first, QUERIES), by_shortlists(second, QUERIES))
 
 
 @given(problems(), st.sampled_from(list(KEEPING_ROWS.values())), st.sampled_from([2, 4, 6]))
@@ -127,13 +142,13 @@ def test_a_shortlist_of_all_rows_is_exact_and_a_short_one_gives_true_distances(p
     assert_allclose(distances, true, rtol=1e-9)
 
 
-@each_path_keeping_rows
+@each_kind_of_shortlist
 def test_outliers_find_themselves_and_spoil_nothing_else(path, kernels):
     rows = X.copy()
     rows[[5, 50, 500]] *= [[30], [1e6], [1e40]]
     model = SketchNearestNeighbors(**path).fit(rows)
     assert_array_equal(model.kneighbors(rows[[5, 50, 500]], 1)[1].ravel(), [5, 50, 500])
-    assert recall(model.kneighbors(QUERIES)[1], rows, QUERIES) >= 0.99
+    assert recall(by_shortlists(model, QUERIES), rows, QUERIES) >= 0.99
 
 
 def test_long_calls_report_progress(monkeypatch, capsys):

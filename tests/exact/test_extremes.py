@@ -122,6 +122,13 @@ def test_queries_that_share_a_column_with_few_rows_find_the_rest_too(metric, see
     assert_array_equal(indices, numbers[true[:, numbers].argsort(kind="stable")[:, :7]])
 
 
+def test_the_first_and_shortest_rows_may_be_those_that_a_shared_column_makes_far():
+    values = np.r_[np.full(3, -1.0), np.full(997, 1.1)]
+    X = sparse.csr_array((values, np.r_[0, 0, 0, 3:1000], np.arange(1001)))
+    model = forced(SketchNearestNeighbors(p=2).fit(X), "products")
+    assert_array_equal(model.kneighbors(-X[:1], 3)[1], [[3, 4, 5]])
+
+
 def test_documents_that_share_no_word_are_not_refined_and_tie_by_their_numbers(refined):
     rng = np.random.RandomState(0)
     entries = rng.rand(24000), (np.arange(6000).repeat(4), rng.randint(200000, size=24000))

@@ -14,7 +14,7 @@ from sklearn.metrics.pairwise import haversine_distances
 import lpsketch
 from lpsketch import SketchNearestNeighbors
 from tests.forcing import forced
-from tests.helpers import curved, dense, each_format
+from tests.helpers import curved, dense
 
 
 def assert_nearest(found, true, rtol=1e-9):
@@ -111,10 +111,11 @@ def test_threads_share_no_scratch_memory_of_a_metric(given):
         ("haversine", {}, "2 dimensions, and X has 20"),
     ],
 )
-@each_format
-def test_arguments_that_mean_nothing_are_refused_by_fit(metric, parameters, message, form):
-    with pytest.raises(ValueError, match=message):
-        SketchNearestNeighbors(metric=metric, metric_params=parameters).fit(form(curved(30, 20)[0]))
+def test_arguments_that_mean_nothing_are_refused_by_fit(metric, parameters, message):
+    model = SketchNearestNeighbors(metric=metric, metric_params=parameters)
+    for form in (np.asarray, sparse.csr_array) if metric == "seuclidean" else (np.asarray,):
+        with pytest.raises(ValueError, match=message):
+            model.fit(form(curved(30, 20)[0]))
 
 
 def test_a_model_keeps_the_arguments_that_it_was_fitted_with():

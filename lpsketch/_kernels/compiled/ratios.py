@@ -38,7 +38,8 @@ def _kind(term: Callable[..., Any], size: Callable[..., Any]) -> type[Quotient]:
     codes = [
         (code.co_code, code.co_consts, code.co_names) for code in (term.__code__, size.__code__)
     ]
-    name = f"Quotient_{crc32(repr(codes).encode()):x}"
+    # numba 0.60 tells such classes apart by the first eight letters alone.
+    name = f"Q{crc32(repr(codes).encode()):08x}"
     kind = type(name, (Quotient,), {"term": inlined(term), "size": inlined(size)})
     return globals().setdefault(name, kind)
 
