@@ -23,11 +23,10 @@ if numba.config.DISABLE_JIT or numba.config.OPT == 0:
 Out: TypeAlias = Annotated[Array, "written"]
 
 OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
-OUTLINED_OPTIONS = OPTIONS | {"no_cpython_wrapper": True}
-INLINED_OPTIONS = OUTLINED_OPTIONS | {"forceinline": True}
+INLINED_OPTIONS = OPTIONS | {"no_cpython_wrapper": True, "forceinline": True}
 # For the functions that loops call. An inlined one is compiled into each caller.
 inlined = numba.njit(**INLINED_OPTIONS)
-outlined = numba.njit(**OUTLINED_OPTIONS)
+outlined = numba.njit(no_cpython_wrapper=True, **OPTIONS)
 
 
 def _cpu_features() -> set[str]:

@@ -4,7 +4,7 @@ As with `Power`, a loop takes a named tuple whose class says which code to compi
 """
 
 from collections.abc import Callable
-from functools import cache, wraps
+from functools import cache
 from math import sqrt
 from typing import Any, NamedTuple
 from zlib import crc32
@@ -14,7 +14,7 @@ from numba.extending import overload
 
 from lpsketch._core.types import Array
 from lpsketch._kernels.compiled import vectors as v
-from lpsketch._kernels.compiled.jit import INLINED_OPTIONS, Out, inlined, loop
+from lpsketch._kernels.compiled.jit import INLINED_OPTIONS, Out, inlined, loop, outlined
 from lpsketch._kernels.compiled.vectors import LANES
 from lpsketch._kernels.formulas import Ratio
 
@@ -61,30 +61,32 @@ def _of_kind(name: str) -> Callable[..., Any]:
 term, size = _of_kind("term"), _of_kind("size")
 
 
-def by_formula(
-    of_powers: Callable[..., Any], of_ratio: Callable[..., Any], options: dict[str, Any]
-) -> Callable[..., Any]:
-    """One of two functions with the same signature, by the class of their last argument."""
+def by_formula(of_powers: Callable[..., Any], of_ratio: Callable[..., Any]) -> Callable[..., Any]:
+    """One of two compiled functions, by the class of their last argument."""
 
-    @wraps(of_powers)  # numba compares the signatures
-    def choose(*kinds: Any) -> Callable[..., Any]:
-        return of_ratio if issubclass(kinds[-1].instance_class, Quotient) else of_powers
+    def function(*arguments: Any) -> Any:
+        raise NotImplementedError("only compiled code calls this")
 
-    overload(of_powers, jit_options=options)(choose)
-    return of_powers
+    def choose(*arguments):  # type: ignore[no-untyped-def]
+        chosen = of_ratio if issubclass(arguments[-1].instance_class, Quotient) else of_powers
+        return lambda *arguments: chosen(*arguments)
+
+    overload(function, jit_options=INLINED_OPTIONS)(choose)
+    return function
 
 
-def ratio_of_rows(x: Any, y: Any, width: int, factors: Any, power: Any) -> float:
+@outlined
+def ratio_of_rows(x: Any, y: Any, width: int, factors: Any, ratio: Quotient) -> float:
     """As `Ratio.paired`. The lanes past the end hold zeros, whose size is taken off again."""
     zeros = terms = sizes = v.filled(0.0)
     for column in range(0, width, LANES):
         own = v.converted(v.load_before(x, column, width), np.float64)
         pair = own, v.converted(v.load_before(y, column, width), np.float64)
-        terms, sizes = terms + term(pair, power), sizes + size(pair, power)
-    padding = -width % LANES * v.largest(size((zeros, zeros), power))
-    divisor = power.offset + (v.total(sizes) - padding)
-    quotient = v.total(terms) / divisor if divisor else power.if_empty
-    return sqrt(quotient * power.root_factor) if power.root_factor else quotient
+        terms, sizes = terms + term(pair, ratio), sizes + size(pair, ratio)
+    padding = -width % LANES * v.largest(size((zeros, zeros), ratio))
+    divisor = ratio.offset + (v.total(sizes) - padding)
+    quotient = v.total(terms) / divisor if divisor else ratio.if_empty
+    return sqrt(quotient * ratio.root_factor) if ratio.root_factor else quotient
 
 
 @inlined
@@ -98,11 +100,12 @@ def _sums(x: Any, panel: Any, width: int, ratio: Quotient) -> Any:
     return v.converted(terms, np.float64), v.converted(sizes, np.float64) + ratio.offset
 
 
+@inlined
 def screened_by_ratio(
-    x: Any, values: Any, width: int, factors: Any, threshold: float, power: Any
+    x: Any, values: Any, width: int, factors: Any, threshold: float, ratio: Quotient
 ) -> int:
-    terms, divisors = _sums(x, values, width, power)
-    limit = threshold * threshold / power.root_factor if power.root_factor else threshold
+    terms, divisors = _sums(x, values, width, ratio)
+    limit = threshold * threshold / ratio.root_factor if ratio.root_factor else threshold
     # A divisor of zero gives NaN, which becomes zero.
     return v.at_most(v.maximum(terms / divisors, 0), limit * (1 + ROUNDING))
 

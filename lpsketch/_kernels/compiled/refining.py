@@ -9,7 +9,7 @@ from numba.extending import overload
 from lpsketch._core.types import Array
 from lpsketch._kernels.compiled import vectors as v
 from lpsketch._kernels.compiled.heaps import precedes, replace_top
-from lpsketch._kernels.compiled.jit import INLINED_OPTIONS, OUTLINED_OPTIONS, Out, inlined, loop
+from lpsketch._kernels.compiled.jit import INLINED_OPTIONS, Out, inlined, loop, outlined
 from lpsketch._kernels.compiled.powers import (
     Power,
     approximate_power,
@@ -133,7 +133,8 @@ def _screen_by_largest(pair: Any, power: Power) -> float:
 _screen = by_kind(_screen_by_sum, Largest=_screen_by_largest, Quotient=lambda x, power: UNKNOWN)
 
 
-def _norm(x: Any, y: Any, width: int, factors: Any, power: Any) -> float:
+@outlined
+def _norm(x: Any, y: Any, width: int, factors: Any, power: Power) -> float:
     """As `Powers.of_rows`. The second pass, if there is one, is in the unit of the largest term."""
     weights, scales, is_weighted = factors
     unit = 0.0
@@ -166,7 +167,7 @@ def _norm(x: Any, y: Any, width: int, factors: Any, power: Any) -> float:
         unit = peak
 
 
-reduced_distance = by_formula(_norm, ratio_of_rows, OUTLINED_OPTIONS)
+reduced_distance = by_formula(_norm, ratio_of_rows)
 
 
 def _row(stored: Array, places: Array, pair: int, mapping: Any) -> Any:

@@ -8,7 +8,7 @@ import numpy as np
 from lpsketch._core.types import Array
 from lpsketch._kernels.compiled import vectors as v
 from lpsketch._kernels.compiled.heaps import precedes, replace_top
-from lpsketch._kernels.compiled.jit import INLINED_OPTIONS, Out, inlined, loop
+from lpsketch._kernels.compiled.jit import Out, inlined, loop
 from lpsketch._kernels.compiled.powers import approximate_power, combine
 from lpsketch._kernels.compiled.ratios import by_formula, screened_by_ratio
 from lpsketch._kernels.compiled.refining import (
@@ -63,6 +63,7 @@ def _box_distance(x: Any, box: Any, width: int, point: Any, factors: Any, power:
     return distance if distance < np.inf else 0.0
 
 
+@inlined
 def _screened_by_powers(
     x: Any, values: Any, width: int, factors: Any, threshold: float, power: Any
 ) -> int:
@@ -78,7 +79,7 @@ def _screened_by_powers(
 
 
 # A bit for each of 16 rows in float64 that may be within the threshold.
-_screened = by_formula(_screened_by_powers, screened_by_ratio, INLINED_OPTIONS)
+_screened = by_formula(_screened_by_powers, screened_by_ratio)
 
 
 @loop
