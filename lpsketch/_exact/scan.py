@@ -119,10 +119,8 @@ class Scan(BlockSearch):
             return
         lonely.search(scan, refiner, np.flatnonzero(is_lonely), found, mask, runner)
         if len(others := np.flatnonzero(~is_lonely)):
-            part = Nearest(len(others), found.count)
-            scan.scan(
-                X[others], Refiner(self.stored, self.metric, X[others]).offer, part, mask, runner
-            )
+            X, part = X[others], Nearest(len(others), found.count)
+            scan.scan(X, Refiner(self.stored, self.metric, X).offer, part, mask, runner)
             pairs = part.pairs()
             found.add(pairs._replace(queries=others[pairs.queries]))
 

@@ -75,12 +75,7 @@ class Haversine(Minkowski):
     tolerance, verifies = 0.0, True
 
     def fitted(self, rows: Rows) -> Self | None:
-        if rows.width != 2:
-            raise ValueError(
-                f"Haversine distance only valid in 2 dimensions, and X has {rows.width}. Give "
-                "each place's latitude and longitude, in radians."
-            )
-        return self
+        return self if rows.width == 2 else None  # scikit-learn refuses the others
 
     def rows(self, X: Matrix) -> Matrix:
         latitudes, longitudes = np.ascontiguousarray(as_dense(X).T, np.float64)

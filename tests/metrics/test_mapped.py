@@ -148,6 +148,7 @@ def test_a_singular_or_asymmetric_inverse_covariance(seed, rank, asymmetric, off
         ("nan_euclidean", {"metric_params": {"missing_values": 0}}),
         ("nan_euclidean", {"algorithm": "ball_tree"}),
         ("seuclidean", {"metric_params": {}}),
+        ("haversine", {}),
         ("cosine", {"algorithm": "kd_tree"}),
         ("correlation", {"metric_params": {"w": np.arange(20.0)}}),
     ],

@@ -108,7 +108,6 @@ def test_threads_share_no_scratch_memory_of_a_metric(given):
         ("mahalanobis", {"VI": np.ones((20, 3))}, r'"VI".*\(20, 3\).*square'),
         ("mahalanobis", {"VI": np.eye(20) * np.nan}, '"VI".*NaN'),
         ("mahalanobis", {"V": np.zeros((20, 20))}, '"V".*singular.*pinv'),
-        ("haversine", {}, "2 dimensions, and X has 20"),
     ],
 )
 def test_arguments_that_mean_nothing_are_refused_by_fit(metric, parameters, message):
