@@ -9,12 +9,6 @@ BENCHMARKS = Path(__file__).parents[1] / "benchmarks"
 
 WITHOUT_EXTRAS = """
 import sys
-from importlib import import_module
-from pathlib import Path
-
-import pytest
-
-BENCHMARKS = Path(__file__).parents[1] / "benchmarks"
 sys.modules.update(dict.fromkeys(["dask", "matplotlib"]))
 import numpy as np, lpsketch
 

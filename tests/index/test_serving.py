@@ -141,20 +141,21 @@ NO_LATER_COMPILING = """
 import numpy as np
 from lpsketch import SketchNearestNeighbors
 from lpsketch._kernels.compiled.jit import loop
-from tests.helpers import DELEGATED, curved
+from tests.helpers import curved
 
-X, compile, late = (200 * curved(6000, 60)[0]).astype(np.uint8), loop._compile, []
+X, compile, late = (200 * curved(6000, 60)[0]).astype(np.uint8), loop._compile_once, []
 for rows, options in [
     (X[:, :4], {"p": np.inf}), (X, {}), (X, {"metric": "cosine"}), (X[:200], {"p": 1}),
+    (X, {"metric": "jaccard"}), (X > 0, {"metric": "hamming"}), (X[:, :2], {"metric": "haversine"}),
     (X, {"n_components": 4}), (X[:900], {"projection": "hashed", "n_components": 32}),
     (X[:900], {"rerank": False, "n_components": 32, "estimator": "shrunk"}),
 ]:
     for each in gc.get_objects():
         if type(each) is loop:
             each._compiled.clear()
-    loop._compile = compile
+    loop._compile_once = compile
     model = SketchNearestNeighbors(**options).fit(rows).build_index()
-    loop._compile = lambda self, given: late.append(self._function) or compile(self, given)
+    loop._compile_once = lambda self, *given: late.append(self._function) or compile(self, *given)
     for dtype in ("u1", "f", "d"):
         for queries in (rows[:1].astype(dtype), (rows[:150] // 2).astype(dtype)):
             for among in (None, range(0, len(rows), 2), range(20)):
