@@ -43,12 +43,6 @@ COMPARED_COMPONENTS = 64
 AUTOMATIC_MATRIX_BYTES = 128 * MEGABYTE
 
 
-def sketched_order(metric: Metric) -> int:
-    """The p of a transformer. The settings allow one only where there is such a p."""
-    assert metric.even_order
-    return metric.even_order
-
-
 def values_per_component(metric: Metric) -> int:
     return (metric.even_order or 4) - 1
 
@@ -112,7 +106,7 @@ class Candidates:
         automatic = "gaussian" if 8 * k * self.rows.width < AUTOMATIC_MATRIX_BYTES else "hashed"
         transformer = LpSketchTransformer(
             k,
-            p=sketched_order(self.metric),
+            p=self.metric.sketch_order,
             projection=self.options.projection or automatic,
             center=center,
             random_state=self.options.seed,

@@ -8,7 +8,6 @@ import numpy as np
 from lpsketch._approximate.candidates import (
     Candidate,
     Candidates,
-    sketched_order,
     values_per_component,
 )
 from lpsketch._approximate.estimated import EstimatedSearch
@@ -180,7 +179,7 @@ def _learned_sketcher(exact: ExactSearch, seed: int, k: int, held_out: Array) ->
     others = np.delete(np.arange(len(exact.stored)), held_out)
     taught = np.sort(np.random.RandomState(seed).permutation(others)[:BASIS_ROWS])
     transformer = LpSketchTransformer(
-        k, p=sketched_order(exact.metric), projection="learned", random_state=seed
+        k, p=exact.metric.sketch_order, projection="learned", random_state=seed
     )
     return Sketcher.learned_from(exact.stored.take(taught), transformer)
 

@@ -74,7 +74,7 @@ def _compared(rows: Rows, mapped: Rows, metric: Metric) -> Rows:
 
 def _search_of_sketches(rows: Rows, settings: Settings, runner: Runner) -> EstimatedSearch:
     options, estimator = settings.sketching, str(settings.sketching.estimator)
-    layout = read_layout(rows.spread(8), settings.sketch_order, settings.matrices)
+    layout = read_layout(rows.spread(8), settings.metric.sketch_order, settings.matrices)
     runner.say(f"the input is sketches with {layout.k} components")
     if layout.learned:
         check_suits_learned(estimator, layout.matrices)

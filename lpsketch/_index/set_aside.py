@@ -17,6 +17,8 @@ from lpsketch._metrics.base import Metric
 
 def set_aside(queries: Rows, metric: Metric, stored: Rows, runner: Runner) -> Array:
     """Their numbers."""
+    if not metric.sets_queries_aside:  # reading the queries may copy them
+        return np.empty(0, np.intp)
     found = []
     for span in spans(len(queries), runner.rows_within(16 * queries.values_per_row)):
         if (own := metric.is_set_aside(queries[span], stored)) is not None:

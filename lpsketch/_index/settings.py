@@ -38,12 +38,6 @@ class Settings:
         """Whether the rows are kept, and their true distances are ours to compute."""
         return self.route in ("exact", "shortlist")
 
-    @property
-    def sketch_order(self) -> int:
-        """The p of input that is sketches."""
-        assert self.metric.even_order
-        return self.metric.even_order
-
     def delegated(self) -> Self:
         """For scikit-learn, whose distances the metric must leave as they are."""
         return replace(self, route="delegated", metric=Minkowski(1))

@@ -23,7 +23,8 @@ RIGHT_ANGLE_ROUNDING = 1e-14
 class Cosine(Minkowski):
     """Rows of unit length. One more column puts a void row at one distance from them all."""
 
-    changes_rows, makes_ties, void_distance = True, True, 1.0
+    changes_rows, makes_ties = True, True
+    sets_queries_aside, void_distance = True, 1.0
     void_mark: ClassVar[float] = 1.0
     # Rows at an angle that rounding explains are parallel, and so at a distance of zero.
     tolerance = 1.0

@@ -101,12 +101,13 @@ class Metric(ABC):
 
     # Queries that no search can answer.
 
+    sets_queries_aside: ClassVar[bool] = False
     # From such a query to every row. If it is None, scikit-learn answers them.
     void_distance: ClassVar[float | None] = None
 
     def is_set_aside(self, queries: Matrix, stored: Rows) -> Array | None:
-        """A boolean for each query, or None if there never are any."""
-        return None
+        """A boolean for each query, or None if there are none."""
+        raise NotImplementedError("a metric that sets queries aside has this")
 
     # The distance.
 
@@ -150,6 +151,12 @@ class Metric(ABC):
     @property
     def is_euclidean(self) -> bool:
         return self.even_order == 2
+
+    @property
+    def sketch_order(self) -> int:
+        """The p of its transformer. The settings allow one only where there is such a p."""
+        assert self.even_order
+        return self.even_order
 
     def n_products(self, rows: Rows, *, compiled: bool) -> int:
         """The multiplications for each value if a scan is cheapest by matrix products, or 0."""

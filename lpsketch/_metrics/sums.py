@@ -31,6 +31,7 @@ class ColumnSums(Metric):
     if_empty: ClassVar[float] = 0.0  # what 0 / 0 is. Infinity comes last, and is shown as NaN.
     # Rows and queries with any other value are left to scikit-learn.
     value_range: ClassVar[tuple[float, float] | None] = -LARGEST_RATIO_VALUE, LARGEST_RATIO_VALUE
+    sets_queries_aside = True
     scipy_name: ClassVar[str | None] = None
     costs = TermCosts(0.15, 1.5, 0.6, 8.0, refined=0.6, node_factor=1.5, scored=5)
     arrays: State

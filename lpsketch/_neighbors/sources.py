@@ -59,7 +59,7 @@ def validated(model: Any, X: Any, settings: Settings, *, reset: bool) -> Matrix:
     rows = checks.validate_rows(model, X, reset=reset, ensure_all_finite=finite)
     if settings.route == "sketches":
         few = as_dense(Rows(rows).spread(ROWS_CHECKED))
-        check_layout(few, read_layout(few, settings.sketch_order, settings.matrices))
+        check_layout(few, read_layout(few, settings.metric.sketch_order, settings.matrices))
     return rows
 
 
