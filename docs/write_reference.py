@@ -4,9 +4,12 @@ import inspect
 import re
 from pathlib import Path
 
+import numpy as np
+
 import lpsketch
-from lpsketch._neighbors.base import NeighborsBase
+from lpsketch._neighbors.base import Updatable
 from lpsketch._neighbors.docs import SHARED
+from lpsketch._neighbors.queries import NearestQueries, RadiusQueries
 
 FILE = Path(__file__).with_name("reference.md")
 MODULES = [lpsketch, lpsketch.theory, lpsketch.baselines, lpsketch.plot, lpsketch.distributed]
@@ -22,7 +25,7 @@ scikit-learn's usual methods, such as `get_params`, `score`, `fit_transform` and
 def signature(name, item):
     parameters = inspect.signature(item).parameters.values()
     kept = [each.replace(annotation=each.empty) for each in parameters if each.name != "self"]
-    return f"`{name}{inspect.Signature(kept)}`"
+    return f"`{name}{inspect.Signature(kept)}`".replace(repr(np.float64), "np.float64")
 
 
 def prose(text):
@@ -53,21 +56,32 @@ def describe(item):
     return parts + ["See also [the shared arguments](#shared-by-the-estimators)."] * is_neighbours
 
 
-def methods(cls, skip):
-    found = []
-    for name, member in inspect.getmembers(cls, inspect.isroutine):
-        ours = getattr(member, "__module__", "") or ""
-        if (
-            ours.startswith("lpsketch")
-            and name not in skip
-            and (name[0] != "_" or name == "__call__")
-        ):
-            found.append(f"- {signature(name, member)}: {' '.join(prose(inspect.getdoc(member)))}")
-    return ["Methods:", "\n".join(found)]
+def public_methods(cls):
+    return {
+        name: member
+        for name, member in inspect.getmembers(cls, inspect.isroutine)
+        if (getattr(member, "__module__", "") or "").startswith("lpsketch")
+        and (name[0] != "_" or name == "__call__")
+    }
+
+
+def methods(cls, shared):
+    """Those that it inherits from `shared` get a link, and the others their docstrings."""
+    lines, links = [], []
+    for name, member in public_methods(cls).items():
+        if member is shared.get(name):
+            links.append(f"[`{name}`](#{name})")
+        else:
+            lines.append(f"- {signature(name, member)}: {' '.join(prose(inspect.getdoc(member)))}")
+    if links:
+        lines.append(f"- Shared with the other estimators: {', '.join(links)}.")
+    return ["Methods:", "\n".join(lines)]
 
 
 def reference():
-    parts, shared = [HEAD.strip()], ("kneighbors", "kneighbors_graph")
+    parts, shared = [HEAD.strip()], {}
+    for cls in (NearestQueries, RadiusQueries, Updatable):
+        shared |= public_methods(cls)
     for module in MODULES:
         parts += [
             f"## {module.__name__}",
@@ -77,11 +91,12 @@ def reference():
             item = getattr(module, name)
             parts += [f"### {name}", signature(name, item), *describe(item)]
             if inspect.isclass(item):
-                parts += methods(item, shared if module is lpsketch else ())
+                parts += methods(item, shared)
         if module is lpsketch:
             parts += ["### Shared by the estimators", *entries("Parameters", SHARED["parameters"])]
             parts += entries("Attributes", SHARED["attributes"])
-            parts += methods(NeighborsBase, ())
+            for name, member in shared.items():
+                parts += [f"#### {name}", signature(name, member), *describe(member)]
     return "\n\n".join(parts) + "\n"
 
 

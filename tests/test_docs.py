@@ -9,6 +9,7 @@ import lpsketch
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+RECIPES = ROOT / "docs" / "recipes.md"  # which has tests of its own
 NEEDS = {"usage.md": "matplotlib", "large-data.md": "dask", "tutorial.md": "PIL"}
 
 
@@ -16,7 +17,9 @@ def blocks(page):
     return re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
 
 
-@pytest.mark.parametrize("page", [*filter(blocks, PAGES)], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page) and page != RECIPES], ids=lambda page: page.name
+)
 def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
     pytest.importorskip(NEEDS.get(page.name, "numpy"))
     monkeypatch.chdir(tmp_path)
@@ -47,3 +50,12 @@ def test_the_reference_agrees_with_the_docstrings():
     pytest.importorskip("dask")
     writer = runpy.run_path(ROOT / "docs" / "write_reference.py")
     assert writer["FILE"].read_text("utf-8") == writer["reference"]()
+
+
+@pytest.mark.parametrize("name", lpsketch.__all__)
+def test_the_reference_names_every_method_that_a_class_has_or_inherits(name):
+    text = (ROOT / "docs" / "reference.md").read_text("utf-8")
+    section = text.split(f"### {name}\n")[1].split("\n### ")[0]
+    for method in ("fit", "kneighbors", "kneighbors_graph", "radius_neighbors", "remove"):
+        is_named = bool(re.search(rf"`{method}(\(|`\])", section))
+        assert is_named == hasattr(getattr(lpsketch, name), method)

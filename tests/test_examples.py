@@ -7,10 +7,12 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 from scipy import sparse
+from sklearn.metrics import silhouette_score
 
 from examples import real_data
-from tests.helpers import curved
+from tests.helpers import curved, true_neighbours
 
 FOLDER = Path(real_data.__file__).parent
 
@@ -74,19 +76,68 @@ def test_the_svm_classifies_well_with_either_distance(run):
 
 
 def test_exact_search_finds_edited_copies_among_shingles(run):
-    assert last_numbers(run("shingles"), slice(3, 4)) > [0.95]
+    assert last_numbers(run("shingles"), slice(3, 4))[0] > 0.95
 
 
-@pytest.mark.filterwarnings("ignore:Mind that for 0 < p < 1")
-@pytest.mark.parametrize(
-    ("name", "figures"),
-    [("embedding", 1), ("paper_figure1", 1), ("paper_experiment1", 1), ("paper_experiments2_3", 2)],
-)
-def test_figures_are_saved(run, tmp_path, name, figures):
+@pytest.fixture
+def figures(run, tmp_path):
+    """Runs an example, and gives the figures that it has drawn and saved."""
     pyplot = pytest.importorskip("matplotlib.pyplot")
-    run(name, *["--repeats", "2"] * ("experiment" in name))
+
+    def drawn_by(*command):
+        pyplot.close("all")
+        run(*command)
+        assert len(list(tmp_path.glob("*.png"))) == len(pyplot.get_fignums())
+        return [pyplot.figure(number) for number in pyplot.get_fignums()]
+
+    yield drawn_by
     pyplot.close("all")
-    assert len(list(tmp_path.glob("*.png"))) == figures
+
+
+def heights(ax):
+    return {line.get_label(): np.array(line.get_ydata()) for line in ax.lines}
+
+
+def true_error(name, m, p):
+    """In percent, of a vote between two classes."""
+    X, y, queries, y_test, _ = real_data.load(name)
+    votes = y[true_neighbours(X, queries, m, p)[1]].mean(axis=1) > 0.5
+    return 100 * np.mean(votes != y_test)
+
+
+def test_the_embedding_draws_each_digit_apart_from_the_others(figures):
+    [figure] = figures("embedding")
+    groups = [dots.get_offsets() for dots in figure.axes[0].collections]
+    assert len(groups) == 5
+    labels = np.arange(5).repeat(list(map(len, groups)))
+    assert silhouette_score(np.vstack(groups), labels) > 0.4
+
+
+def test_figure_1_draws_the_true_error_at_each_p(figures):
+    [figure] = figures("paper_figure1")
+    orders, drawn = [0.5, 1, 2, 3, 4, 5, 6, 8, 10, np.inf], heights(figure.axes[0])
+    for m, errors in zip([1, 5, 10, 20], drawn.values(), strict=False):
+        assert_allclose(errors, [true_error("mnist", m, p) for p in orders], atol=1e-9)
+    assert drawn["chosen by leave-one-out"] in np.concatenate([*drawn.values()][:4])
+
+
+def test_experiment_1_draws_simulations_that_agree_with_its_theory(figures):
+    [figure] = figures("paper_experiment1", "--repeats", "4")
+    # By pair of words, method, dots or line, and k.
+    errors = np.array([[*heights(ax).values()] for ax in figure.axes[:10]]).reshape(10, 9, 2, 4)
+    ratios = errors[:, :, 0] / errors[:, :, 1]
+    of_sketches, of_sampling = ratios[:, :7, 2:].mean(axis=(0, 2)), ratios[:, 7, 0].mean()
+    assert (abs(np.log2([*of_sketches, of_sampling])) < 1.5).all()
+
+
+def test_experiments_2_and_3_draw_errors_that_approach_the_exact_ones(figures):
+    gisette, basehock = figures("paper_experiments2_3", "--repeats", "2")
+    for figure, name in ((gisette, "gisette_valid"), (basehock, "basehock:tfidf")):
+        drawn = [heights(ax) for ax in figure.axes[:4]]
+        exact = [true_error(name, m, 4) for m in (1, 5, 10, 20)]
+        assert_allclose([each["exact l4"][0] for each in drawn], exact, atol=1e-9)
+        gaps = abs(np.array([each["no margins (1p)"] for each in drawn]).T - exact).mean(axis=1)
+        assert gaps[-1] < min(gaps[0], 10)
 
 
 def test_missing_data_is_fetched_or_else_explained(monkeypatch):

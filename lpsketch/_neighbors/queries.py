@@ -28,9 +28,23 @@ class NearestQueries(NeighborsBase):
     ) -> Any:
         """The nearest training rows to each row of `X`, nearest first.
 
-        With ``X=None``, those of each training row, leaving that row out. Returns
-        ``(distances, indices)``, each of shape (n_queries, n_neighbors), or only the indices.
-        `among` limits the search to some training rows, given by a mask or by their numbers.
+        Parameters
+        ----------
+        X : array or sparse matrix of shape (n_queries, n_features), or None
+            The queries. None takes the training rows, and leaves each out of its own answer.
+        n_neighbors : int or None
+            How many to find. None takes the model's own number, and any other needs no refit.
+        return_distance : bool
+            If False, only the indices are returned.
+        among : array of bool or of int, or None
+            The training rows that may be found, as a mask or by their numbers. None is all.
+
+        Returns
+        -------
+        distances : array of shape (n_queries, n_neighbors)
+            They are true distances, unless the model keeps only sketches.
+        indices : array of shape (n_queries, n_neighbors)
+            The numbers of the training rows.
         """
         found = self._kneighbors(self._queries(X), n_neighbors, among)
         return (found.distances, found.rows) if return_distance else found.rows
@@ -44,7 +58,10 @@ class NearestQueries(NeighborsBase):
         *,
         among: ArrayLike | None = None,
     ) -> Graph:
-        """`kneighbors` as a CSR graph of ones or, with ``mode="distance"``, of distances."""
+        """`kneighbors` as a CSR graph of shape (n_queries, n_samples_fit_).
+
+        It holds ones or, with ``mode="distance"``, distances, of which zeros are stored too.
+        """
         checks.check_option("mode", mode, MODES)
         distances, indices = self.kneighbors(X, n_neighbors, among=among)
         counts = np.full(len(indices), indices.shape[1])
@@ -92,11 +109,21 @@ class RadiusQueries(NeighborsBase):
         *,
         among: ArrayLike | None = None,
     ) -> Any:
-        """The training rows within `radius` of each row of `X`, always nearest first.
+        """The training rows within `radius` of each row of `X`, nearest first.
 
-        With ``X=None``, those of each training row, leaving that row out. Returns
-        ``(distances, indices)``, each an object array of arrays, or only the indices.
-        `among` limits the search to some training rows, given by a mask or by their numbers.
+        Parameters
+        ----------
+        X, return_distance, among
+            As for `kneighbors`.
+        radius : float, array of shape (n_queries,), or None
+            Rows at this distance or less are found. None takes the model's own radius.
+        sort_results : bool
+            It has no effect, as the results are always sorted.
+
+        Returns
+        -------
+        distances, indices : object arrays of shape (n_queries,)
+            Each entry is an array with one value for each neighbour of that query.
         """
         if sort_results and not return_distance:
             raise ValueError("return_distance must be True if sort_results is True.")
@@ -114,7 +141,7 @@ class RadiusQueries(NeighborsBase):
         *,
         among: ArrayLike | None = None,
     ) -> Graph:
-        """`radius_neighbors` as a CSR graph of ones or, with ``mode="distance"``, of distances."""
+        """`radius_neighbors` as a graph like that of `kneighbors_graph`."""
         checks.check_option("mode", mode, MODES)
         pairs, counts = self._within(X, radius, among)
         return graph(pairs.distances, pairs.rows, counts, self.n_samples_fit_, mode)

@@ -2,6 +2,7 @@
 
 import pickle
 from concurrent.futures import ThreadPoolExecutor
+from threading import Barrier
 
 import numpy as np
 import pytest
@@ -91,6 +92,23 @@ def test_threads_share_no_scratch_memory_of_a_metric(given):
         for found in pool.map(model.kneighbors, [queries] * 2):
             assert_nearest(found, true)
     assert list(map(len, model.radius_neighbors(queries, 2.5)[1])) == list((true <= 2.5).sum(1))
+
+
+def test_two_threads_that_are_inside_a_metric_object_at_once_have_a_copy_each():
+    X, both_inside = np.random.RandomState(0).rand(40, 20), Barrier(2)
+
+    class WithScratch(DistanceMetric):
+        def pairwise(self, queries, rows):
+            self.scratch = queries
+            both_inside.wait(60)
+            return cdist(self.scratch, rows)
+
+    model = SketchNearestNeighbors(metric=WithScratch(), algorithm="brute", radius=0).fit(X)
+    with ThreadPoolExecutor(2) as pool:
+        found = [
+            indices[0].tolist() for _, indices in pool.map(model.radius_neighbors, X[:2, None])
+        ]
+    assert found == [[0], [1]]
 
 
 @pytest.mark.parametrize(
