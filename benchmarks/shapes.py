@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,11 @@ from benchmarks.measuring import apart, by_turns, print_head, print_row, timed
 from lpsketch import SketchKNeighborsClassifier, SketchNearestNeighbors
 
 N_ROWS, N_QUERIES, SWEPT_CASES = 40000, 2000, 40
+LIBRARIES = [
+    (KNeighborsClassifier, NearestNeighbors),
+    (SketchKNeighborsClassifier, SketchNearestNeighbors),
+]
+FIRST_JOBS = ("1e30", "whole numbers", "radius")
 
 
 class Case(NamedTuple):
@@ -64,6 +70,7 @@ def awkward_cases() -> Iterator[Case]:
     yield Case("little working memory", rng.rand(400000, 3), rng.rand(5000, 3), working_memory=8)
     points = rng.standard_normal((2500, 40))
     yield Case("a radius that holds a third", points, points, radius=8.44)
+    yield Case("whole numbers", *np.split(rng.randint(30, size=(22000, 4)), [20000]))
 
 
 def swept_cases() -> Iterator[Case]:
@@ -82,22 +89,29 @@ def swept_cases() -> Iterator[Case]:
         yield Case(f"{name}, {n_rows} x {width}", X, queries, rng.choice([1, 2, 2, np.inf]))
 
 
+def job(case: Case, classifier: Any, search: Any) -> None:
+    warnings.filterwarnings("ignore", "Mind that for 0 < p < 1")
+    if case.y is not None:
+        classifier(p=case.p).fit(case.X, case.y).predict(case.queries)
+        return
+    with config_context(working_memory=case.working_memory):
+        model = search(p=case.p, metric=case.metric, n_jobs=2).fit(case.X)
+        if case.radius:
+            model.radius_neighbors(case.queries, case.radius, sort_results=True)
+        else:
+            model.kneighbors(case.queries)
+
+
+def as_first_job(case: Case) -> tuple[float, float]:
+    """As `ratio`, but each job is the first of its process."""
+    times = [[apart(timed, job, case, *kinds)[0] for kinds in LIBRARIES] for _ in range(5)]
+    theirs, ours = np.median(times, axis=0).tolist()
+    return theirs, ours / theirs
+
+
 def ratio(case: Case) -> tuple[float, float]:
     """scikit-learn's time, and ours over that, once both have run before."""
-
-    def job(classifier: Any, search: Any) -> Any:
-        if case.y is not None:
-            return classifier(p=case.p).fit(case.X, case.y).predict(case.queries)
-        with config_context(working_memory=case.working_memory):
-            model = search(p=case.p, metric=case.metric, n_jobs=2).fit(case.X)
-            if case.radius:
-                return model.radius_neighbors(case.queries, case.radius, sort_results=True)
-            return model.kneighbors(case.queries)
-
-    jobs = [
-        lambda: job(KNeighborsClassifier, NearestNeighbors),
-        lambda: job(SketchKNeighborsClassifier, SketchNearestNeighbors),
-    ]
+    jobs = [partial(job, case, *kinds) for kinds in LIBRARIES]
     first = timed(jobs[0])[0]
     for _ in range(2):  # the first may load numba, and the second compile for it
         jobs[1]()
@@ -106,7 +120,6 @@ def ratio(case: Case) -> tuple[float, float]:
 
 
 def report() -> None:
-    warnings.filterwarnings("ignore", "Mind that for 0 < p < 1")
     print_head("In a warm process", ["data", "p", "scikit-learn ms", "our share of it"])
     swept = []
     for case in (*small_cases(), *awkward_cases()):
@@ -122,3 +135,8 @@ def report() -> None:
 
 if __name__ == "__main__":
     apart(report)
+    print_head("As the first job of a process", ["data", "scikit-learn ms", "our share of it"])
+    for case in awkward_cases():
+        if any(words in case.name for words in FIRST_JOBS):
+            theirs, share = as_first_job(case)
+            print_row(case.name, 1000 * theirs, share)

@@ -8,7 +8,8 @@
       byte_scan.py       the same at p = 2, by 8-bit codes of principal components (components.py,
                          byte_codes.py); learned sketches share its byte_index.py
       bit_scan.py        sets, by a bitmap for each column
-      tree.py            few columns, by a k-d tree; library_tree.py stands in without numba
+      tree.py            few columns, by a k-d tree; library_tree.py stands in without numba, and
+                         settles its ties by tree_walk.py
     blocks.py            runs each of those on blocks of queries
     refine.py            true distances, kept in the collectors of pairs.py
     all_pairs.py         every distance, for `lp_distances`

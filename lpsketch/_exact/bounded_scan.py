@@ -74,19 +74,22 @@ class BoundedScan:
                     limits = bound.limits(queries, found.thresholds)
                     passed = scores <= limits[:, None]
                 passed.ravel()[seeds] = False
-                which, places = np.divmod(np.flatnonzero(passed), n_rows)
+                flat = np.flatnonzero(passed)
+                which = flat // n_rows  # several times as fast as `divmod`
                 with np.errstate(all="ignore"):
-                    room = limits[which] - scores[which, places]
+                    room = limits.take(which) - scores.take(flat)
                 # Score again in float64 if rounding alone lets too many rows pass.
-                n_blurred = np.count_nonzero(room < 4 * queries.error[which])
+                n_blurred = np.count_nonzero(room < (4 * queries.error).take(which))
                 if not finer or n_blurred <= self._affordable(scores, count):
                     break
                 queries = bound.encode_queries(X, finer.pop())
             # Refine. A row that can at best tie has lost if it comes after the row that it ties.
-            rows = scored[places]
-            can_win = (room != 0) | (rows < found.heaps.rows[which, 0])
-            if can_win.any():
-                offer(which[can_win], rows[can_win], found)
+            rows = scored.take(flat - n_rows * which)
+            if not room.all():
+                can_win = (room != 0) | (rows < found.heaps.rows[which, 0])
+                which, rows = which[can_win], rows[can_win]
+            if len(rows):
+                offer(which, rows, found)
 
     def prepare(self, queries: Rows, count: int, runner: Runner) -> int:
         tiles, dtype = self.tile_spans(runner), self.bound.dtypes[0]

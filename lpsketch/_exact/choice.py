@@ -20,7 +20,7 @@ from lpsketch._exact.refine import example_queries
 from lpsketch._exact.scan import FEW_QUERIES, Scan
 from lpsketch._exact.table_scan import TableScan
 from lpsketch._exact.tree import QUERIES_TO_REPAY, TreeSearch, suits_a_tree
-from lpsketch._kernels.loading import compiled_kernels
+from lpsketch._kernels.loading import compiled_kernels, overrun
 from lpsketch._metrics.base import Metric
 
 INDEXES: tuple[type[IndexedSearch], ...] = (TreeSearch, BitScan, ByteScan, TableScan)
@@ -158,7 +158,7 @@ class ExactSearch:
         if LibraryTree.suits(self.stored, self.metric):
             building, each = LibraryTree.forecast(self.stored, mask)
             cost = min(cost, n_queries * each + (0 if self._library_tree else building))
-        return self.choice.best is not None or self._spent + cost > costs.LARGE_JOB
+        return self.choice.best is not None or overrun() + self._spent + cost > costs.LARGE_JOB
 
     def _stand_in(self, spent: float, runner: Runner) -> LibraryTree | None:
         rows, metric = self.stored, self.metric

@@ -14,6 +14,7 @@ BYTE_ROW, BYTE_QUERY = 0.35, 12000.0  # the floats of one row; a query's codes a
 BIT, BIT_ROW, BIT_QUERY = 0.005, 0.06, 15000.0  # one row in a bitmap; its count; first neighbours
 NUMPY_BYTE_ROW = 40.0  # scoring one row of 8-bit codes without numba
 TREE_NODE, TREE_COLUMN = 45.0, 3.0
+LIBRARY_ROW = 25.0  # one row that scikit-learn's tree visits
 PRODUCT_TERM = 0.029  # one multiply-add of a float32 matrix product
 SCORE = 1.0  # selecting from one score of a scan
 ENCODED_VALUE = 2.0  # centring and scaling one value for a scan
@@ -45,6 +46,11 @@ def screening(rows: Rows, metric: Metric, *, compiled: bool) -> float:
     if compiled:
         return 12 + rows.width * metric.costs.screened
     return 40 + rows.width * metric.costs.screened_in_numpy
+
+
+def refining_in_numpy(rows: Rows, metric: Metric) -> float:
+    """One dense pair that is near enough to keep. It is gathered, screened and then refined."""
+    return 3 * screening(rows, metric, compiled=False)
 
 
 def refining(rows: Rows, metric: Metric) -> float:

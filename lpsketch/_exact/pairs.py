@@ -76,7 +76,8 @@ class Pairs(Found):
     def within(self, radii: Array) -> "Pairs":
         if self.distances.max(initial=-np.inf) <= radii.min():
             return self
-        return self.where(self.distances <= radii[self.queries])
+        is_within = self.distances <= radii.take(self.queries)
+        return Pairs(*(column[is_within] for column in self))
 
     def in_order(self) -> "Pairs":
         """By query, then by distance, with ties going to the lower row."""

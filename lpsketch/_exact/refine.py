@@ -6,12 +6,15 @@ from lpsketch._core.rows import Rows, as_float, values_per_row
 from lpsketch._core.threads import spans
 from lpsketch._core.types import Array, Matrix
 from lpsketch._core.views import Transformed, is_transformed
+from lpsketch._exact import costs
 from lpsketch._exact.pairs import Collector, Nearest, Pairs
 from lpsketch._kernels.interface import Candidates, is_readable
-from lpsketch._kernels.loading import kernels, with_fallback
+from lpsketch._kernels.loading import add_overrun, compiled_kernels, kernels, overrun, with_fallback
 from lpsketch._metrics.base import Metric
 
 SPARSE_VALUES_PER_STEP = 2**18
+# Only ties or a wide radius bring this many pairs at once, and no forecast counts on those.
+UNFORESEEN_PAIRS = 2**17
 
 
 class Refiner:
@@ -28,6 +31,10 @@ class Refiner:
 
     def offer(self, queries: Array, rows: Array, found: Collector, *, rough: bool = False) -> Array:
         """Add the pairs to `found`. Returns their distances, which may be NaN if too far for it."""
+        if len(rows) > UNFORESEEN_PAIRS and not self.stored.is_sparse:
+            add_overrun(len(rows) * costs.refining_in_numpy(self.stored, self.metric))
+            compiled_kernels(is_large_job=overrun() > costs.LARGE_JOB)
+            self.kernels = kernels()
         keep = isinstance(found, Nearest) and not self.stored.is_sparse
         distances = self._refine(queries, rows, found, keep, rough)
         if not keep:

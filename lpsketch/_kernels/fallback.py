@@ -33,6 +33,8 @@ from lpsketch._kernels.interface import (
 VALUES_PER_STEP = 2**16
 # Among this many pairs for each query, most are too far, so a screen repays itself.
 FEWEST_SCREENED, SCREENED_BYTES = 100, 2**19
+# That fails for the pairs of a wide radius. Among more than these, a sample shows it cheaply.
+MOST_UNSAMPLED, SAMPLED_PAIRS = 2**14, 64
 
 
 def refine(
@@ -66,6 +68,8 @@ def _screened(
     width, n_pairs = X.shape[1], len(pairs.rows)
     if n_pairs <= FEWEST_SCREENED * len(X) or not isinstance(formula, Powers):
         return np.arange(n_pairs)
+    if n_pairs > MOST_UNSAMPLED and _are_mostly_within(stored, X, pairs, formula, thresholds):
+        return np.arange(n_pairs)
     p, weights = formula
     if weights is not None or p < LOWEST_ROOTED_P:
         return np.arange(n_pairs)
@@ -88,6 +92,15 @@ def _screened(
             else:
                 sums[span] = power_sums(differences, p, overwrite=True)
     return np.flatnonzero(sums <= (limits if len(X) == 1 else limits[pairs.queries]))
+
+
+def _are_mostly_within(
+    stored: Array, X: Array, pairs: Candidates, formula: Powers, thresholds: Array
+) -> bool:
+    sample = slice(None, None, len(pairs.rows) // SAMPLED_PAIRS)
+    queries = pairs.queries[sample]
+    distances = formula.paired(as_float(stored[pairs.places[sample]]), X[queries])
+    return bool(np.mean(distances <= thresholds[queries]) > 0.5)
 
 
 def _rows_at(X: Array, places: Array) -> Array:

@@ -21,6 +21,7 @@ CHOICES = ("auto", "numpy", "numba")
 class _State:
     loaded: CompiledKernels | None = None
     failed: bool = False
+    overrun: float = 0.0
 
 
 _state = _State()
@@ -40,6 +41,16 @@ def compiled_kernels(*, is_large_job: bool = False) -> CompiledKernels | None:
         else:
             _state.loaded = outcome.result()
     return _state.loaded
+
+
+def add_overrun(cost: float) -> None:
+    """Count work that no forecast saw and that numba would have spared, as for many tied rows."""
+    _state.overrun += cost
+
+
+def overrun() -> float:
+    """The sum of that work in this process, whichever models did it."""
+    return _state.overrun
 
 
 def kernels() -> Kernels:

@@ -37,6 +37,8 @@ SCREEN_SHRINKING, SCREEN_LIMIT = 1 - 2e-4, 1 + 1e-3
 # Below this p, the root would magnify the errors of a screen beyond ROUGH_ERROR.
 LOWEST_ROUGH_P, UNKNOWN = 0.25, -1.0
 COLUMNS_PER_CHECK = 256  # for abandoning a sum
+# After so many pairs in a row within their thresholds, the next is not worth screening.
+TRUSTED_STREAK = 8
 
 
 def refine(
@@ -206,7 +208,7 @@ def _refine(
 ) -> None:
     width, size = X.shape[1], best.shape[1]
     factors = v.pointer(weighting, 0), v.pointer(weighting, width), weighting.size > 0
-    query, unit = -1, np.inf
+    query, unit, streak = -1, np.inf, 0
     for pair in range(len(rows)):
         if queries[pair] != query:
             query, unit = queries[pair], np.inf
@@ -214,12 +216,16 @@ def _refine(
         heap, heap_rows = v.pointer(best, query * size), v.pointer(best_rows, query * size)
         if rough and heap[0] < np.inf:
             unit = heap[0]
-        loses_ties = rows[pair] > heap_rows[0]
-        distance = _screen((x, y, width, factors, heap[0], unit, loses_ties, X.itemsize), power)
+        distance = UNKNOWN
+        if rough or streak < TRUSTED_STREAK:
+            loses_ties = rows[pair] > heap_rows[0]
+            distance = _screen((x, y, width, factors, heap[0], unit, loses_ties, X.itemsize), power)
         if distance == UNKNOWN:
             distance = reduced_distance(x, y, width, factors, power)
             # Until a query has a threshold, its first distance is the unit of the rough ones.
             unit = distance if rough and distance > 0 else unit
         distances[pair] = distance
-        if keep and precedes(distance, rows[pair], heap[0], heap_rows[0]):
+        is_within = precedes(distance, rows[pair], heap[0], heap_rows[0])
+        streak = streak + 1 if is_within else 0
+        if keep and is_within:
             replace_top(heap, heap_rows, size, distance, rows[pair])
