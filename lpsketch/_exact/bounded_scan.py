@@ -79,7 +79,7 @@ class BoundedScan:
                 with np.errstate(all="ignore"):
                     room = limits.take(which) - scores.take(flat)
                 # Score again in float64 if rounding alone lets too many rows pass.
-                n_blurred = np.count_nonzero(room < (4 * queries.error).take(which))
+                n_blurred = np.count_nonzero(room < 4 * queries.error.take(which))
                 if not finer or n_blurred <= self._affordable(scores, count):
                     break
                 queries = bound.encode_queries(X, finer.pop())

@@ -10,6 +10,9 @@ from lpsketch._core.types import Array
 from lpsketch._kernels.interface import NO_ROW, Found, Heaps
 from lpsketch._kernels.loading import kernels
 
+# Dropping a few pairs would copy the rest. If this share are wanted, that is left to their sort.
+UNSIFTED_SHARE = 0.9
+
 
 class Neighbours(NamedTuple):
     """Each of shape (queries, neighbours), nearest first."""
@@ -73,15 +76,17 @@ class Pairs(Found):
         own, theirs = (pairs.queries * n_rows + pairs.rows for pairs in (self, others))
         return self.where(~np.isin(own, theirs, assume_unique=True))
 
-    def within(self, radii: Array) -> "Pairs":
-        if self.distances.max(initial=-np.inf) <= radii.min():
-            return self
-        is_within = self.distances <= radii.take(self.queries)
-        return Pairs(*(column[is_within] for column in self))
+    def are_within(self, radii: Array) -> Array:
+        return self.distances <= (radii[0] if (radii == radii[0]).all() else radii[self.queries])
 
-    def in_order(self) -> "Pairs":
+    def within(self, radii: Array) -> "Pairs":
+        is_within = self.are_within(radii)
+        return self if is_within.all() else self.where(is_within)
+
+    def in_order(self, wanted: Array | slice = slice(None)) -> "Pairs":
         """By query, then by distance, with ties going to the lower row."""
-        pairs = self.where(_order(self.queries, self.distances))
+        order, queries, distances = _sorted(self.queries, self.distances, wanted)
+        pairs = Pairs(queries, self.rows.take(order), distances)
         is_tie = pairs.distances[1:] == pairs.distances[:-1]
         is_tie &= pairs.queries[1:] == pairs.queries[:-1]
         if is_tie.any():
@@ -101,18 +106,21 @@ class Pairs(Found):
         return Neighbours(self.distances.reshape(-1, count), self.rows.reshape(-1, count))
 
 
-def _order(queries: Array, distances: Array) -> Array:
-    """By query and then by distance, several times as fast as a lexsort.
+def _sorted(queries: Array, distances: Array, wanted: Array | slice) -> tuple[Array, Array, Array]:
+    """The places, queries and distances of the wanted pairs, by query and then by distance.
 
-    One integer holds the query, the distance's leading bits, and the pair's place.
+    This is several times as fast as a lexsort. One integer holds the query, the distance's
+    leading bits, and the pair's place.
     """
     n_query_bits, n_place_bits = int(queries.max(initial=1)).bit_length(), len(queries).bit_length()
+    n_distance_bits = 63 - n_query_bits - n_place_bits
     keys = np.add(distances, 0.0, dtype=np.float64).view(np.int64)  # -0.0 becomes 0.0
     keys ^= (keys >> 63) & (2**63 - 1)  # these integers sort as the floats do
-    keys >>= n_query_bits + n_place_bits + 1
-    keys += queries.astype(np.int64, copy=False) << (63 - n_query_bits - n_place_bits)
+    keys >>= 64 - n_distance_bits
+    keys += queries.astype(np.int64, copy=False) << n_distance_bits
     keys <<= n_place_bits
     keys |= np.arange(len(keys), dtype=np.int64)
+    keys = keys[wanted]
     keys.sort()
     order = keys & (2**n_place_bits - 1)
     # Put right the runs of distances that those bits could not tell apart.
@@ -122,8 +130,11 @@ def _order(queries: Array, distances: Array) -> Array:
     starts = keys.searchsorted(unsorted)
     lengths = keys.searchsorted(unsorted, "right") - starts
     places = starts.repeat(lengths) + places_in_runs(lengths)
-    order[places] = order[places[np.lexsort((ordered[places], keys[places]))]]
-    return order
+    sources = places[np.lexsort((ordered[places], keys[places]))]
+    order[places], ordered[places] = order[sources], ordered[sources]
+    keys += 1 << (n_distance_bits - 1)  # which undoes the borrowing of a negative distance
+    keys >>= n_distance_bits
+    return order, keys, ordered
 
 
 class Nearest:
@@ -177,10 +188,12 @@ class Within:
         return Within(self.thresholds)
 
     def pairs(self) -> Pairs:
-        return Pairs.joined(self._lists or [Pairs.none()])
+        return self._unsifted().within(self.thresholds)
 
     def add(self, pairs: Pairs) -> None:
-        self._lists.append(pairs.within(self.thresholds))
+        is_within = pairs.are_within(self.thresholds)
+        is_wasteful = np.count_nonzero(is_within) < UNSIFTED_SHARE * len(is_within)
+        self._lists.append(pairs.where(is_within) if is_wasteful else pairs)
         self._is_in_order = False
 
     def add_queries(self, pairs: Pairs) -> None:
@@ -188,7 +201,11 @@ class Within:
         self._lists.append(pairs.in_order())
 
     def result(self) -> Pairs:
-        return self.pairs() if self._is_in_order else self.pairs().in_order()
+        pairs = self._unsifted()
+        return pairs if self._is_in_order else pairs.in_order(pairs.are_within(self.thresholds))
+
+    def _unsifted(self) -> Pairs:
+        return Pairs.joined(self._lists or [Pairs.none()])
 
 
 Collector: TypeAlias = Nearest | Within

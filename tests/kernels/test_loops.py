@@ -46,6 +46,12 @@ def test_pairs_come_in_order_however_close_their_distances(levels):
     pairs = Pairs.of_table(distances, np.tile(np.arange(300), (6, 1)))
     expected = Pairs.of_table(np.sort(distances), distances.argsort(kind="stable"))
     assert_array_equal(pairs.where(rng.permutation(1800)).in_order(), expected)
+    for n_outside in (3, 200):  # few are left for the sort to drop, and many are dropped at once
+        found = Within(np.sort(distances)[:, -n_outside])
+        found.add(pairs.where(rng.permutation(1800)))
+        wanted = expected.where(expected.distances <= found.thresholds[expected.queries])
+        assert_array_equal(found.result(), wanted)
+        assert_array_equal(found.pairs().in_order(), wanted)
 
 
 def test_few_values_common_values_and_sentinels_get_bins_of_their_own():
