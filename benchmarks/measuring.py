@@ -154,6 +154,17 @@ def scikit_learn(X: Any, queries: Any, p: float) -> tuple[float, float, np.ndarr
     return fit, *scaled_time(lambda few: model.kneighbors(few)[1], queries)
 
 
+def faiss_flat(X: np.ndarray, queries: np.ndarray, p: float) -> tuple[float, float]:
+    """The times of adding the rows to FAISS's exact index, and of the queries, scaled."""
+    import faiss
+
+    kinds = {1: faiss.METRIC_L1, 2: faiss.METRIC_L2, np.inf: faiss.METRIC_Linf}
+    index = faiss.IndexFlat(X.shape[1], kinds.get(p, faiss.METRIC_Lp))
+    index.metric_arg = p
+    adding, queries = timed(index.add, X.astype("f"))[0], queries.astype("f")
+    return adding, scaled_time(lambda few: index.search(few, N_NEIGHBORS)[1], queries)[0]
+
+
 def scaled_time(search: Callable[[Any], np.ndarray], queries: Any) -> tuple[float, np.ndarray]:
     """The time for all `queries`, from as many as take a few seconds, and those answers."""
     count, total = 16, queries.shape[0]

@@ -73,7 +73,7 @@ def unusual_rows() -> Iterator[tuple[str, list[np.ndarray], np.ndarray, float]]:
     X[:2000] += 80 * rng.normal(size=(2000, 784))
     for marked in (X[-60:], queries):
         marked.reshape(-1, 28, 28)[:, :6, :6] = 255
-    yield "marked digits among noisy ones", [X], queries, 4
+    yield "60 rows that stand out in a few columns, among noisy rows", [X], queries, 4
     X = images[:1500].repeat(40, axis=0) + rng.normal(size=images.shape).astype("f")
     yield "digits repeated 40 times with noise", [X], tests[:N_QUERIES], 4
     yield "mnist at p = inf", [images], tests[:N_QUERIES], np.inf

@@ -100,7 +100,7 @@ def test_only_the_unserved_rows_of_a_batch_are_searched_exactly():
     assert len(unsketched) < 100
 
 
-def test_marked_rows_among_noisy_ones():
+def test_rows_that_stand_out_in_a_few_columns_among_noisy_ones():
     rng, (X, queries) = np.random.RandomState(0), np.split(curved(12060, 80, rank=8)[0], [12000])
     X[:400] += rng.standard_normal((400, 80))
     X[-30:, :4] = queries[:, :4] = 2

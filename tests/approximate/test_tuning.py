@@ -38,8 +38,13 @@ def by_shortlists(model, queries, m=None):
     return indices
 
 
-def test_learned_sketches_of_large_wide_data_reach_the_target(capsys):
-    rows, queries = curved(25000, 400, 8)[0].astype("f"), curved(200, 400, 8, seed=1)[0]
+@pytest.fixture(scope="module")
+def large_and_wide():
+    return curved(25000, 400, 8)[0].astype("f")
+
+
+def test_learned_sketches_of_large_wide_data_reach_the_target(large_and_wide, capsys):
+    rows, queries = large_and_wide, curved(200, 400, 8, seed=1)[0]
     model = SketchNearestNeighbors(n_neighbors=10, projection="learned", verbose=1).fit(rows)
     assert (model.search_, model.projection_, model.transformer_) == ("sketch", "learned", None)
     assert model.recall_ >= 0.99
@@ -47,15 +52,15 @@ def test_learned_sketches_of_large_wide_data_reach_the_target(capsys):
     assert f"{model.n_candidates_} candidates" in capsys.readouterr().out
     truth = np.argsort(lp_distances(queries, rows), axis=1)
     for m in (1, 10, 100):
-        found = model.kneighbors(queries, m)[1]
+        found = by_shortlists(model, queries, m)
         assert np.mean([np.isin(*pair) for pair in zip(truth[:, :m], found, strict=True)]) >= 0.99
 
 
 @pytest.mark.parametrize(
     "options", [{}, {"target_recall": 0.5}, {"p": 2}, {"p": 3, "n_components": 4}]
 )
-def test_the_defaults_are_exact_however_well_sketches_would_do(options):
-    model = SketchNearestNeighbors(**options).fit(curved(25000, 400, 8)[0].astype("f"))
+def test_the_defaults_are_exact_however_well_sketches_would_do(large_and_wide, options):
+    model = SketchNearestNeighbors(**options).fit(large_and_wide)
     assert (model.search_, model.recall_) == ("exact", 1.0)
     assert model.projection_ is model.n_components_ is model.n_candidates_ is None
 
@@ -153,7 +158,7 @@ def test_outliers_find_themselves_and_spoil_nothing_else(path, kernels):
 
 def test_long_calls_report_progress(monkeypatch, capsys):
     monkeypatch.setattr("lpsketch._core.threads.SECONDS_BETWEEN_REPORTS", 0)
-    SketchNearestNeighbors(projection="learned", verbose=1, n_jobs=2).fit(X).kneighbors(QUERIES)
+    SketchNearestNeighbors(verbose=1, n_jobs=2, **LEARNED).fit(X).kneighbors(QUERIES)
     printed = capsys.readouterr().out
     assert "sketching: 1400 of 1400 rows" in printed
     assert "searching: 200 of 200 rows" in printed
@@ -168,8 +173,12 @@ def test_near_copies_among_the_rows_do_not_hide_what_new_queries_need(copies, ji
     model = SketchNearestNeighbors(n_components=4).fit(rows[: 6000 if grown else None])
     if grown:
         model.partial_fit(rows[6000:])
-    limits = np.partition(lp_distances(queries, rows), 4)[:, 4:5] * (1 + 1e-9)
-    assert np.mean(model.kneighbors(queries)[0] <= limits) >= 0.98
+    true = lp_distances(queries, rows)
+    limits = np.partition(true, 4)[:, 4:5] * (1 + 1e-9)
+    # Beside 40 near copies, every query is an outsider. Their recall shows that they are seen so.
+    are_outsiders = copies == 40 and jitter > 0
+    indices = model.kneighbors(queries)[1] if are_outsiders else by_shortlists(model, queries)
+    assert np.mean(np.take_along_axis(true, indices, axis=1) <= limits) >= 0.98
     assert model.n_candidates_ < len(rows) / 4
 
 
