@@ -71,7 +71,9 @@ class IndexedSearch(BlockSearch):
         scanning = self.fallback.cost_if(True, n_queries, mask)
         return max(scanning, USUAL_QUERIES_ALLOWED * self.cost(n_queries, mask))
 
-    def overruns(self, n_wasted: Array, progress: float, scoring: float, mask: Mask) -> Array:
+    def overruns(
+        self, n_wasted: Array, progress: float, scoring: Array | float, mask: Mask
+    ) -> Array:
         """Which queries refine rows in vain faster than their budget allows, after `scoring`.
 
         The fewer they are, the more the scan costs each.
@@ -80,7 +82,7 @@ class IndexedSearch(BlockSearch):
         projected = n_wasted * (costs.refining(self.stored, self.metric) / (progress + HEAD_START))
         for _ in range(2):
             budget = self.budget(max(int(is_over.sum()), 1), mask)
-            is_over &= projected > max(budget - scoring, budget / 4)
+            is_over &= projected > np.maximum(budget - scoring, budget / 4)
         return is_over
 
     def tried(self, runner: Runner) -> Self:

@@ -47,6 +47,8 @@ BUILDING_VALUE, BUILDING_ROW, BUILDING_COLUMN = 9, 1200, 7e4
 QUERIES_PER_BLOCK = 512
 # The first neighbours come from the nearest blocks: this many times the root of their number.
 SEED_BLOCKS_PER_ROOT, SEEDS_PER_NEIGHBOUR = 0.3, 2
+# Ties matter only if they are a good share of the rows, which so few show.
+SAMPLED_FOR_TIES = 16
 # Small entries lose much to rounding, and large ones saturate. It was best, on images, embeddings
 # and tables alike, if a typical row's entries are about this large in the columns that count most.
 TYPICAL_ENTRY, LEADING_SHARE = 24, 1 / 8
@@ -106,6 +108,9 @@ class TableScan(IndexedSearch):
         tables = self._empty_tables(ranked(-typical))
         levels = self._levels(typical, tables.columns)
 
+        # A query that prunes badly also looks up nearly every code, but it may be spared many ties.
+        looking_up = costs.LOOK_UP * len(self.stored) * self.stored.width
+        overhead = looking_up - self._cost_of_ties(refiner, found, mask)
         n_wasted, last_rows = np.zeros(len(queries), np.int64), np.full(len(queries), NO_ROW)
         tile = n_look_ups = n_refined = refill_at = 0
         is_refilled = metric.has_fixed_tables or metric.takes_largest
@@ -131,15 +136,22 @@ class TableScan(IndexedSearch):
             n_look_ups, n_refined = n_look_ups + scanned.n_terms, n_refined + len(scanned.rows)
             if tile == len(codes.packed):
                 break
-            # A query that prunes badly also looks up nearly every code.
-            looking_up = costs.LOOK_UP * len(self.stored) * self.stored.width
             n_wasted += np.bincount(scanned.queries[np.isnan(distances)], minlength=len(queries))
-            found.is_abandoned |= self.overruns(
-                n_wasted, tile / len(codes.packed), looking_up, mask
-            )
+            found.is_abandoned |= self.overruns(n_wasted, tile / len(codes.packed), overhead, mask)
         return costs.table_scan(
             self.stored, metric, n_look_ups / len(queries), n_refined / len(queries)
         )
+
+    def _cost_of_ties(self, refiner: Refiner, found: Collector, mask: Mask) -> Array:
+        """What the scan would spend on rows that tie with each threshold. At p = inf, most may."""
+        n_queries = len(found.thresholds)
+        if not (self.metric.takes_largest and isinstance(found, Nearest)):
+            return np.zeros(n_queries)
+        rows = mask.places[:: mask.count // SAMPLED_FOR_TIES + 1]
+        pairs = np.arange(n_queries).repeat(len(rows)), np.tile(rows, n_queries)
+        distances = refiner.distances(*pairs, found).reshape(n_queries, -1)
+        shares = np.mean(distances == found.thresholds[:, None], axis=1)
+        return shares * mask.count * costs.refining(self.stored, self.metric)
 
     def _seed(
         self, queries: Array, codes: Codes, share: float, refiner: Refiner, found: Nearest

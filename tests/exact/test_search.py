@@ -335,6 +335,21 @@ def test_the_tree_visits_few_nodes_on_rows_that_tie_or_underflow(monkeypatch, na
     assert_array_equal(found.result(), expected)
 
 
+def test_queries_that_tie_with_most_rows_are_not_handed_to_the_scan(monkeypatch):
+    """Saturated values put most rows at one distance, and the scan would refine them all."""
+    monkeypatch.setenv("LPSKETCH_KERNELS", "numba")
+    monkeypatch.setattr(Scan, "search", lambda *given: pytest.fail("the scan ran"))
+    rng = np.random.RandomState(0)
+    X = rng.uniform(-1, 0.9, (6000, 200))
+    X[np.arange(6000).repeat(4), rng.randint(200, size=24000)] = 1
+    queries = np.where(rng.rand(100, 200) < 0.9, -1.0, 0.0)
+    model = forced(SketchNearestNeighbors(n_neighbors=20, p=np.inf).fit(X), "table")
+    model._index.segments[0].search.serving().usual_cost = 0  # its budget is then the scan's cost
+    found = model.kneighbors(queries)
+    assert (found[0][:, -1] == 2).all()
+    assert_true_neighbours(found, X, queries, np.inf)
+
+
 def test_sparse_rows_are_never_made_dense():
     rng = np.random.RandomState(0)
     entries = rng.rand(30000), (rng.randint(1000, size=30000), rng.zipf(1.2, 30000) % 10**6)
