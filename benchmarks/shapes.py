@@ -1,7 +1,7 @@
 """Small and awkward inputs: our time for fit and queries together, over scikit-learn's."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -113,18 +113,20 @@ def ratio(case: Case) -> tuple[float, float]:
     """scikit-learn's time, and ours over that, once both have run before."""
     jobs = [partial(job, case, *kinds) for kinds in LIBRARIES]
     first = timed(jobs[0])[0]
-    for _ in range(2):  # the first may load numba, and the second compile for it
-        jobs[1]()
-    theirs, ours = by_turns(jobs, 31 if case.y is not None else 3 if first < 0.3 else 1)
+    jobs[1]()
+    rounds = 31 if case.y is not None else int(np.clip(2 / first, 1, 9))
+    theirs, ours = by_turns(jobs, rounds)
     return theirs, ours / theirs
 
 
-def report() -> None:
-    print_head("In a warm process", ["data", "p", "scikit-learn ms", "our share of it"])
-    swept = []
-    for case in (*small_cases(), *awkward_cases()):
+def report(cases: Callable[[], Iterator[Case]]) -> None:
+    for case in cases():
         theirs, share = ratio(case)
         print_row(case.name, f"{case.p:g}", 1000 * theirs, share)
+
+
+def report_sweep() -> None:
+    swept = []
     for case in swept_cases():
         theirs, share = ratio(case)
         swept.append((share, case.name, f"{case.p:g}", 1000 * theirs))
@@ -134,7 +136,12 @@ def report() -> None:
 
 
 if __name__ == "__main__":
-    apart(report)
+    columns = ["data", "p", "scikit-learn ms", "our share of it"]
+    print_head("In a warm process that has run only small jobs", columns)
+    apart(report, small_cases)
+    print_head("In a warm process that has loaded numba", columns)
+    apart(report, awkward_cases, kernels="numba")
+    apart(report_sweep, kernels="numba")
     print_head("As the first job of a process", ["data", "scikit-learn ms", "our share of it"])
     for case in awkward_cases():
         if any(words in case.name for words in FIRST_JOBS):

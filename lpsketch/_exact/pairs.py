@@ -8,7 +8,7 @@ import numpy as np
 from lpsketch._core.rows import places_in_runs
 from lpsketch._core.types import Array
 from lpsketch._kernels.interface import NO_ROW, Found, Heaps
-from lpsketch._kernels.loading import kernels
+from lpsketch._kernels.loading import compiled_kernels, kernels
 
 # Dropping a few pairs would copy the rest. If this share are wanted, that is left to their sort.
 UNSIFTED_SHARE = 0.9
@@ -198,11 +198,16 @@ class Within:
 
     def add_queries(self, pairs: Pairs) -> None:
         """All pairs of the next few queries. They are sorted now, while they are in cache."""
-        self._lists.append(pairs.in_order())
+        self._lists.append(self._in_order(pairs))
 
     def result(self) -> Pairs:
         pairs = self._unsifted()
-        return pairs if self._is_in_order else pairs.in_order(pairs.are_within(self.thresholds))
+        return pairs if self._is_in_order else self._in_order(pairs)
+
+    def _in_order(self, pairs: Pairs) -> Pairs:
+        if compiled := compiled_kernels():
+            return Pairs(*compiled.sort_pairs(pairs, self.thresholds))
+        return pairs.in_order(pairs.are_within(self.thresholds))
 
     def _unsifted(self) -> Pairs:
         return Pairs.joined(self._lists or [Pairs.none()])

@@ -13,7 +13,7 @@ from lpsketch._exact import costs
 from lpsketch._exact.blocks import BlockSearch
 from lpsketch._exact.bounded_scan import QUERIES_PER_UNKEPT_BLOCK, BoundedScan, is_narrow
 from lpsketch._exact.lonely import LonelySearch
-from lpsketch._exact.pairs import Collector, Nearest
+from lpsketch._exact.pairs import Collector, Nearest, Within
 from lpsketch._exact.refine import Refiner
 from lpsketch._kernels.loading import compiled_kernels
 from lpsketch._metrics.base import Metric
@@ -90,8 +90,9 @@ class Scan(BlockSearch):
         for places in self.stored.first_of_each_part()[:, None]:
             found, mask = Nearest(X.shape[0], 1), Mask.only(places, len(self.stored))
             self.bounded().narrowed(mask).scan(X, refiner.offer, found, mask, runner)
-            found.fresh().add(found.pairs())
-            found.result()
+            for other in found.fresh(), Within(np.zeros(X.shape[0])):
+                other.add(found.pairs())
+                other.result()
 
     def state(self) -> list[State]:
         return self._stored_tiles

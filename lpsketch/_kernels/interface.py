@@ -293,11 +293,14 @@ class Kernels(Protocol):
 
 
 class CompiledKernels(Kernels, Protocol):
-    """Also the loops of the exact indexes, which NumPy cannot run fast enough."""
+    """Also the loops of the exact indexes and of a radius's sort, for which NumPy is too slow."""
 
     has_fast_shuffle: bool
     byte_cost: float  # of multiplying two codes, in nanoseconds
     has_fast_products: bool  # whether `sketch_dense_rows` beats NumPy on a dense matrix
+
+    def sort_pairs(self, pairs: Found, radii: Array) -> Found:
+        """A copy of those within their query's radius: by query, then by distance, then by row."""
 
     def encode(self, X: Array, edges: Array, bins: Bins) -> Array:
         """Each float64 value's code: how many of its column's `edges` are below it.

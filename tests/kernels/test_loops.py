@@ -38,7 +38,7 @@ def test_seeds_have_the_lowest_saturating_sums(monkeypatch, take_largest, highes
 
 
 @pytest.mark.parametrize("levels", [2, 40, 10**6])
-def test_pairs_come_in_order_however_close_their_distances(levels):
+def test_pairs_come_in_order_however_close_their_distances(kernels, levels):
     rng, sizes = np.random.RandomState(0), np.array([0, 5e-324, 1e-300, 1e-13, 1, 1e308])
     distances = rng.randint(-levels, levels, size=(6, 300)) / levels * sizes[:, None]
     distances[3] += 1
@@ -52,6 +52,20 @@ def test_pairs_come_in_order_however_close_their_distances(levels):
         wanted = expected.where(expected.distances <= found.thresholds[expected.queries])
         assert_array_equal(found.result(), wanted)
         assert_array_equal(found.pairs().in_order(), wanted)
+
+
+@pytest.mark.parametrize("farthest", [2, 1e9, np.inf])
+@pytest.mark.parametrize("decimals", [0, 2, 15])
+def test_a_radius_lists_its_pairs_in_order_among_ties_and_far_rows(kernels, farthest, decimals):
+    rng, lengths = np.random.RandomState(0), [0, 1, 2, 40, 0, 900, 0]
+    queries = np.arange(7).repeat(lengths)
+    distances = rng.rand(len(queries)).round(decimals)
+    distances[[5, 6, 7, 100, 101, 102]] = [farthest, 0, np.nan] * 2
+    pairs = Pairs(queries, rng.permutation(len(queries)), distances)
+    found = Within(np.full(7, np.inf))
+    found.add(pairs.where(rng.permutation(len(queries))))
+    expected = pairs.where(np.lexsort((pairs.rows, distances, queries)))
+    assert_array_equal(found.result(), expected.where(~np.isnan(expected.distances)))
 
 
 def test_few_values_common_values_and_sentinels_get_bins_of_their_own():

@@ -22,6 +22,7 @@ from lpsketch._kernels.compiled.refining import refine
 from lpsketch._kernels.compiled.scattering import sketch_sparse_rows
 from lpsketch._kernels.compiled.scoring import lowest_positions, table_scan
 from lpsketch._kernels.compiled.shuffle import has_fast_shuffle
+from lpsketch._kernels.compiled.sorting import sort_pairs
 from lpsketch._kernels.compiled.tables import encode, fill_tables
 from lpsketch._kernels.compiled.tree import tree_nearest, tree_within
 from lpsketch._kernels.compiled.units import unit_rows
@@ -45,6 +46,7 @@ __all__ = [
     "sketch_dense_rows",
     "sketch_sparse_rows",
     "sort_heaps",
+    "sort_pairs",
     "table_scan",
     "tree_nearest",
     "tree_within",

@@ -35,6 +35,14 @@ def replace_top(distances: Any, rows: Any, size: int, distance: float, row: int)
     distances[place], rows[place] = distance, row
 
 
+@inlined
+def sort_heap(distances: Any, rows: Any, size: int) -> None:
+    for last in range(size - 1, 0, -1):
+        distance, row = distances[last], rows[last]
+        distances[last], rows[last] = distances[0], rows[0]
+        replace_top(distances, rows, last, distance, row)
+
+
 @loop
 def _push(best: Out, best_rows: Out, queries: Array, rows: Array, distances: Array) -> None:
     size = best.shape[1]
@@ -49,8 +57,4 @@ def _push(best: Out, best_rows: Out, queries: Array, rows: Array, distances: Arr
 def _sort_heaps(best: Out, best_rows: Out) -> None:
     size = best.shape[1]
     for query in range(len(best)):
-        heap, heap_rows = pointer(best, query * size), pointer(best_rows, query * size)
-        for last in range(size - 1, 0, -1):
-            distance, row = heap[last], heap_rows[last]
-            heap[last], heap_rows[last] = heap[0], heap_rows[0]
-            replace_top(heap, heap_rows, last, distance, row)
+        sort_heap(pointer(best, query * size), pointer(best_rows, query * size), size)
