@@ -47,7 +47,7 @@ BUILDING_VALUE, BUILDING_ROW, BUILDING_COLUMN = 9, 1200, 7e4
 QUERIES_PER_BLOCK = 512
 # The first neighbours come from the nearest blocks: this many times the root of their number.
 SEED_BLOCKS_PER_ROOT, SEEDS_PER_NEIGHBOUR = 0.3, 2
-# Ties matter only if they are a good share of the rows, which so few show.
+# Ties matter only if they are a good share of the rows, so a small sample shows them.
 SAMPLED_FOR_TIES = 16
 # Small entries lose much to rounding, and large ones saturate. It was best, on images, embeddings
 # and tables alike, if a typical row's entries are about this large in the columns that count most.

@@ -1,4 +1,4 @@
-"""Putting the pairs of a radius search in order, in time that grows only as their number."""
+"""Putting the pairs of a radius search in order, by dealing each query's into buckets."""
 
 from typing import Any
 
@@ -12,7 +12,7 @@ from lpsketch._kernels.interface import Found
 
 # Most distances lie near the radius, so buckets of equal width must outnumber them.
 BUCKETS_PER_PAIR = 3
-# Insertion then ends the work, unless ties or one far row have crowded a bucket. A heap does that.
+# Insertion then finishes the order. If ties or a far row have crowded a bucket, a heap takes over.
 MOST_MOVES_PER_PAIR = 16
 
 
