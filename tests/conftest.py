@@ -16,7 +16,7 @@ os.environ.setdefault("MALLOC_MMAP_THRESHOLD_", str(2**25))
 os.environ.setdefault("MALLOC_TRIM_THRESHOLD_", str(2**29))
 
 quick = {"deadline": None, "database": None, "suppress_health_check": list(HealthCheck)}
-settings.register_profile("seeded", derandomize=True, max_examples=28, **quick)
+settings.register_profile("seeded", derandomize=True, max_examples=40, **quick)
 settings.register_profile("long", max_examples=2000, **quick)
 settings.load_profile("seeded")
 
