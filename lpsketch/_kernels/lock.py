@@ -1,7 +1,7 @@
 """The conditions under which numba is imported and compiles.
 
 A fork waits for the lock, as the child would otherwise inherit numba's own locks from a thread
-that it does not have.
+that it does not have. Freeing compiled code takes one of those too, so no loop is ever freed.
 """
 
 import logging

@@ -70,6 +70,23 @@ logging.basicConfig(level=logging.DEBUG, stream=(log := io.StringIO()))
 {SMALL_LOOP}
 print(len(log.getvalue().splitlines()), logging.getLogger("numba").level)
 """
+WATCHED = f"""
+import gc, threading
+from numba.core import event
+
+class Watch(event.Listener):
+    def on_start(self, _):
+        threads.add(threading.current_thread().name)
+
+    def on_end(self, _):
+        pass
+
+threads = set()
+with event.install_listener("numba:llvm_lock", Watch()):
+    exec({SMALL_LOOP!r})
+    gc.collect()
+print(*threads)
+"""
 BOTH_SCANS = """
 import os, platform
 platform.machine = lambda: os.environ["REPORTED_MACHINE"]
@@ -160,12 +177,20 @@ def test_a_fork_while_another_thread_compiles_does_not_hang(monkeypatch):
             pass
 
     compiling = threading.Event()
-    thread = threading.Thread(target=loop(lambda x: np.cumsum(x)[-1]), args=[np.ones(3)])
+    # Like the package's loops, it outlives the fork. The thread would take LLVM's lock to free it.
+    slow_loop = loop(lambda x: np.cumsum(x)[-1])
+    thread = threading.Thread(target=slow_loop, args=[np.ones(3)])
     with event.install_listener("numba:compiler_lock", Signal()):
         thread.start()
         assert compiling.wait(60)
         assert in_a_fork(lambda: loop(lambda x: x + 1)(1)) == 2
         thread.join()
+
+
+def test_llvm_is_entered_only_on_the_thread_that_a_fork_waits_for(tmp_path):
+    for _ in ("compiled", "loaded from the cache"):
+        printed = run(WATCHED, NUMBA_CACHE_DIR=str(tmp_path))
+        assert printed == ["True", "False", "0", "lpsketch", "compiler"]
 
 
 def test_both_scans_follow_llvms_target_even_if_it_is_plain_and_the_machine_is_another():
