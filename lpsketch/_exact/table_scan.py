@@ -142,11 +142,11 @@ class TableScan(IndexedSearch):
             self.stored, metric, n_look_ups / len(queries), n_refined / len(queries)
         )
 
-    def _cost_of_ties(self, refiner: Refiner, found: Collector, mask: Mask) -> Array:
+    def _cost_of_ties(self, refiner: Refiner, found: Collector, mask: Mask) -> Array | float:
         """What the scan would spend on rows that tie with each threshold. At p = inf, most may."""
-        n_queries = len(found.thresholds)
         if not (self.metric.takes_largest and isinstance(found, Nearest)):
-            return np.zeros(n_queries)
+            return 0.0
+        n_queries = len(found.thresholds)
         rows = mask.places[:: mask.count // SAMPLED_FOR_TIES + 1]
         pairs = np.arange(n_queries).repeat(len(rows)), np.tile(rows, n_queries)
         distances = refiner.distances(*pairs, found).reshape(n_queries, -1)

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from lpsketch._core.types import Array
-from lpsketch._kernels.compiled.heaps import precedes, sort_heap
-from lpsketch._kernels.compiled.jit import Out, inlined, loop, outlined
+from lpsketch._kernels.compiled.heaps import precedes, replace_top, sort_heap
+from lpsketch._kernels.compiled.jit import Out, inlined, loop
 from lpsketch._kernels.compiled.vectors import pointer
-from lpsketch._kernels.interface import Found
+from lpsketch._kernels.interface import NO_ROW, Found
 
 # Most distances lie near the radius, so buckets of equal width must outnumber them.
 BUCKETS_PER_PAIR = 3
@@ -82,15 +82,12 @@ def _insert(distances: Any, rows: Any, place: int) -> int:
     return place - free
 
 
-@outlined
-def _sort_as_heap(distances: Any, rows: Any, size: int) -> None:
-    for last in range(1, size):
-        distance, row, free = distances[last], rows[last], last
-        parent = (free - 1) // 2
-        while free and precedes(distances[parent], rows[parent], distance, row):
-            distances[free], rows[free] = distances[parent], rows[parent]
-            free, parent = parent, (parent - 1) // 2
-        distances[free], rows[free] = distance, row
+@inlined
+def _sort_by_heap(old_distances: Any, old_rows: Any, size: int, distances: Any, rows: Any) -> None:
+    for place in range(size):
+        distances[place], rows[place] = np.inf, NO_ROW
+    for old in range(size):
+        replace_top(distances, rows, size, old_distances[old], old_rows[old])
     sort_heap(distances, rows, size)
 
 
@@ -127,6 +124,6 @@ def _sort_groups(
         for place in range(1, size):
             n_moves += _insert(distances, rows, place)
             if n_moves > MOST_MOVES_PER_PAIR * size:
-                _sort_as_heap(distances, rows, size)
+                _sort_by_heap(old_distances, old_rows, size, distances, rows)
                 break
         first += size
