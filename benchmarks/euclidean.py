@@ -84,9 +84,18 @@ def approximate(job: str) -> None:
         recall = measuring.recall(rows, given, indices, limits, 2)
         tried.append((max(TARGET - recall, 0), seconds, recall, setting))
     *_, recall, setting = min(tried)
-    own, theirs = by_turns([lambda: ours.kneighbors(queries), lambda: search(*setting)], ROUNDS)
+    default = SketchNearestNeighbors(n_neighbors=N_NEIGHBORS, metric=metric)
+    default.fit(X).build_index()
+    default_build = timed(lambda: default.fit(X).build_index())[0]
+    batches = [
+        lambda: default.kneighbors(queries),
+        lambda: ours.kneighbors(queries),
+        lambda: search(*setting),
+    ]
+    by_default, own, theirs = by_turns(batches, ROUNDS)
     own_recall = measuring.recall(rows, given, ours.kneighbors(queries)[1], limits, 2)
     print_head(f"{job}, {len(queries)} queries", ["method", "build s", "queries s", "recall"])
+    print_row("lpsketch, exact", default_build, by_default, "1")
     print_row("lpsketch, learned", fit, own, f"{own_recall:.4f}")
     print_row(f"FAISS {APPROXIMATE}, nprobe and k_factor {setting}", build, theirs, f"{recall:.4f}")
 
