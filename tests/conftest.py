@@ -11,9 +11,6 @@ os.environ.setdefault("MPLBACKEND", "agg")
 # For the parallel workers, which inherit these: idle threads must not spin on each other's cores.
 os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
 os.environ.setdefault("OMP_WAIT_POLICY", "passive")
-# glibc should keep freed memory, as fetching it from the system again is slow in a virtual machine.
-os.environ.setdefault("MALLOC_MMAP_THRESHOLD_", str(2**25))
-os.environ.setdefault("MALLOC_TRIM_THRESHOLD_", str(2**29))
 
 quick = {"deadline": None, "database": None, "suppress_health_check": list(HealthCheck)}
 settings.register_profile("seeded", derandomize=True, max_examples=40, **quick)

@@ -44,7 +44,21 @@ def dense(X):
 
 
 def true_distances(A, B, p=4, w=None):
-    return cdist(dense(A), dense(B), "minkowski", p=p, w=w)
+    """By `cdist`, except for the many large cases at p = 4, where its calls of `pow` are slow."""
+    A, B = dense(A), dense(B)
+    if p != 4 or w is not None or B.size < 5000:
+        return cdist(A, B, "minkowski", p=p, w=w)
+    pieces_that_fit_the_cache = np.array_split(B, B.size // 2**15 + 1)
+    return np.hstack([l4_distances(A, piece) for piece in pieces_that_fit_the_cache])
+
+
+def l4_distances(A, B):
+    sums = np.empty((len(A), len(B)))
+    with np.errstate(over="ignore"):
+        for row, place in zip(A, sums, strict=True):
+            squares = np.square(B - row)
+            np.einsum("ij,ij->i", squares, squares, out=place)
+    return sums**0.25
 
 
 def true_neighbours(X, queries, m, p=4):

@@ -6,8 +6,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from examples.real_data import photo_patches
-from lpsketch import SketchNearestNeighbors, lp_distances
-from tests.helpers import assert_valid, curved, engine_of
+from lpsketch import SketchNearestNeighbors
+from tests.helpers import assert_valid, curved, engine_of, true_distances
 
 pytestmark = pytest.mark.xdist_group("shortlist")  # so that the models are fitted once
 
@@ -34,13 +34,13 @@ def models():
 def share_found(model, rows, queries, m=5):
     found = model.kneighbors(queries, m)
     assert_valid(found, len(rows))
-    limits = np.partition(lp_distances(queries, rows, p=model.p), m - 1)[:, m - 1 : m]
+    limits = np.partition(true_distances(queries, rows, model.p), m - 1)[:, m - 1 : m]
     return np.mean(found[0] <= limits * (1 + 1e-9))
 
 
 @cache
 def true_limits(shift, p):
-    return np.partition(lp_distances(SHIFTED[shift][:80], X, p=p), 4)[:, 4:5] * (1 + 1e-9)
+    return np.partition(true_distances(SHIFTED[shift][:80], X, p), 4)[:, 4:5] * (1 + 1e-9)
 
 
 @pytest.mark.parametrize("name", PATHS)

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from examples.real_data import photo_patches
-from lpsketch import SketchedLpMetric, SketchNearestNeighbors, lp_distances
+from lpsketch import SketchedLpMetric, SketchNearestNeighbors
 from tests.helpers import (
     KEEPING_ROWS,
     assert_true_neighbours,
@@ -20,6 +20,7 @@ from tests.helpers import (
     engine_of,
     problems,
     recall,
+    true_distances,
 )
 
 X, QUERIES = curved(1400)[0], curved(200, seed=1)[0]
@@ -50,7 +51,7 @@ def test_learned_sketches_of_large_wide_data_reach_the_target(large_and_wide, ca
     assert model.recall_ >= 0.99
     assert model.n_candidates_ < 200
     assert f"{model.n_candidates_} candidates" in capsys.readouterr().out
-    truth = np.argsort(lp_distances(queries, rows), axis=1)
+    truth = np.argsort(true_distances(queries, rows), axis=1)
     for m in (1, 10, 100):
         found = by_shortlists(model, queries, m)
         assert np.mean([np.isin(*pair) for pair in zip(truth[:, :m], found, strict=True)]) >= 0.99
@@ -103,7 +104,7 @@ def test_smooth_data_gets_the_basis_for_p_2_which_survives_storage_and_growth(ke
     assert engine_of(model).sketches.shape.p == 2
     found = pickle.loads(pickle.dumps(model)).partial_fit(rows[15000:]).kneighbors(queries)
     assert_valid(found, len(rows))
-    assert np.mean(found[0] <= np.sort(lp_distances(queries, rows))[:, 4:5] * (1 + 1e-9)) >= 0.98
+    assert np.mean(found[0] <= np.sort(true_distances(queries, rows))[:, 4:5] * (1 + 1e-9)) >= 0.98
 
 
 def test_the_users_sizes_are_obeyed_and_the_reported_recall_is_honest():
@@ -143,7 +144,7 @@ def test_a_shortlist_of_all_rows_is_exact_and_a_short_one_gives_true_distances(p
     assert_true_neighbours(model.fit(rows).kneighbors(queries), rows, queries, p)
     distances, indices = model.set_params(n_candidates=6).fit(rows).kneighbors(queries)
     assert_valid((distances, indices), rows.shape[0])
-    true = np.take_along_axis(lp_distances(queries, rows, p=p), indices, axis=1)
+    true = np.take_along_axis(true_distances(queries, rows, p=p), indices, axis=1)
     assert_allclose(distances, true, rtol=1e-9)
 
 
@@ -173,7 +174,7 @@ def test_near_copies_among_the_rows_do_not_hide_what_new_queries_need(copies, ji
     model = SketchNearestNeighbors(n_components=4).fit(rows[: 6000 if grown else None])
     if grown:
         model.partial_fit(rows[6000:])
-    true = lp_distances(queries, rows)
+    true = true_distances(queries, rows)
     limits = np.partition(true, 4)[:, 4:5] * (1 + 1e-9)
     # Beside 40 near copies, every query is an outsider. Their recall shows that they are seen so.
     are_outsiders = copies == 40 and jitter > 0
@@ -186,7 +187,7 @@ def test_rows_of_a_rare_kind_are_found_by_queries_of_that_kind():
     # The basis all but ignores six rows, so their sketches rank behind ordinary ones.
     rows, queries = curved(9000, 100)[0], curved(100, 100, seed=1)[0][:, ::-1]
     rows = np.vstack([rows, rows[:6, ::-1]])
-    nearest = lp_distances(queries, rows).argmin(axis=1)
+    nearest = true_distances(queries, rows).argmin(axis=1)
     assert np.mean(nearest >= 9000) > 0.5
     found = SketchNearestNeighbors(n_components=4).fit(rows).kneighbors(queries)[1]
     assert np.mean(found[:, 0] == nearest) >= 0.99
@@ -196,7 +197,7 @@ def test_a_fixed_list_is_ranked_rightly_where_float32_cannot_tell_its_rows_apart
     rows, queries = np.split(curved(320, 64)[0], [300])
     rows[:, 0], queries[:, 0] = 0, 300
     found = SketchNearestNeighbors(projection="learned", n_candidates=299).fit(rows)
-    nearest = lp_distances(queries[:, 1:], rows[:, 1:]).argmin(axis=1)
+    nearest = true_distances(queries[:, 1:], rows[:, 1:]).argmin(axis=1)
     assert_array_equal(found.kneighbors(queries)[1][:, 0], nearest)
 
 

@@ -18,10 +18,9 @@ from hypothesis.stateful import (
 )
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
-from scipy.spatial.distance import cdist
 
 from lpsketch import SketchKNeighborsClassifier, SketchNearestNeighbors
-from tests.helpers import DELEGATED, curved, recall
+from tests.helpers import DELEGATED, curved, recall, true_distances
 
 SEEDS = st.integers(0, 2**31)
 SHARES = st.sampled_from([0.02, 0.3, 0.7, 0.97])
@@ -173,7 +172,7 @@ def test_a_sketched_model_keeps_its_target_recall(kernels, name):
             queries = self.rows[:30] if queries is None else queries
             distances, indices = self.model.kneighbors(queries, 5, among=allowed)
             assert np.isin(indices, numbers).all()
-            true = cdist(queries, self.rows, "minkowski", p=4)
+            true = true_distances(queries, self.rows)
             assert_allclose(distances, np.take_along_axis(true, indices, axis=1))
             recalls.append(recall(numbers.searchsorted(indices), self.rows[numbers], queries))
 
