@@ -155,9 +155,11 @@ class Index:
             part = Neighbours(distances, numbers + first_row if first_row else numbers)
             found = found.merged(part, count) if found else part
         assert found, "at least `count` rows are allowed"
+        distances = self.metric.distances(found.distances)
         if self.settings.refines:
             self.metric.check_in_range(found.distances[:, -1])
-        found = found._replace(distances=self.metric.distances(found.distances))
+            self.metric.check_none_lost(queries, distances[:, -1], self.rows)
+        found = found._replace(distances=distances)
         return found.in_order() if self.metric.makes_ties else found
 
     def _within(self, queries: Rows, radii: Array, among: Array | None, runner: Runner) -> Pairs:
@@ -170,6 +172,7 @@ class Index:
         pairs = pairs._replace(distances=self.metric.distances(pairs.distances))
         if self.settings.refines:  # our searches look a little further, and these distances decide
             pairs = pairs.within(radii)
+            self.metric.check_none_lost(queries, radii, self.rows)
         return pairs.in_order() if self.metric.makes_ties else pairs
 
     def _allowed(self, among: Array | None) -> Iterator[tuple[int, Segment, Mask]]:

@@ -8,5 +8,6 @@ base.py             `Metric`: all that a search or an index may ask
   sums.py           one sum over the columns divided by another, scanned by ratio_bounds.py
     sets.py         the same, of booleans
 bound.py            what a scan asks of those bounds
+overflow.py         the check for neighbours that a difference beyond float64 would hide
 names.py            the table from scikit-learn's names to these classes
 """

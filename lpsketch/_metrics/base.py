@@ -1,7 +1,7 @@
 """What a metric is to the rest of the package."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from copy import copy
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -129,6 +129,11 @@ class Metric(ABC):
 
     def check_in_range(self, reduced: Array) -> None:  # noqa: B027
         """Refuse neighbours whose order has been lost to overflow."""
+
+    def check_none_lost(  # noqa: B027
+        self, queries: Rows, reach: Array, stored: Callable[[], Rows]
+    ) -> None:
+        """Refuse queries for which overflow may have hidden a row within the distance `reach`."""
 
     def evened(self, reduced: Array) -> Array:
         """Those of sparse rows, with any that only rounding keeps from a common value set to it."""

@@ -1,5 +1,6 @@
 """The weighted Minkowski distance, at any 0 < p <= inf."""
 
+from collections.abc import Callable
 from typing import Self
 
 import numpy as np
@@ -11,6 +12,7 @@ from lpsketch._core.types import Array
 from lpsketch._kernels.formulas import LARGEST_SCALE, LOWEST_ROOTED_P, Powers
 from lpsketch._metrics.base import Metric, TermCosts, TreeOptions
 from lpsketch._metrics.bound import Bound
+from lpsketch._metrics.overflow import check_differences
 from lpsketch._metrics.power_bounds import HIGHEST_SUMMED_P, DirectBound, PeakBound, ProductBound
 
 # The sums of powers in scikit-learn's tree underflow below this.
@@ -64,6 +66,10 @@ class Minkowski(Metric):
                 "The distances to some neighbours are too large for float64, so their order is "
                 "lost. Use a larger p, or rescale the rows."
             )
+
+    def check_none_lost(self, queries: Rows, reach: Array, stored: Callable[[], Rows]) -> None:
+        if self.weights is not None and self.scales is not None:
+            check_differences(queries, reach, stored, self.weights, self.scales)
 
     def n_products(self, rows: Rows, *, compiled: bool) -> int:
         if self.even_order is None or self.even_order > HIGHEST_SUMMED_P:

@@ -12,7 +12,7 @@ from lpsketch import SketchNearestNeighbors
 from lpsketch._exact.lonely import LonelySearch
 from lpsketch._exact.table_scan import TableScan
 from tests.forcing import forced
-from tests.helpers import assert_true_neighbours, near_subspace
+from tests.helpers import assert_true_neighbours, each_format, near_subspace
 
 needs_long_doubles = pytest.mark.skipif(np.finfo(np.longdouble).maxexp <= 1024, reason="no oracle")
 
@@ -95,6 +95,33 @@ def test_the_edges_of_float64_give_right_answers_or_a_request_to_rescale(
     if scale > 1e308:
         with pytest.raises(ValueError, match="rescale the rows"):
             model.kneighbors(queries, 300)
+
+
+@each_format
+@pytest.mark.parametrize("p", [0.01, 0.5, 2, 2.7])
+def test_a_neighbour_whose_difference_overflows_under_a_small_weight_is_not_lost_in_silence(
+    kernels, form, p
+):
+    X = np.array([[1e300, 1.7e308], [2e300, 1.7e308], [0, -1.7e308]])
+    queries = np.array([[1e300, 0], [0, 1.7e308]])
+    model = SketchNearestNeighbors(n_neighbors=1, p=p, metric_params={"w": [1, 1e-100]})
+    assert model.fit(form(X / 2)).kneighbors(form(queries / 2))[1].tolist() == [[0], [2]]
+    model.fit(form(X))
+    with pytest.raises(ValueError, match=r"feature 1.*rescale the rows"):
+        model.kneighbors(form(queries))
+    with pytest.raises(ValueError, match=r"feature 1.*rescale the rows"):
+        model.radius_neighbors(form(queries), 1e299)
+    assert model.remove([2]).kneighbors(form(queries))[1].tolist() == [[0], [0]]
+
+
+@each_format
+@pytest.mark.parametrize("weight", [0, 0.1, 1])
+def test_differences_that_overflow_far_beyond_the_neighbours_do_no_harm(form, weight):
+    X = np.nan_to_num([[0, np.inf], [1, 0], [2, -np.inf]])
+    model = SketchNearestNeighbors(n_neighbors=2, p=1, metric_params={"w": [1, weight]})
+    distances, indices = model.fit(form(X)).kneighbors(form(X[:1]))
+    assert indices.tolist() == [[0, 1]]
+    assert_allclose(distances, [[0, 1 + weight * X[0, 1]]])
 
 
 def short_rows(rng, n_rows, width, values):
