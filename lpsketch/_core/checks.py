@@ -1,6 +1,6 @@
 """Checks on arguments and input, with errors that name the remedy."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from importlib import import_module
 from numbers import Integral, Real
 from types import ModuleType
@@ -91,16 +91,24 @@ def resolve_seed(random_state: Any) -> int:
     return int(check_random_state(random_state).randint(0, 2**32, dtype=np.int64))
 
 
+def quietly(check: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+    """Call a check of scikit-learn's, whose sum of all values warns of huge ones of both signs."""
+    with np.errstate(invalid="ignore"):
+        return check(*arguments, **options)
+
+
 def check_rows(X: Any, name: str = "X", **options: Any) -> Matrix:
     """Finite, numeric rows, for functions that have no fitted state."""
     check_no_nulls(X, name)
-    X = check_array(numeric(X, name), accept_sparse=SPARSE_FORMATS, input_name=name, **options)
+    X = numeric(X, name)
+    X = quietly(check_array, X, accept_sparse=SPARSE_FORMATS, input_name=name, **options)
     return within_float64(canonical(X), name)
 
 
 def check_dense(X: Any, name: str, **options: Any) -> Array:
     """A finite, numeric, dense array."""
-    return within_float64(check_array(numeric(X, name), input_name=name, **options), name)
+    X = quietly(check_array, numeric(X, name), input_name=name, **options)
+    return within_float64(X, name)
 
 
 def check_same_width(first: Matrix, second: Matrix, first_name: str, second_name: str) -> None:
@@ -135,7 +143,9 @@ def validate_rows(estimator: Any, X: Any, *, reset: bool, **options: Any) -> Mat
         check_no_nulls(X, "X")
     X = numeric(X, "X", allow_none=options.get("ensure_all_finite") == "allow-nan")
     try:
-        rows = validate_data(estimator, X, reset=reset, accept_sparse=SPARSE_FORMATS, **options)
+        rows = quietly(
+            validate_data, estimator, X, reset=reset, accept_sparse=SPARSE_FORMATS, **options
+        )
     except ValueError as error:
         names = getattr(estimator, "feature_names_in_", None)
         fitted = [] if names is None else list(names)

@@ -7,7 +7,7 @@ import numpy as np
 from sklearn.base import MultiOutputMixin
 from sklearn.utils import check_array
 
-from lpsketch._core.checks import is_small_and_valid
+from lpsketch._core.checks import is_small_and_valid, quietly
 from lpsketch._core.rows import Rows, as_dense
 from lpsketch._core.threads import spans
 from lpsketch._core.types import Array
@@ -47,7 +47,7 @@ class Supervised(MultiOutputMixin, Updatable):
         return super()._settings()
 
     def _read_targets(self, y: Any) -> Array:
-        return check_array(y, ensure_2d=False, dtype=None, input_name="y", estimator=self)
+        return quietly(check_array, y, ensure_2d=False, dtype=None, input_name="y", estimator=self)
 
     def _check_targets(self, y: Any, n_rows: int) -> Array:
         check_given(self, y)

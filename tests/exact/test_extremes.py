@@ -1,6 +1,7 @@
 """Values, dtypes and ties at which a bound or a screen could lose a row."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -8,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from scipy.spatial.distance import cdist
 
-from lpsketch import SketchNearestNeighbors
+from lpsketch import SketchKNeighborsRegressor, SketchNearestNeighbors, lp_distances
 from lpsketch._exact.lonely import LonelySearch
 from lpsketch._exact.table_scan import TableScan
 from tests.forcing import forced
@@ -122,6 +123,21 @@ def test_differences_that_overflow_far_beyond_the_neighbours_do_no_harm(form, we
     distances, indices = model.fit(form(X)).kneighbors(form(X[:1]))
     assert indices.tolist() == [[0, 1]]
     assert_allclose(distances, [[0, 1 + weight * X[0, 1]]])
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array, pd.DataFrame])
+def test_the_largest_values_of_both_signs_are_read_without_a_warning(form, dtype):
+    X = np.zeros((4, 2**16), dtype)
+    X[2], X[3] = np.finfo(dtype).max, np.finfo(dtype).min
+    X[1, 0] = 3
+    targets = pd.Series(np.r_[X[1, :2], X[2, :200], X[3, :200]])
+    model = SketchNearestNeighbors(n_neighbors=2, p=np.inf).fit(form(X))
+    assert model.kneighbors(form(X[:1]))[0].tolist() == [[0, 3]]
+    assert_array_equal(lp_distances(form(X[:1]), form(X), p=np.inf), [np.abs(X).max(axis=1)])
+    places = np.arange(len(targets))[:, None]
+    regressor = SketchKNeighborsRegressor(n_neighbors=1).fit(places, targets)
+    assert_array_equal(regressor.predict(places), targets)
 
 
 def short_rows(rng, n_rows, width, values):
