@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import sparse
 from scipy.spatial.distance import cdist
+from sklearn.metrics.pairwise import haversine_distances
 
 from lpsketch import LpSketchTransformer
 
@@ -15,6 +16,7 @@ from lpsketch import LpSketchTransformer
 X_EXAMPLE = np.array([1, 2, 0, 3, 1, 0, 2, 4.0])
 Y_EXAMPLE = np.array([2, 2, 1, 1, 0, 0, 3, 3.0])
 
+SETS = ["jaccard", "dice", "sokalsneath", "rogerstanimoto"]
 KEEPING_ROWS = {
     "exact": {},
     "learned": {"projection": "learned"},
@@ -50,6 +52,33 @@ def true_distances(A, B, p=4, w=None):
         return cdist(A, B, "minkowski", p=p, w=w)
     pieces_that_fit_the_cache = np.array_split(B, B.size // 2**15 + 1)
     return np.hstack([l4_distances(A, piece) for piece in pieces_that_fit_the_cache])
+
+
+def distances_by_name(A, B, metric, **parameters):
+    """By `cdist`, but for the pairs that docs/usage.md defines otherwise or that it overflows."""
+    A, B = dense(A), dense(B)
+    if metric == "haversine":
+        return haversine_distances(A, B)
+    if metric == "nan_euclidean":  # scikit-learn's own expands the squares, and so cancels
+        squares = np.square(A[:, None] - B)
+        with np.errstate(invalid="ignore"):
+            return np.sqrt(np.nansum(squares, axis=2) / (squares >= 0).sum(axis=2) * A.shape[1])
+    if metric == "braycurtis":
+        sizes = np.abs(A).sum(axis=1)[:, None] + np.abs(B).sum(axis=1)
+        return cdist(A, B, "cityblock") / np.where(sizes, sizes, 1)
+    if metric == "minkowski" and 1 < parameters["p"] < np.inf and parameters.get("w") is None:
+        differences = np.abs(A[:, None] - B)
+        units = np.maximum(differences.max(axis=2), 1e-300)
+        shares = (differences / units[..., None]).reshape(-1, A.shape[1])
+        return units * cdist(shares, 0 * A[:1], metric, **parameters).reshape(units.shape)
+    if metric in SETS:
+        A, B = A != 0, B != 0
+    true = cdist(A, B, metric, **parameters)
+    if metric == "cosine":
+        true[~A.any(axis=1)] = true[:, ~B.any(axis=1)] = 1
+    if metric == "correlation":
+        true[np.ptp(A, axis=1) == 0] = true[:, np.ptp(B, axis=1) == 0] = np.nan
+    return true
 
 
 def l4_distances(A, B):

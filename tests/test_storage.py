@@ -24,7 +24,8 @@ from tests.fixtures import (
     fitted_models,
     fixed_sketch,
 )
-from tests.helpers import engine_of
+from tests.fixtures.searches import N_QUERIES, format_4_searches
+from tests.helpers import distances_by_name, engine_of
 
 
 @pytest.fixture(scope="module")
@@ -86,9 +87,6 @@ def test_the_stored_models_include_every_kind_of_search_and_sketch():
     assert engine_of(loaded["rescored"]).sketches.search.ranker == "margin"
     assert len(engine_of(loaded["unserved"]).sketches.unsketched)
     assert len(loaded["served"]._index.segments) == 2
-    assert engine_of(loaded["served"]).choice.best
-    assert engine_of(loaded["bitmaps"]).choice.best.name == "bits"
-    assert engine_of(loaded["inverted"]).scan.state()
     assert loaded["copies"]._index.segments[0].duplicates
     for name in ("sketches", "shrunk estimates", "shrunk shortlists"):
         assert loaded[name].metric_.estimator == "shrunk"
@@ -152,6 +150,24 @@ def test_models_of_format_3_open_with_todays_search_and_right_distances():
         for each in (model, pickle.loads(pickle.dumps(model))):
             expected = theirs.kneighbors(queries)[0]
             assert_allclose(each.kneighbors(queries)[0], expected, rtol=1e-7, err_msg=name)
+
+
+@pytest.mark.parametrize("name", ["bits", "table", "bytes", "tree", "tiles"])
+def test_each_index_of_format_4_is_built_again_and_so_loses_its_wrong_counts(name, monkeypatch):
+    monkeypatch.setenv("LPSKETCH_KERNELS", "numba")
+    model = joblib.load(FOLDER / "format4_searches.joblib", mmap_mode="r")[name]
+    assert engine_of(model).choice.best is None
+    assert_stored_search_is_right(model, name)
+    assert_stored_search_is_right(model.build_index(), name)
+
+
+def assert_stored_search_is_right(model, name):
+    options, rows = format_4_searches()[name]
+    X, queries = rows[:-N_QUERIES], rows[-N_QUERIES:]
+    true = distances_by_name(queries, X, **{"metric": "minkowski"} | options)
+    distances, indices = model.kneighbors(queries)
+    assert_allclose(distances, np.sort(true)[:, :5])
+    assert_allclose(distances, np.take_along_axis(true, indices, 1))
 
 
 @pytest.fixture

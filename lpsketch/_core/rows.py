@@ -80,12 +80,13 @@ def reduce_rows(operation: np.ufunc, values: Array, indptr: Array) -> Array:
 
 
 def row_sums(X: Matrix) -> Array:
-    """Booleans are counted."""
+    """In float64, as a narrow dtype would wrap around or round. Booleans are counted."""
     if sparse.issparse(X):
         return reduce_rows(np.add, X.data.astype(np.float64), X.indptr)
     if X.dtype == bool:
         return np.add.reduce(X, axis=1, dtype=np.min_scalar_type(X.shape[1])).astype(np.float64)
-    return np.einsum("ij...->i...", X)  # several times as fast as `sum` on short rows
+    # This is several times as fast as `sum` on short rows.
+    return np.einsum("ij...->i...", X, dtype=np.float64, casting="same_kind")
 
 
 def clear_rows(X: Matrix, which: Array) -> None:

@@ -54,7 +54,7 @@ class BitScan(IndexedSearch):
     def build(cls, scan: Scan, runner: Runner, to_beat: float = np.inf) -> Self | None:
         def sizes_of(span: slice) -> Array:
             X = stored[span]
-            return np.where(_are_sets(X), row_sums(X), -1)
+            return np.where(_are_sets(X), row_sums(X.astype(bool, copy=False)), -1)
 
         search, stored = cls(scan), scan.stored
         size = runner.rows_within(4 * stored.width + 8 * stored.values_per_row)

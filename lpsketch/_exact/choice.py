@@ -25,7 +25,7 @@ from lpsketch._metrics.base import Metric
 
 INDEXES: tuple[type[IndexedSearch], ...] = (TreeSearch, BitScan, ByteScan, TableScan)
 # Of a stored index. Raise it with any change to what one holds, and older ones are built again.
-INDEX_VERSION = 2
+INDEX_VERSION = 3
 # Calls of a few queries count this much towards repaying an index. At 1, a model that got just
 # enough of them to build one would take twice as long as scanning, and longer than scikit-learn.
 FEW_QUERIES_WEIGHT = 1 / 3

@@ -147,9 +147,22 @@ def test_a_stored_index_serves_the_queries_and_refines_few_rows(
     assert sum(refined) < 8 * X.shape[0] / 20
 
 
-def test_hamming_takes_other_values_in_a_few_rows_or_queries_of_a_binary_table(monkeypatch):
+@pytest.mark.parametrize(
+    ("dtype", "width"), [(np.uint8, 512), (np.uint8, 1024), (np.int8, 512), (np.float16, 5000)]
+)
+def test_the_ones_of_a_row_are_not_counted_in_its_own_dtype(monkeypatch, dtype, width):
     monkeypatch.setenv("LPSKETCH_KERNELS", "numba")
-    X, queries = np.split(np.random.RandomState(0).randint(2, size=(6010, 30)) * 1.0, [6000])
+    X, queries = np.split(np.random.RandomState(0).randint(2, size=(610, width)), [600])
+    model = forced(SketchNearestNeighbors(metric="hamming").fit(X.astype(dtype)), "bits")
+    assert_right(model, X, queries.astype(dtype), 5)
+
+
+@pytest.mark.parametrize("dtype", [np.uint8, np.float64])
+def test_hamming_takes_other_values_in_a_few_rows_or_queries_of_a_binary_table(monkeypatch, dtype):
+    monkeypatch.setenv("LPSKETCH_KERNELS", "numba")
+    X, queries = np.split(
+        np.random.RandomState(0).randint(2, size=(6010, 64)).astype(dtype), [6000]
+    )
     queries[::2, 3] = 2
     assert_right(forced(SketchNearestNeighbors(metric="hamming").fit(X), "bits"), X, queries, 5)
     X[1234] = queries[0]
