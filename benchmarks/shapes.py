@@ -20,7 +20,7 @@ LIBRARIES = [
     (KNeighborsClassifier, NearestNeighbors),
     (SketchKNeighborsClassifier, SketchNearestNeighbors),
 ]
-FIRST_JOBS = ("1e30", "whole numbers", "radius")
+FIRST_JOBS = ("1e30", "whole numbers", "radius", "antipodes", "pole", "multiples", "empty")
 
 
 class Case(NamedTuple):
@@ -71,6 +71,28 @@ def awkward_cases() -> Iterator[Case]:
     points = rng.standard_normal((2500, 40))
     yield Case("a radius that holds a third", points, points, radius=8.44)
     yield Case("whole numbers", *np.split(rng.randint(30, size=(22000, 4)), [20000]))
+
+
+def tied_cases() -> Iterator[Case]:
+    """Many rows are as far from each query as its last neighbour is, or all but."""
+    rng = np.random.RandomState(2)
+    city = np.radians([48.85, 2.35] + 0.05 * rng.standard_normal((100000, 2)))
+    antipodes = city[:500] * [-1, 1] - [0, np.pi]
+    yield Case("the antipodes of a city", city, antipodes, metric="haversine")
+    north, east = np.meshgrid(np.linspace(-89, 89, 250), np.linspace(-180, 180, 400, False))
+    grid = np.radians(np.column_stack([north.ravel(), east.ravel()]))
+    poles = np.column_stack([np.full(N_QUERIES, np.pi / 2), rng.uniform(-3, 3, N_QUERIES)])
+    yield Case("the pole of a grid", grid, poles, metric="haversine")
+    for width in (8, 100):
+        multiples = rng.rand(5, width)[rng.randint(5, size=31000)] * rng.uniform(1, 9, (31000, 1))
+        name = f"multiples of 5 rows of {width} columns"
+        yield Case(name, *np.split(multiples, [30000]), metric="cosine")
+        yield Case(f"{name}, other queries", multiples, rng.rand(1000, width), metric="cosine")
+    for width in (6, 40):
+        counts = rng.poisson(3, (21000, width)) * (rng.rand(21000, 1) < 0.9999)
+        counts[20000::2] = 0
+        name = f"empty queries of {width} columns"
+        yield Case(name, *np.split(counts, [20000]), metric="braycurtis")
 
 
 def swept_cases() -> Iterator[Case]:
@@ -141,9 +163,10 @@ if __name__ == "__main__":
     apart(report, small_cases)
     print_head("In a warm process that has loaded numba", columns)
     apart(report, awkward_cases, kernels="numba")
+    apart(report, tied_cases, kernels="numba")
     apart(report_sweep, kernels="numba")
     print_head("As the first job of a process", ["data", "scikit-learn ms", "our share of it"])
-    for case in awkward_cases():
+    for case in (*awkward_cases(), *tied_cases()):
         if any(words in case.name for words in FIRST_JOBS):
             theirs, share = as_first_job(case)
             print_row(case.name, 1000 * theirs, share)

@@ -20,7 +20,7 @@ from lpsketch._neighbors.unsupervised import SketchKNeighborsTransformer, Sketch
 from lpsketch._sketch.metric import SketchedLpMetric
 from lpsketch._sketch.transformer import LpSketchTransformer
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 __all__ = [
     "LpSketchTransformer",

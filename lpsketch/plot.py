@@ -196,13 +196,16 @@ class TuningDisplay:
         results = fitted.cv_results_
         chosen = fitted.best_params_["weights"] if weights == "best" else weights
         scores = {
-            (setting["n_neighbors"], setting["p"]): score
+            (setting["n_neighbors"], setting.get("p")): score
             for setting, score in zip(results["params"], results["mean_test_score"], strict=True)
             if setting["weights"] == chosen
         }
         checks.require(scores, "weights", weights, '"best", or a weighting that was tried')
         if any(p is None for _, p in scores):
-            raise ValueError("p=None has no place on the axis. Give the estimator numbers for p.")
+            raise ValueError(
+                "p=None has no place on the axis. Give the estimator numbers for p, and a metric "
+                "that has one."
+            )
         counts, orders = (sorted(set(values)) for values in zip(*scores, strict=True))
         table = [[scores[m, p] for p in orders] for m in counts]
         name = fitted.scoring or ("accuracy" if is_classifier(fitted) else "neg_mean_squared_error")

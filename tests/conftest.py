@@ -4,8 +4,11 @@ import os
 import pytest
 from hypothesis import HealthCheck, settings
 
+from lpsketch._approximate.search import ShortlistSearch
 from lpsketch._exact.refine import Refiner
+from lpsketch._index import building
 from lpsketch._kernels import loading
+from lpsketch._kernels.interface import NO_ROW
 
 os.environ.setdefault("MPLBACKEND", "agg")
 # For the parallel workers, which inherit these: idle threads must not spin on each other's cores.
@@ -48,3 +51,30 @@ def refined(monkeypatch):
 
     monkeypatch.setattr(Refiner, "_refine", counting)
     return counts
+
+
+@pytest.fixture
+def shortlisted(monkeypatch):
+    """A list that gets, for each query of a sketched model, whether its shortlist served."""
+    flags, nearest, by_shortlists = [], ShortlistSearch.nearest, ShortlistSearch._by_shortlists
+    tune = building.shortlist_search
+
+    def tuning(*arguments):
+        n_flags, search = len(flags), tune(*arguments)
+        del flags[n_flags:]
+        return search
+
+    def asking(search, queries, count, mask, runner):
+        if search._is_exact_cheaper(count, mask):
+            flags.extend([False] * len(queries))
+        return nearest(search, queries, count, mask, runner)
+
+    def listing(*arguments):
+        found = by_shortlists(*arguments)
+        flags.extend(found.rows[:, -1] != NO_ROW)
+        return found
+
+    monkeypatch.setattr(building, "shortlist_search", tuning)
+    monkeypatch.setattr(ShortlistSearch, "nearest", asking)
+    monkeypatch.setattr(ShortlistSearch, "_by_shortlists", listing)
+    return flags

@@ -6,6 +6,7 @@ import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 
+import joblib
 import numpy as np
 import pandas as pd
 import pytest
@@ -353,14 +354,14 @@ def threads_of_tasks():
     return [Runner(n_jobs).threads for n_jobs in (None, -1, 2)]
 
 
-def test_a_task_takes_its_share_of_a_workers_cores_unless_it_is_given_a_number(client, monkeypatch):
-    assert client.submit(threads_of_tasks).result()[2] == 2
+def test_a_task_takes_its_share_of_the_machine_unless_it_is_given_a_number(client, monkeypatch):
+    assert client.submit(threads_of_tasks).result()[1:] == [max(joblib.cpu_count() // 2, 1), 2]
     monkeypatch.setattr("lpsketch._core.threads._cpu_count", lambda *_: 8)
-    monkeypatch.setattr("lpsketch._core.blas.PROCESS_LIMIT.allowed", lambda: 8)
+    monkeypatch.setattr("lpsketch._core.blas.allowed_threads", lambda: 8)
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp://"}
     with (
         distributed.LocalCluster(
-            n_workers=1, threads_per_worker=4, processes=False, **options
+            n_workers=2, threads_per_worker=2, processes=False, **options
         ) as cluster,
         distributed.Client(cluster, set_as_default=False) as own,
     ):

@@ -87,6 +87,9 @@ def test_the_stored_models_include_every_kind_of_search_and_sketch():
     assert engine_of(loaded["rescored"]).sketches.search.ranker == "margin"
     assert len(engine_of(loaded["unserved"]).sketches.unsketched)
     assert len(loaded["served"]._index.segments) == 2
+    assert engine_of(loaded["served"]).choice.best
+    assert engine_of(loaded["bitmaps"]).choice.best.name == "bits"
+    assert engine_of(loaded["inverted"]).scan.state()
     assert loaded["copies"]._index.segments[0].duplicates
     for name in ("sketches", "shrunk estimates", "shrunk shortlists"):
         assert loaded[name].metric_.estimator == "shrunk"
@@ -139,7 +142,7 @@ def test_each_search_of_format_3_keeps_its_answers_and_gains_the_life_cycle(mmap
 
 def test_models_of_format_3_open_with_todays_search_and_right_distances():
     stored = joblib.load(FOLDER / "format3_metrics.joblib", mmap_mode="r")
-    left_to_scikit_learn = {"total", "negative", "zero variance"}
+    left_to_scikit_learn = {"zero variance"}
     for name, (model, rows, queries) in stored.items():
         assert (model._index.settings.route == "delegated") == (name in left_to_scikit_learn), name
         options = model.metric_params or {}
@@ -159,6 +162,14 @@ def test_each_index_of_format_4_is_built_again_and_so_loses_its_wrong_counts(nam
     assert engine_of(model).choice.best is None
     assert_stored_search_is_right(model, name)
     assert_stored_search_is_right(model.build_index(), name)
+
+
+@pytest.mark.parametrize("name", ["negative", "sparse canberra", "huge", "degrees"])
+def test_what_format_4_handed_over_or_let_in_opens_as_our_search(name, monkeypatch):
+    model = joblib.load(FOLDER / "format4_searches.joblib", mmap_mode="r")[name]
+    monkeypatch.setattr(NearestNeighbors, "fit", lambda *_: pytest.fail("scikit-learn searched"))
+    assert_stored_search_is_right(model, name)
+    assert_stored_search_is_right(pickle.loads(pickle.dumps(model.build_index())), name)
 
 
 def assert_stored_search_is_right(model, name):

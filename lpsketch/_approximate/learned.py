@@ -7,6 +7,7 @@ import numpy as np
 
 from lpsketch._approximate.options import Report
 from lpsketch._approximate.shortlists import Shape, Shortlists
+from lpsketch._core.linalg import product
 from lpsketch._core.masks import Mask
 from lpsketch._core.powers import row_dots
 from lpsketch._core.rows import Rows, sample_places
@@ -83,7 +84,7 @@ class Sketch(NamedTuple):
     def scores(self, queries: Array, signs: Array, overlap: Overlap) -> Array:
         """From some of the rows to all, in floats. The codes give about the same."""
         signed, lengths = self.psi * signs, self.lengths
-        scores = -2 * signed[queries] @ self.psi.T
+        scores = -2 * product(signed[queries], self.psi.T)
         scores -= 2 * overlap.cosine * np.outer(lengths[queries], lengths)
         return scores + (row_dots(signed, self.psi) + overlap.weight * self.residuals)
 
@@ -125,7 +126,7 @@ class Coder(NamedTuple):
         usual = float(np.quantile(misfits, ORDINARY_SHARE, method="higher"))
 
         turn, signs = rotation(basis.signs, np.random.RandomState(seed))
-        points = runner.alone(lambda: sketch.psi[misfits <= MISFIT_AT_FIT * usual] @ turn)
+        points = runner.alone(lambda: product(sketch.psi[misfits <= MISFIT_AT_FIT * usual], turn))
         centroids = k_means(points, count + 1, runner)
         offsets = points - centroids.points[centroids.assign(points, runner)]
         harmless = HARMLESS_MISFIT * float(np.median(row_dots(offsets, offsets)))
@@ -140,7 +141,7 @@ class Coder(NamedTuple):
 
         def encode(span: slice) -> None:
             sketch = Sketch.of(self.basis.coordinates(rows[span]), self.basis)
-            points = sketch.psi @ self.rotation
+            points = product(sketch.psi, self.rotation)
             coded.write(span, Coded.of(points, self.signs))
             coded.biases[span] += self.overlap.weight * sketch.residuals
             coded.floats[span, ERROR] = sketch.lengths
@@ -210,7 +211,7 @@ class LearnedSketches:
     ) -> Shortlists:
         coder, index = self.coder, self.index.among(mask)
         sketch = Sketch.of(coder.basis.coordinates(X), coder.basis)
-        points = sketch.psi @ coder.rotation
+        points = product(sketch.psi, coder.rotation)
         queries, coded = coded_queries(points, coder.signs)
         queries.factors[:, ERROR] = -2 * coder.overlap.cosine * sketch.lengths
         probes = index.probes(queries, n_probes)

@@ -11,6 +11,7 @@ from sklearn.utils import check_array, check_random_state
 from sklearn.utils.validation import validate_data
 
 from lpsketch._core.rows import canonical
+from lpsketch._core.sharing import WARNING_FILTERS
 from lpsketch._core.types import Array, Matrix
 from lpsketch._core.values import check_no_nulls, column_names, numeric, within_float64
 
@@ -93,7 +94,7 @@ def resolve_seed(random_state: Any) -> int:
 
 def quietly(check: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
     """Call a check of scikit-learn's, whose sum of all values warns of huge ones of both signs."""
-    with np.errstate(invalid="ignore"):
+    with np.errstate(invalid="ignore"), WARNING_FILTERS.held():
         return check(*arguments, **options)
 
 
@@ -139,9 +140,10 @@ def validate_rows(estimator: Any, X: Any, *, reset: bool, **options: Any) -> Mat
             estimator.n_features_in_ = X.shape[1]
         if X.shape[1] == getattr(estimator, "n_features_in_", None):
             return canonical(X)
-    if options.get("ensure_all_finite", True) is True:
+    allow_missing = options.get("ensure_all_finite", True) is not True
+    if not allow_missing:
         check_no_nulls(X, "X")
-    X = numeric(X, "X", allow_none=options.get("ensure_all_finite") == "allow-nan")
+    X = numeric(X, "X", allow_missing=allow_missing)
     try:
         rows = quietly(
             validate_data, estimator, X, reset=reset, accept_sparse=SPARSE_FORMATS, **options

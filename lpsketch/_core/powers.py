@@ -7,7 +7,7 @@ from math import comb
 import numpy as np
 from scipy import sparse
 
-from lpsketch._core.rows import as_dense, reduce_rows, with_values
+from lpsketch._core.rows import as_dense, reduce_rows, sums_of_products, with_values
 from lpsketch._core.threads import spans
 from lpsketch._core.types import Array, Matrix, SameKind
 
@@ -47,7 +47,7 @@ def row_dots(A: Matrix, B: Matrix) -> Array:
     if A.shape[1] >= FEWEST_BLAS_VALUES and A.dtype == B.dtype == np.float32:
         with np.errstate(all="ignore"):  # as einsum is
             return (A[:, None] @ B[:, :, None]).ravel()
-    return np.einsum("ij,ij->i", A, B)
+    return sums_of_products(A, B)
 
 
 def raised(values: Array, exponent: int, *, overwrite: bool = False) -> Array:
@@ -83,7 +83,7 @@ def power_sums(
     if weights is not None:
         terms = weighted(terms, X, weights)
     if isinstance(X, np.ndarray):
-        return np.einsum("ij->i", terms)  # several times as fast as `sum` on short rows
+        return sums_of_products(terms)
     return reduce_rows(np.add, terms, X.indptr)
 
 

@@ -1,6 +1,5 @@
 """Dense and sparse rows behind one interface, kept in the dtype that they came in."""
 
-import mmap
 from collections.abc import Iterator, Sequence
 from itertools import accumulate
 from typing import Any, NamedTuple
@@ -10,10 +9,13 @@ from numpy.typing import DTypeLike
 from scipy import sparse
 
 from lpsketch._core.caching import cached_property
+from lpsketch._core.mappings import is_memory_mapped, mapping_of
 from lpsketch._core.types import Array, Matrix, SameKind, Sparse
 
 # Every part slows every read. Beyond this many, memory-mapped ones under this size are copied.
 MOST_PARTS, SMALL_PART_VALUES = 8, 2**20
+# einsum rounds the sum of a wider row differently when it comes alone.
+EINSUM_COLUMNS = 8192
 
 
 def canonical(X: Matrix) -> Matrix:
@@ -85,8 +87,18 @@ def row_sums(X: Matrix) -> Array:
         return reduce_rows(np.add, X.data.astype(np.float64), X.indptr)
     if X.dtype == bool:
         return np.add.reduce(X, axis=1, dtype=np.min_scalar_type(X.shape[1])).astype(np.float64)
-    # This is several times as fast as `sum` on short rows.
-    return np.einsum("ij...->i...", X, dtype=np.float64, casting="same_kind")
+    return sums_of_products(X, dtype=np.float64, casting="same_kind")
+
+
+def sums_of_products(*factors: Array, **options: Any) -> Array:
+    """Over each row. This is several times as fast as `sum` on short rows."""
+    subscripts = ",".join(["ij..."] * len(factors)) + "->i..."
+    sums = np.einsum(subscripts, *(X[:, :EINSUM_COLUMNS] for X in factors), **options)
+    for start in range(EINSUM_COLUMNS, factors[0].shape[1], EINSUM_COLUMNS):
+        pieces = (X[:, start : start + EINSUM_COLUMNS] for X in factors)
+        with np.errstate(all="ignore"):  # as einsum is
+            sums += np.einsum(subscripts, *pieces, **options)
+    return sums
 
 
 def clear_rows(X: Matrix, which: Array) -> None:
@@ -95,6 +107,13 @@ def clear_rows(X: Matrix, which: Array) -> None:
         X.data[np.repeat(which, np.diff(X.indptr))] = 0
     else:
         X[which] = 0
+
+
+def largest_magnitude(X: Matrix) -> float:
+    """Among all values but NaN, in any dtype, and without a copy of them."""
+    values = X.data if sparse.issparse(X) else X
+    lowest, highest = (extreme.reduce(values, None, initial=0) for extreme in (np.fmin, np.fmax))
+    return max(-float(lowest), float(highest))
 
 
 def largest_magnitudes(X: Matrix) -> Array:
@@ -126,27 +145,6 @@ def sample_places(n_rows: int, count: int) -> Array:
 
 def values_per_row(X: Matrix) -> float:
     return max(1, X.nnz / max(1, X.shape[0])) if sparse.issparse(X) else X.shape[1]
-
-
-def mapping_of(X: Any) -> mmap.mmap | None:
-    """The memory map that the values of `X` live in, if any."""
-    owner = getattr(X, "data", None) if sparse.issparse(X) else X
-    while isinstance(owner, np.ndarray | memoryview):
-        owner = owner.base if isinstance(owner, np.ndarray) else owner.obj
-    return owner if isinstance(owner, mmap.mmap) else None
-
-
-def is_memory_mapped(X: Any) -> bool:
-    return mapping_of(X) is not None
-
-
-def read_pages(X: Any) -> None:
-    """Bring in a memory-mapped array, or those in a dict, so that later reads do not wait."""
-    if isinstance(X, dict):
-        for each in X.values():
-            read_pages(each)
-    elif isinstance(X, np.ndarray) and X.flags.forc and is_memory_mapped(X):
-        X.ravel("K")[:: mmap.PAGESIZE // X.itemsize].tobytes()
 
 
 def stack(parts: Sequence[Matrix]) -> Matrix:

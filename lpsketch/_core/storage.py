@@ -1,15 +1,17 @@
 """What pickle and joblib store: plain arrays and values, under a format version."""
 
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
+import numpy as np
 from scipy import sparse
 
-from lpsketch._core.rows import Rows
-from lpsketch._core.types import State
+from lpsketch._core.mappings import check_identities, identities
+from lpsketch._core.rows import Rows, unchecked_csr
+from lpsketch._core.types import Array, State
 
 T = TypeVar("T")
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 
 def public(item: T) -> T:
@@ -18,28 +20,49 @@ def public(item: T) -> T:
     return item
 
 
-def pack(value: Any) -> Any:
+class Pooled(NamedTuple):
+    """A value whose many arrays are stored as one. A memory map of each would hold a file."""
+
+    value: Any
+
+
+def pack(value: Any, pool: bytearray | None = None) -> Any:
     """Replace rows and sparse matrices, at any depth of dicts and lists, by dicts of arrays."""
+    if isinstance(value, Pooled):
+        packed = pack(value.value, pool := bytearray())
+        return {"stored_as": "pool", "value": packed, "bytes": np.frombuffer(pool, np.uint8)}
+    if isinstance(value, np.ndarray) and pool is not None:
+        pool += bytes(-len(pool) % value.itemsize)
+        place = value.shape, value.dtype.str, len(pool)
+        pool += value.tobytes()
+        return {"stored_as": "pooled", "place": place}
     if isinstance(value, Rows):
-        return {"stored_as": "rows", "parts": [pack(part) for part in value.parts]}
+        return {"stored_as": "rows", "parts": pack(list(value.parts), pool)}
     if isinstance(value, sparse.csr_array | sparse.csr_matrix):
-        arrays = [value.data, value.indices, value.indptr]
+        arrays = pack([value.data, value.indices, value.indptr], pool)
         return {"stored_as": "csr", "arrays": arrays, "shape": tuple(map(int, value.shape))}
     if type(value) is dict:
-        return {key: pack(item) for key, item in value.items()}
-    return list(map(pack, value)) if type(value) is list else value
+        return {key: pack(item, pool) for key, item in value.items()}
+    return [pack(item, pool) for item in value] if type(value) is list else value
 
 
-def unpack(value: Any) -> Any:
+def unpack(value: Any, pool: Array | None = None) -> Any:
     if type(value) is list:
-        return list(map(unpack, value))
+        return [unpack(item, pool) for item in value]
     if type(value) is not dict:
         return value
-    if value.get("stored_as") == "rows":
-        return Rows(*map(unpack, value["parts"]))
-    if value.get("stored_as") == "csr":
-        return sparse.csr_array(tuple(value["arrays"]), shape=value["shape"])
-    return {key: unpack(item) for key, item in value.items()}
+    match value.get("stored_as"):
+        case "pool":
+            return unpack(value["value"], value["bytes"])
+        case "pooled":
+            shape, dtype, offset = value["place"]
+            return np.ndarray(shape, dtype, pool, offset)
+        case "rows":
+            return Rows(*unpack(value["parts"], pool))
+        case "csr":
+            values, indices, indptr = map(np.asarray, unpack(value["arrays"], pool))
+            return unchecked_csr(values, indices, indptr, value["shape"][1])
+    return {key: unpack(item, pool) for key, item in value.items()}
 
 
 class Stored:
@@ -57,7 +80,8 @@ class Stored:
         for name, value in self._to_stored(vars(self).copy()).items():
             if key := self._stored_keys.get(name, name):
                 stored[key] = pack(value)
-        return {"format_version": FORMAT_VERSION, "attributes": stored}
+        state = {"format_version": FORMAT_VERSION, "attributes": stored}
+        return state | {"files": files} if len(files := identities(stored)) else state
 
     def __setstate__(self, state: State) -> None:
         version = state["format_version"]
@@ -68,6 +92,7 @@ class Stored:
             )
         names = {key: name for name, key in self._stored_keys.items()}
         stored = state["attributes"]
+        check_identities(stored, state.get("files", np.empty(0)))
         self._restore({names.get(key, key): unpack(value) for key, value in stored.items()})
 
     def _to_stored(self, attributes: State) -> State:

@@ -43,12 +43,19 @@ def _cpu_count(second: int, loky_limit: str | None) -> int:
     return joblib.cpu_count()
 
 
-def _dask_tasks_at_once() -> int:
-    """Those of the Dask worker that this call runs in, which share its cores. Elsewhere, one."""
+def _dask_tasks_at_once(second: int) -> int:
+    """Those of all Dask workers on this machine, which share its cores. Outside a task, one."""
     if distributed := sys.modules.get("distributed"):
         with suppress(AttributeError, ValueError):
-            return distributed.get_worker().state.nthreads
+            return _tasks_beside(distributed, distributed.get_worker().address, second)
     return 1
+
+
+@lru_cache(maxsize=8)
+def _tasks_beside(distributed: Any, worker: str, second: int) -> int:
+    """The scheduler is asked at most once a second, as workers come and go."""
+    host_of, threads = distributed.comm.get_address_host, distributed.get_client().nthreads()
+    return sum(n for address, n in threads.items() if host_of(address) == host_of(worker)) or 1
 
 
 def spans(n_rows: int, size: int) -> list[slice]:
@@ -75,9 +82,10 @@ class Runner:
     """The threads, memory and progress reports of one public call."""
 
     def __init__(self, n_jobs: int | None = None, verbose: int = 0) -> None:
-        cpus = _cpu_count(int(time.monotonic()), os.environ.get("LOKY_MAX_CPU_COUNT"))
-        blas_threads = blas.PROCESS_LIMIT.allowed() or cpus
-        cpus = max(cpus // _dask_tasks_at_once(), 1)
+        second = int(time.monotonic())
+        cpus = _cpu_count(second, os.environ.get("LOKY_MAX_CPU_COUNT"))
+        blas_threads = blas.allowed_threads() or cpus
+        cpus = max(cpus // _dask_tasks_at_once(second), 1)
         # joblib's own reading of n_jobs counts the processes, or the cluster, of its back end.
         if n_jobs is None:
             self.threads = min(cpus, blas_threads)
@@ -136,14 +144,14 @@ class Runner:
         # A call from one of the workers stays on that worker, as the others are busy.
         if self._has_workers or (len(blocks) == 1 and self._blas_may_thread):
             return [run(block) for block in blocks]
-        with blas.PROCESS_LIMIT.serial(), blas.serial_in_this_thread():
+        with blas.PROCESS_LIMIT.held(), blas.serial_in_this_thread():
             if self.threads == 1 or len(blocks) == 1:
                 return [run(block) for block in blocks]
             return self._on_workers(run, blocks)
 
     def alone(self, function: Callable[[], T]) -> T:
         """Call `function` with BLAS on one thread, so that it rounds alike at any n_jobs."""
-        with blas.PROCESS_LIMIT.serial(), blas.serial_in_this_thread():
+        with blas.PROCESS_LIMIT.held(), blas.serial_in_this_thread():
             return function()
 
     def check_interrupt(self) -> None:

@@ -31,22 +31,26 @@ def check_unmasked(X: Any, name: str) -> None:
     for part in X if isinstance(X, list | tuple) else [X]:
         if isinstance(part, np.ma.MaskedArray) and np.any(part.recordmask):
             raise NotNumericError(
-                f"{name} has masked values, and whatever lies under the mask would be used. "
+                f"{name} has masked values, which are as missing as NaN is. "
                 "Fill them in, as with filled(), or drop their rows."
             )
 
 
-def numeric(X: Any, name: str, *, allow_none: bool = False) -> Any:
-    """`X` with a numeric dtype. Frames and sparse matrices stay such, and nothing is reshaped."""
+def numeric(X: Any, name: str, *, allow_missing: bool = False) -> Any:
+    """`X` with a numeric dtype. Frames and sparse matrices stay such, and nothing is reshaped.
+
+    With `allow_missing`, None, pandas's NA and masked values become NaN.
+    """
+    X = _unmasked(X) if allow_missing else X
     check_unmasked(X, name)
     is_frame = hasattr(X, "columns")
-    dtypes = getattr(X, "dtypes", [None]) if is_frame else [getattr(X, "dtype", None)]
+    dtypes = _dtypes(X)
     if all(getattr(dtype, "kind", None) in NUMERIC_KINDS for dtype in dtypes):
         return X
     if sparse.issparse(X):
         raise _refusal(name, f"has dtype {dtypes[0]}")
     if hasattr(type(X), "schema"):
-        _check_columns(X, name, allow_none)
+        _check_columns(X, name, allow_missing)
     if hasattr(getattr(X, "type", None), "index_type"):
         X = X.cast(X.type.value_type)  # older pyarrow cannot hand NumPy all its categoricals
     values = np.asarray(X)
@@ -54,7 +58,7 @@ def numeric(X: Any, name: str, *, allow_none: bool = False) -> Any:
         return X if is_frame else values
     if values.dtype.kind in "OSU":
         # One string in a list makes strings of all its numbers, so look at the list itself.
-        _check_objects(np.asarray(X, dtype=object), name, allow_none)
+        values = _numbers(np.asarray(X, dtype=object), name, allow_missing)
     if values.dtype != object:
         raise _refusal(name, f"has dtype {values.dtype}")
     try:
@@ -63,7 +67,12 @@ def numeric(X: Any, name: str, *, allow_none: bool = False) -> Any:
         raise _too_large(name) from None
     if not is_frame:
         return floats
-    return X.astype(np.float64) if hasattr(X, "astype") else X
+    return type(X)(floats, X.index, X.columns) if hasattr(X, "iloc") else X
+
+
+def holds_only_floats(X: Any) -> bool:
+    """Whether its dtypes say so. Other input may hold integers that validation has rounded."""
+    return all(getattr(dtype, "kind", None) == "f" for dtype in _dtypes(X))
 
 
 def column_names(X: Any) -> list[Any]:
@@ -86,7 +95,11 @@ def within_float64(X: Any, name: str) -> Any:
     return X
 
 
-def _check_columns(frame: Any, name: str, allow_none: bool) -> None:
+def _dtypes(X: Any) -> Any:
+    return getattr(X, "dtypes", [None]) if hasattr(X, "columns") else [getattr(X, "dtype", None)]
+
+
+def _check_columns(frame: Any, name: str, allow_missing: bool) -> None:
     """polars and pyarrow may turn dates into numbers when they join columns, so try each alone."""
     schema = frame.schema
     columns = (
@@ -96,7 +109,9 @@ def _check_columns(frame: Any, name: str, allow_none: bool) -> None:
     )
     one_of_each_dtype = {dtype: column for column, dtype in columns}
     for dtype, column in one_of_each_dtype.items():
-        numeric(frame[column], f"Column {column!r} ({dtype}) of {name}", allow_none=allow_none)
+        numeric(
+            frame[column], f"Column {column!r} ({dtype}) of {name}", allow_missing=allow_missing
+        )
 
 
 def _is_number(kind: type) -> bool:
@@ -104,14 +119,31 @@ def _is_number(kind: type) -> bool:
     return issubclass(kind, Real | Decimal | np.bool_) and kind is not np.timedelta64
 
 
-def _check_objects(values: Array, name: str, allow_none: bool) -> None:
-    wrong = {kind for kind in set(map(type, values.flat)) if not _is_number(kind)}
-    if allow_none:
-        wrong.discard(type(None))
-    if wrong:
+def _is_missing(kind: type) -> bool:
+    return kind.__name__ in ("NoneType", "NAType", "MaskedConstant")
+
+
+def _numbers(values: Array, name: str, allow_missing: bool) -> Array:
+    """The same objects, with NaN for missing ones."""
+    others = {kind for kind in set(map(type, values.flat)) if not _is_number(kind)}
+    if wrong := {kind for kind in others if not (allow_missing and _is_missing(kind))}:
         place, value = next(item for item in np.ndenumerate(values) if type(item[1]) in wrong)
-        where = f" at {list(place)}" if place else ""
-        raise _refusal(name, f"holds {value!r:.60} (type {type(value).__name__}){where}")
+        fault = f"holds {value!r:.60} (type {type(value).__name__})"
+        fault += f" at {list(place)}" if place else ""
+        fault += ", which would become NaN" if _is_missing(type(value)) else ""
+        raise _refusal(name, fault)
+    if not others:
+        return values
+    is_missing = np.fromiter((type(value) in others for value in values.flat), bool, values.size)
+    return np.where(is_missing.reshape(values.shape), np.nan, values)
+
+
+def _unmasked(X: Any) -> Any:
+    if isinstance(X, list | tuple):
+        return [_unmasked(row) if np.ma.isMaskedArray(row) else row for row in X]
+    if np.ma.isMaskedArray(X) and X.dtype.kind in "biufO" and np.ma.is_masked(X):
+        return np.where(X.mask, np.nan, X.data)
+    return X
 
 
 def _refusal(name: str, fault: str) -> NotNumericError:

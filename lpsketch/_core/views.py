@@ -6,7 +6,8 @@ from itertools import accumulate
 
 import numpy as np
 
-from lpsketch._core.rows import Located, Rows, is_memory_mapped
+from lpsketch._core.mappings import is_memory_mapped
+from lpsketch._core.rows import Located, Rows
 from lpsketch._core.threads import spans
 from lpsketch._core.types import Array, Matrix
 

@@ -15,7 +15,7 @@ from lpsketch._metrics.bound import Bound, EncodedQueries, Tile
 # Gives some queries and rows their true distances, and adds them to a collector.
 Offer = Callable[[Array, Array, Collector], object]
 
-TILE_ROWS, SCORES_PER_STEP = 4096, 2**20
+TILE_ROWS, TILE_BYTES, SCORES_PER_STEP = 4096, 4 * BLOCK_BYTES, 2**20
 # What a score can take in all if it becomes a candidate, as it does when all rows tie.
 BYTES_PER_SCORE = 64
 # Unless tiles are kept, each block of queries encodes every row again, at the cost of 50 queries.
@@ -62,7 +62,7 @@ class BoundedScan:
             is_allowed = mask.allowed[scored]
             while True:
                 # Score.
-                limits = bound.limits(queries, found.thresholds)
+                limits = self._limits(queries, found, scored[0])
                 scores = self._scores(queries, tiles[step], limits, runner)
                 if not is_allowed.all():  # NaN passes no limit
                     scores += np.where(is_allowed, 0, np.nan).astype(scores.dtype)
@@ -71,7 +71,7 @@ class BoundedScan:
                 if count and not len(seeds) and np.count_nonzero(passed) > 3 * count * len(scores):
                     seeds = _likeliest(scores, passed, count)
                     offer(seeds // n_rows, scored[seeds % n_rows], found)
-                    limits = bound.limits(queries, found.thresholds)
+                    limits = self._limits(queries, found, scored[0])
                     passed = scores <= limits[:, None]
                 passed.ravel()[seeds] = False
                 flat = np.flatnonzero(passed)
@@ -109,8 +109,11 @@ class BoundedScan:
         )
 
     def tile_spans(self, runner: Runner) -> list[slice]:
-        size = runner.rows_within(self._row_bytes(self.stored), 4 * BLOCK_BYTES)
-        n_tiles = -(-len(self.stored) // min(size, TILE_ROWS, runner.rows_within(BYTES_PER_SCORE)))
+        row_bytes = self._row_bytes(self.stored)
+        size = min(runner.rows_within(row_bytes, TILE_BYTES), runner.rows_within(BYTES_PER_SCORE))
+        if self.stored.is_sparse and (self.cache_bytes or self._tiles):
+            size = int(TILE_BYTES / row_bytes) + 1  # they are an index, which every call must find
+        n_tiles = -(-len(self.stored) // min(size, TILE_ROWS))
         return spans(len(self.stored), -(-len(self.stored) // n_tiles))
 
     def rows_in(self, span: slice) -> Array:
@@ -134,6 +137,14 @@ class BoundedScan:
         if self._keeps(dtype, runner):
             self._tiles[key] = tile
         return tile
+
+    def _limits(self, queries: EncodedQueries, found: Collector, first_row: int) -> Array:
+        """For rows from `first_row` on. They must beat a threshold that an earlier row has set."""
+        limits = self.bound.limits(queries, found.thresholds)
+        loses_ties = found.heaps.rows[:, 0] < first_row
+        np.nextafter(limits, -np.inf, out=limits, where=loses_ties & (limits < np.inf))
+        limits[loses_ties & (found.thresholds <= self.bound.floor)] = np.nan
+        return limits
 
     def _scores(
         self, queries: EncodedQueries, tiles: list[slice], limits: Array, runner: Runner

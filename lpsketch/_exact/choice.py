@@ -5,15 +5,17 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from lpsketch._core.caching import cached_property
+from lpsketch._core.mappings import read_pages
 from lpsketch._core.masks import Mask
-from lpsketch._core.rows import Rows, read_pages
+from lpsketch._core.rows import Rows
+from lpsketch._core.storage import Pooled
 from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array, State
 from lpsketch._exact import costs
 from lpsketch._exact.bit_scan import BitScan
 from lpsketch._exact.blocks import BlockSearch
 from lpsketch._exact.byte_scan import ByteScan
-from lpsketch._exact.indexed import IndexedSearch
+from lpsketch._exact.indexed import IndexedSearch, loops
 from lpsketch._exact.library_tree import LibraryTree
 from lpsketch._exact.pairs import Neighbours, Pairs
 from lpsketch._exact.refine import example_queries
@@ -42,6 +44,7 @@ class IndexChoice(NamedTuple):
 
     best: IndexedSearch | None = None
     untried: tuple[type[IndexedSearch], ...] = INDEXES
+    processor: tuple[bool, float] | None = None  # what the choice took it to be capable of
 
 
 class ExactSearch:
@@ -69,6 +72,7 @@ class ExactSearch:
         """The scan or the index, whichever is known to cost these queries less."""
         index: BlockSearch | None
         if compiled_kernels() or compiled_kernels(is_large_job=self._is_large(n_queries, mask)):
+            self._adapt(runner)
             if self.choice.untried:
                 cost = self._cheaper(self.choice.best, n_queries, mask)[1]
                 self._choose(cost, n_queries + self._counted / cost, runner)
@@ -84,18 +88,17 @@ class ExactSearch:
     def build_index(self, runner: Runner) -> None:
         mask, index = self.all_rows, None
         if compiled_kernels(is_large_job=True):
+            self._adapt(runner)
             self._choose(self.scan.cost(1, mask), np.inf, runner)
             index = self.choice.best
-            self.choice = IndexChoice(index, ())
+            self.choice = self.choice._replace(untried=())
         else:
             self._stand_in(np.inf, runner)
         if self._cheaper(index, LARGE_BATCH, mask)[0] is self.scan:
             self.scan.build_tiles(runner)
-        arrays = [*index.state().values()] if index else []
+        read_pages(index and index.state())
         if self.stored.nbytes < PAGED_IN_SHARE * runner.memory:
-            arrays += self.stored.parts
-        for array in arrays:
-            read_pages(array)
+            read_pages(self.stored.parts)
         for X in example_queries(self.stored):
             self.scan.warm_up(X, runner)
             if index:
@@ -105,10 +108,11 @@ class ExactSearch:
         return type(self)(rows, self.metric)
 
     def state(self, *, with_index: bool) -> State:
-        index, untried = self.choice
+        index, untried, processor = self.choice
         if not with_index or untried:
             return {}
-        stored: State = {"version": INDEX_VERSION, "kind": None, "tiles": self.scan.state()}
+        stored: State = {"version": INDEX_VERSION, "kind": None, "processor": processor}
+        stored["tiles"] = Pooled(tiles) if (tiles := self.scan.state()) else []
         if index:
             stored |= {"kind": index.name, "cost": index.usual_cost, "arrays": index.state()}
         return stored
@@ -118,11 +122,11 @@ class ExactSearch:
         search = cls(stored, metric)
         if state.get("version") == INDEX_VERSION:
             search.scan.restore(state["tiles"])
-            search.choice = IndexChoice(None, ())
+            search.choice = IndexChoice(None, (), state["processor"])
             if kind := {kind.name: kind for kind in INDEXES}.get(state["kind"]):
                 index = kind.from_state(state["arrays"], search.scan)
                 index.usual_cost = state["cost"]
-                search.choice = IndexChoice(index, ())
+                search.choice = search.choice._replace(best=index)
         return search
 
     def _cheaper(
@@ -133,9 +137,18 @@ class ExactSearch:
             return index, cost
         return self.scan, scanning
 
+    def _adapt(self, runner: Runner) -> None:
+        """An index that another kind of processor chose is tried again, as are its rivals."""
+        best, processor = self.choice.best, (loops().has_fast_shuffle, loops().byte_cost)
+        if processor != self.choice.processor:
+            is_usable = best and best.forecast(self.stored, self.metric, runner)[1] < np.inf
+            best = best.tried(runner) if best and is_usable else None
+            rivals = tuple(kind for kind in INDEXES if not isinstance(best, kind))
+            self.choice = IndexChoice(best, rivals, processor)
+
     def _choose(self, cost: float, n_repaying: float, runner: Runner) -> None:
         """Try the indexes that `n_repaying` queries would repay, if each now has this `cost`."""
-        best, untried = self.choice
+        best, untried, processor = self.choice
         forecasts = {kind: kind.forecast(self.stored, self.metric, runner) for kind in untried}
         scanning = self.scan.cost(1, self.all_rows)
         for kind in sorted(untried, key=lambda kind: kind.luck * forecasts[kind][1]):
@@ -150,7 +163,7 @@ class ExactSearch:
             is_outclassed = best is not None and hoped >= to_beat
             if is_due or is_outclassed:
                 untried = tuple(other for other in untried if other is not kind)
-                self.choice = IndexChoice(best, untried)
+                self.choice = IndexChoice(best, untried, processor)
 
     def _is_large(self, n_queries: int, mask: Mask) -> bool:
         """Whether loading numba is repaid. It is if the model was stored with an index."""

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
+from lpsketch._core.linalg import product
 from lpsketch._core.rows import Rows, sample_places
 from lpsketch._core.threads import Runner, spans
 from lpsketch._core.types import Array, Matrix
@@ -48,7 +49,7 @@ class Centroids:
                 labels[own] = self._around[group, self._local[group].nearest(points[own])]
             return labels
         for span in spans(len(points), SCORES_PER_PRODUCT // len(self)):
-            scores = points[span] @ self._doubled
+            scores = product(points[span], self._doubled)
             scores += self._squares
             labels[span] = scores.argmin(axis=1)
         return labels

@@ -4,7 +4,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from lpsketch._core.linalg import orthonormal
+from lpsketch._core.linalg import orthonormal, product
 from lpsketch._core.powers import row_dots
 from lpsketch._core.rows import Rows, as_dense, as_float
 from lpsketch._core.scaling import Scaling, typical
@@ -67,7 +67,7 @@ class Components(NamedTuple):
             if width < count or width == most_width or own < WORTH_MORE_COMPONENTS * least:
                 break
         leading = np.pad(basis, ((0, 0), (0, BOX_WIDTH)))[:, :BOX_WIDTH]
-        turned = basis[:, :width] @ rotation(np.ones(width), rng)[0]
+        turned = product(basis[:, :width], rotation(np.ones(width), rng)[0])
         stretch = max(_stretch(leading), _stretch(turned))
         expected = costs.usual_byte_scan(rows, width, byte_cost, survivors[width])
         return cls(scaling, np.hstack([leading, turned]), stretch), expected
@@ -89,7 +89,7 @@ class Components(NamedTuple):
         values[is_too_long], lengths[is_too_long] = 0, np.inf
         n_terms, n_coordinates = self.matrix.shape
         share = (n_terms + 8) * 2.0**-23 * n_coordinates**0.5 * self.stretch
-        both = values @ self.matrix
+        both = product(values, self.matrix)
         return Projected(both[:, :BOX_WIDTH], both[:, BOX_WIDTH:], share * lengths + 1e-14)
 
     def state(self) -> State:
@@ -121,8 +121,9 @@ def _principal(sample: Array, count: int) -> Array:
         return np.linalg.eigh(sample.T @ sample)[1][:, ::-1].copy()
     # One step of subspace iteration, from some of the rows themselves.
     sample = sample[: TAUGHT_PER_COMPONENT * count]
-    space = orthonormal(sample.T @ orthonormal(sample @ sample[: count + count // 4].T))
-    inner = sample @ space
+    starts = sample[: count + count // 4]
+    space = orthonormal(product(sample.T, orthonormal(product(sample, starts.T))))
+    inner = product(sample, space)
     return space @ np.linalg.eigh(inner.T @ inner)[1][:, : -count - 1 : -1].copy()
 
 
@@ -136,7 +137,7 @@ def _survivors(pool: Array, basis: Array, widths: list[int], n_rows: int) -> dic
     if len(pool) < 2:
         return dict.fromkeys(widths, 1.0)
     searching = np.arange(0, len(pool), -(-len(pool) // POOL_SEARCHES))
-    points, counts, done = pool @ basis, {}, 0
+    points, counts, done = product(pool, basis), {}, 0
     nearest = _squared_distances(pool, searching)
     nearest[np.arange(len(searching)), searching] = np.inf
     bounds, nearest = np.where(nearest < np.inf, 0, nearest), np.sqrt(nearest.min(axis=1))

@@ -89,6 +89,7 @@ class IndexedSearch(BlockSearch):
         """Sets `usual_cost`, leaving out the refining that any search needs."""
         X, count = self.stored.sample(TRIAL_QUERIES), min(costs.USUAL_NEIGHBOURS, len(self.stored))
         found, mask = Nearest(X.shape[0], count), Mask.full(len(self.stored))
+        self.usual_cost = np.inf  # which lifts the budget
         cost = self.prune(X, found, mask, runner)
         self.usual_cost = max(cost - count * costs.refining(self.stored, self.metric), cost / 2)
         return self

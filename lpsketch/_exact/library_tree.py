@@ -25,7 +25,7 @@ MOST_COLUMNS = 15
 # Twice its default, which builds sooner. The queries of a small job hardly notice.
 LEAF_SIZE = 80
 # The tree's distances may be off by this share.
-ROUNDING = 1e-9
+ROUNDING = 1e-12
 # A tied query refines this many of the first rows for each neighbour, as they win where many tie,
 # and as many from all over, which show whether many do.
 TRIED_PER_NEIGHBOUR = 12
@@ -39,7 +39,8 @@ class LibraryTree(BlockSearch):
     def __init__(self, scan: Scan) -> None:
         self.stored, self.metric, self.fallback = scan.stored, scan.metric, scan
         assert self.metric.library_tree
-        kind, arguments, self.smallest = self.metric.library_tree
+        kind, arguments, smallest = self.metric.library_tree
+        self.smallest = max(smallest, self.metric.floor * (1 + ROUNDING))
         self.tree = kind(as_float(self.stored[:]), LEAF_SIZE, **arguments)
 
     @staticmethod

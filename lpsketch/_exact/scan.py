@@ -4,8 +4,9 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from lpsketch._core.mappings import is_memory_mapped
 from lpsketch._core.masks import Mask
-from lpsketch._core.rows import Rows, as_sparse, is_memory_mapped
+from lpsketch._core.rows import Rows, as_sparse
 from lpsketch._core.threads import BLOCK_BYTES, Runner
 from lpsketch._core.types import Array, Matrix, State
 from lpsketch._core.views import is_transformed

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.cluster.hierarchy import leaves_list, linkage
 
 from lpsketch._core.caching import cached_property
+from lpsketch._core.linalg import product
 from lpsketch._core.rows import Rows, as_dense, as_float
 from lpsketch._core.scaling import Scaling
 from lpsketch._core.threads import Runner, spans
@@ -118,7 +119,7 @@ class TableIndex:
         return len(stored) * per_row + stored.width * per_column + n_clusters * 4 * N_COMPONENTS
 
     def nearest_clusters(self, X: Matrix) -> Array:
-        return clustering.ranked(self._half_squares - self.projection(X) @ self.centroids.T)
+        return clustering.ranked(self._half_squares - product(self.projection(X), self.centroids.T))
 
     @cached_property
     def _half_squares(self) -> Array:

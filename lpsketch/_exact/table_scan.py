@@ -130,13 +130,14 @@ class TableScan(IndexedSearch):
             if tables.take_largest:
                 last_rows = np.where(found.thresholds == thresholds, found.heaps.rows[:, 0], NO_ROW)
             scanned = kernels.table_scan(codes, tables, limits, last_rows, tile)
-            # Refine.
+            # Refine. That is wasted on a row which at best ties with the threshold.
+            to_beat = found.thresholds[scanned.queries]
             distances = refiner.offer(scanned.queries, scanned.rows, found)
             tile = scanned.next_step
             n_look_ups, n_refined = n_look_ups + scanned.n_terms, n_refined + len(scanned.rows)
             if tile == len(codes.packed):
                 break
-            n_wasted += np.bincount(scanned.queries[np.isnan(distances)], minlength=len(queries))
+            n_wasted += np.bincount(scanned.queries[~(distances < to_beat)], minlength=len(queries))
             found.is_abandoned |= self.overruns(n_wasted, tile / len(codes.packed), overhead, mask)
         return costs.table_scan(
             self.stored, metric, n_look_ups / len(queries), n_refined / len(queries)

@@ -4,8 +4,9 @@ from typing import Self
 
 import numpy as np
 
+from lpsketch._core.mappings import is_memory_mapped
 from lpsketch._core.masks import Mask
-from lpsketch._core.rows import Rows, as_dense, as_float, is_memory_mapped, places_in_runs
+from lpsketch._core.rows import Rows, as_dense, as_float, places_in_runs
 from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array, Matrix, State
 from lpsketch._exact import costs

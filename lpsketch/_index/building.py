@@ -21,7 +21,7 @@ from lpsketch._sketch.recognition import read_layout
 
 
 def resolved(settings: Settings, rows: Rows) -> Settings:
-    """With the metric fitted to these rows. If it does not suit them, scikit-learn searches."""
+    """With the metric fitted to these rows. If its arguments fail it, scikit-learn searches."""
     metric = None if settings.route == "delegated" else fitted_to(rows, settings.metric)
     return replace(settings, metric=metric) if metric else settings.delegated()
 
@@ -30,7 +30,7 @@ def first_segment(rows: Rows, settings: Settings, runner: Runner) -> Segment:
     search: Search
     metric = settings.metric
     if settings.route == "delegated":
-        runner.say("exact search by scikit-learn: we do not search this metric on such rows")
+        runner.say("exact search by scikit-learn: we do not search this metric with such arguments")
         search = DelegatedSearch(rows, settings.delegate).checked()
     elif settings.route == "sketches":
         search = _search_of_sketches(rows, settings, runner)

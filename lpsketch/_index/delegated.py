@@ -1,7 +1,7 @@
-"""scikit-learn's exact search, for the metrics and the rows that we do not search."""
+"""scikit-learn's exact search, for the metrics and the arguments that we do not search."""
 
-import warnings
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
+from contextlib import contextmanager
 from copy import copy, deepcopy
 from typing import Any, Self
 
@@ -12,27 +12,25 @@ from sklearn.metrics import DistanceMetric
 from sklearn.neighbors import VALID_METRICS, VALID_METRICS_SPARSE, NearestNeighbors
 
 from lpsketch._core.caching import cached_property
-from lpsketch._core.columns import compact, select
+from lpsketch._core.columns import select
 from lpsketch._core.masks import Mask
-from lpsketch._core.rows import Rows, as_float, as_sparse, stack
+from lpsketch._core.rows import Rows, as_float
+from lpsketch._core.sharing import WARNING_FILTERS
 from lpsketch._core.threads import BLOCK_BYTES, MEGABYTE, Runner
 from lpsketch._core.types import Array, Matrix, State
 from lpsketch._core.values import as_builtin
-from lpsketch._exact.blocks import nearest_in_blocks
+from lpsketch._exact.blocks import nearest_in_blocks, within_in_blocks
 from lpsketch._exact.pairs import Neighbours, Pairs
+from lpsketch._metrics.names import needs_dense
 
-# These ignore a column of zeros, so sparse rows too wide for scikit-learn can be narrowed.
-WIDTH_FREE_METRICS = (
-    *("minkowski", "euclidean", "l2", "manhattan", "cityblock", "l1", "chebyshev"),
-    *("cosine", "canberra"),
-)
-WIDEST_UNNARROWED = 2**24
+# Ctrl-C cannot stop a call to scikit-learn, and this many terms take it under a second or so.
+TERMS_PER_CALL = 2**27
 # Each call may convert all the rows, which this many queries repay.
-FEWEST_QUERIES = 128
+FEWEST_QUERIES = 16
 # By name, scikit-learn refuses these for sparse rows. As objects it takes them, and answers as
 # for dense rows. Its objects for some others, such as "mahalanobis", answer wrongly.
 SPARSE_AS_OBJECTS = (
-    *("minkowski", "p", "chebyshev", "infinity", "seuclidean", "canberra", "hamming", "haversine"),
+    *("minkowski", "p", "chebyshev", "infinity", "seuclidean", "canberra", "hamming"),
     *("dice", "jaccard", "rogerstanimoto", "russellrao", "sokalmichener", "sokalsneath"),
 )
 
@@ -51,13 +49,15 @@ class DelegatedSearch:
 
     def checked(self) -> Self:
         """Fit now, so that scikit-learn's errors and warnings come from `fit`."""
-        # Refused only here, so that stored models of this kind still answer.
-        if self.stored.is_sparse and self.arguments["metric"] == "haversine":
-            raise _needs_dense("haversine")
-        if self._is_wide():
-            self._fit(compact(as_sparse(self.stored.spread(2)))[1])
-        else:
-            self._model = self._fit(self.stored[:])
+        self._model = self._fit(self.arguments)
+        metric, options = self.arguments["metric"], self.arguments["metric_params"]
+        if options and isinstance(metric, str) and not self.is_precomputed:
+            try:  # it reads these only when it is queried
+                self._nearest(self.stored[:1], 1, Runner(1))
+            except TypeError as error:
+                raise ValueError(
+                    f"metric={metric!r} does not take the metric_params {list(options)}: {error}"
+                ) from error
         return self
 
     def nearest(self, queries: Rows, count: int, mask: Mask, runner: Runner) -> Neighbours:
@@ -69,8 +69,7 @@ class DelegatedSearch:
         return pairs if mask.is_full else pairs._replace(rows=mask.places[pairs.rows])
 
     def build_index(self, runner: Runner) -> None:
-        if not self._is_wide():
-            _ = self._model
+        _ = self._model
 
     def moved_to(self, rows: Rows, known: Array, runner: Runner) -> Self:
         return type(self)(rows, self.arguments)
@@ -98,86 +97,79 @@ class DelegatedSearch:
         return X[:, mask.places] if isinstance(X, np.ndarray) else select(X, mask.places)
 
     def _nearest(self, X: Matrix, count: int, runner: Runner) -> Neighbours:
-        model, X, stored = self._model_for(X)
-        if _has_scratch_memory(model.metric):
-            return _nearest_by_object(model.metric, X, _readable(stored[:]), count, runner)
-        if self.is_precomputed or not isinstance(model.metric, str):
-            with _within_memory(runner):
-                return Neighbours(*model.kneighbors(X, count))
-
         def search(span: slice) -> Neighbours:
-            with _within_memory(runner):
-                return Neighbours(*serial.kneighbors(X[span], count))
+            if _has_scratch_memory(model.metric):
+                distances = self._pairwise(X[span])
+                rows = distances.argpartition(count - 1)[:, :count]
+                return Neighbours(np.take_along_axis(distances, rows, axis=1), rows).in_order()
+            with _calling_library(runner):
+                return Neighbours(*model.kneighbors(X[span], count))
 
-        # Our threads, each on its own queries, as scikit-learn's share only a part of the work.
-        serial = copy(model).set_params(n_jobs=1)
-        size = runner.rows_within(16 * len(self.stored), 16 * BLOCK_BYTES)
-        cost = len(self.stored) * self.stored.values_per_row
-        return nearest_in_blocks(
-            search, (X.shape[0], count), max(size, FEWEST_QUERIES), runner, cost
-        )
+        model, X, size, cost = self._plan(X, runner)
+        return nearest_in_blocks(search, (X.shape[0], count), size, runner, cost)
 
     def _within(self, X: Matrix, radii: Array, runner: Runner) -> Pairs:
-        model, X, stored = self._model_for(X)
-        if isinstance(model.metric, DistanceMetric):
-            return _within_by_object(model.metric, X, _readable(stored[:]), radii, runner)
-        with _within_memory(runner):
-            distances, indices = model.radius_neighbors(X, float(radii.max()))
-        queries = np.repeat(np.arange(len(indices)), [len(row) for row in indices])
-        pairs = Pairs(queries, np.concatenate(indices), np.concatenate(distances))
-        # scikit-learn compares powers, so its distances can round to just over its radius.
-        limits = np.where(radii < radii.max(), radii, np.inf)
-        return pairs.within(limits).in_order()
+        def search(span: slice) -> Pairs:
+            if isinstance(model.metric, DistanceMetric):  # which it refuses for a radius
+                distances = self._pairwise(X[span])
+                queries, rows = np.nonzero(distances <= radii[span, None])
+                return Pairs(queries, rows, distances[queries, rows]).in_order()
+            with _calling_library(runner):
+                distances, indices = model.radius_neighbors(X[span], float(widest))
+            queries = np.repeat(np.arange(len(indices)), [len(row) for row in indices])
+            pairs = Pairs(queries, np.concatenate(indices), np.concatenate(distances))
+            # scikit-learn compares powers, so its distances can round to just over its radius.
+            return pairs.within(np.where(radii[span] < widest, radii[span], np.inf)).in_order()
+
+        model, X, size, cost = self._plan(X, runner)
+        widest = radii.max()
+        return within_in_blocks(search, X.shape[0], size, runner, cost)
+
+    def _plan(self, X: Matrix, runner: Runner) -> tuple[NearestNeighbors, Matrix, int, float]:
+        """The model, the queries as it takes them, the size of a block, and a query's cost."""
+        if self.is_precomputed:
+            return self._model, X, X.shape[0], 0
+        X, cost = _readable(self.stored.conform(X)), len(self.stored) * self.stored.values_per_row
+        size = runner.rows_within(16 * len(self.stored), 16 * BLOCK_BYTES)
+        size = min(size, max(int(TERMS_PER_CALL / cost), FEWEST_QUERIES))
+        if callable(self._model.metric):  # a function of the user's may not be safe on threads
+            return self._model, X, size, 0
+        # Our threads, each on its own queries, as scikit-learn's share only a part of the work.
+        return copy(self._model).set_params(n_jobs=1), X, size, cost
+
+    def _pairwise(self, X: Matrix) -> Array:
+        """By a copy of the metric, as it may keep scratch memory that threads cannot share."""
+        return deepcopy(self._model.metric).pairwise(_readable(X), self._rows)
+
+    @cached_property
+    def _rows(self) -> Matrix:
+        return self.stored[:] if self.is_precomputed else _readable(self.stored[:])
 
     @cached_property
     def _model(self) -> NearestNeighbors:
-        return self._refit(self.stored[:])
+        """`fit` has already warned that sparse rows get no tree."""
+        return self._fit(self.arguments | ({"algorithm": "brute"} if self.stored.is_sparse else {}))
 
-    def _is_wide(self) -> bool:
-        return (
-            self.stored.is_sparse
-            and self.stored.width > WIDEST_UNNARROWED
-            and self.arguments["metric"] in WIDTH_FREE_METRICS
-            and self.arguments["metric_params"].get("w") is None
-        )
-
-    def _model_for(self, X: Matrix) -> tuple[NearestNeighbors, Matrix, Rows]:
-        """The model, and the queries and stored rows in its columns."""
-        if self.is_precomputed:
-            return self._model, X, self.stored
-        X = self.stored.conform(X)
-        if not self._is_wide():
-            return self._model, _readable(X), self.stored
-        both = compact(as_sparse(stack([self.stored[:], X])))[1]
-        stored, X = both[: len(self.stored)], both[len(self.stored) :]
-        return self._refit(stored), _readable(X), Rows(stored)
-
-    def _refit(self, X: Matrix) -> NearestNeighbors:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)  # `fit` has given them already
-            return self._fit(X)
-
-    def _fit(self, X: Matrix) -> NearestNeighbors:
-        arguments: State = dict(self.arguments, p=None)
+    def _fit(self, arguments: State) -> NearestNeighbors:
+        arguments = dict(arguments, p=None)
         metric, options = arguments["metric"], arguments["metric_params"]
-        if self.is_precomputed:
-            return NearestNeighbors(**arguments).fit(X)
         if _needs_brute_force(arguments):
             arguments.update(algorithm="brute", metric_params={"VI": _inverse(options)})
-        if sparse.issparse(X) and isinstance(metric, str):
+        if self.stored.is_sparse and isinstance(metric, str):
             is_unweighted_l1_or_l2 = options.get("p") in (1, 2) and options.get("w") is None
             if metric in SPARSE_AS_OBJECTS and not is_unweighted_l1_or_l2:
                 metric = DistanceMetric.get_metric(metric, **options)
                 arguments.update(metric=metric, metric_params=None, algorithm="brute")
             elif metric not in SPARSE_AS_OBJECTS and _is_dense_only(metric):
-                raise _needs_dense(metric)
-        return NearestNeighbors(**arguments).fit(_readable(X))
+                raise needs_dense(metric)
+        with WARNING_FILTERS.held():
+            return NearestNeighbors(**arguments).fit(self._rows)
 
 
 def _needs_brute_force(arguments: State) -> bool:
     """A tree's object for "mahalanobis" has scratch memory, which threads cannot share.
 
-    And we delegate a VI only where rounding or its signs break the triangle inequality.
+    And we delegate a VI only where its signs break the triangle inequality.
     """
     is_named = isinstance(arguments["metric"], str) and arguments["metric"] == "mahalanobis"
     has_matrix = any(arguments["metric_params"].get(name) is not None for name in ("V", "VI"))
@@ -192,58 +184,27 @@ def _inverse(options: State) -> Array:
     return np.linalg.inv(options["V"]) if options.get("VI") is None else options["VI"]
 
 
-def _needs_dense(metric: str) -> ValueError:
-    return ValueError(
-        f"Metric {metric!r} not valid for sparse input: it needs dense rows. "
-        "Pass X.toarray(), or choose another metric."
-    )
-
-
 def _is_dense_only(metric: str) -> bool:
     known = any(metric in names for names in VALID_METRICS.values())
     return known and metric not in VALID_METRICS_SPARSE["brute"]
 
 
-def _within_memory(runner: Runner) -> AbstractContextManager[None]:
-    """scikit-learn itself fails on a `working_memory` of inf, or of a narrow NumPy type."""
-    return config_context(working_memory=runner.memory / MEGABYTE)
-
-
-def _pairwise(metric: DistanceMetric, X: Matrix, stored: Matrix) -> Array:
-    """By a copy of the object, as it may keep scratch memory that threads cannot share."""
-    return deepcopy(metric).pairwise(_readable(X), stored)
-
-
-def _nearest_by_object(
-    metric: DistanceMetric, X: Matrix, stored: Matrix, count: int, runner: Runner
-) -> Neighbours:
-    def find(span: slice) -> Neighbours:
-        distances = _pairwise(metric, X[span], stored)
-        rows = distances.argpartition(count - 1)[:, :count]
-        return Neighbours(np.take_along_axis(distances, rows, axis=1), rows).in_order()
-
-    size = runner.rows_within(16 * stored.shape[0], 16 * BLOCK_BYTES)
-    return nearest_in_blocks(find, (X.shape[0], count), size, runner)
-
-
-def _within_by_object(
-    metric: DistanceMetric, X: Matrix, stored: Matrix, radii: Array, runner: Runner
-) -> Pairs:
-    """A radius search, which scikit-learn refuses for a metric that is given as an object."""
-
-    def find(span: slice) -> Pairs:
-        distances = _pairwise(metric, X[span], stored)
-        queries, rows = np.nonzero(distances <= radii[span, None])
-        return Pairs(queries + span.start, rows, distances[queries, rows]).in_order()
-
-    return Pairs.joined(runner.map(find, X.shape[0], runner.rows_within(8 * stored.shape[0])))
+@contextmanager
+def _calling_library(runner: Runner) -> Iterator[None]:
+    # scikit-learn itself fails on a `working_memory` of inf, or of a narrow NumPy type.
+    with config_context(working_memory=runner.memory / MEGABYTE), WARNING_FILTERS.held():
+        yield
 
 
 def _readable(X: Matrix) -> Matrix:
-    """Sparse rows as scikit-learn's compiled search needs them: float64, int32, not empty."""
+    """Sparse rows as scikit-learn's compiled search needs them: float64, int32, not empty.
+
+    Some of its metrics take a stored zero for a value.
+    """
     if not sparse.issparse(X) or X.shape[1] >= 2**31:
         return X
-    X, shape = as_float(X), (X.shape[0], max(X.shape[1], 1))
+    X, shape = as_float(X).copy(), X.shape
+    X.eliminate_zeros()
     if not X.nnz:
         X = sparse.csr_array(([0.0], ([0], [0])), shape=shape)
     arrays = X.data, X.indices.astype(np.int32), X.indptr.astype(np.int32)

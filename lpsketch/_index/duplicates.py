@@ -9,10 +9,10 @@ from lpsketch._core.masks import Mask
 from lpsketch._core.rows import Rows, places_in_runs, row_sums
 from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array
-from lpsketch._core.views import Subset
 from lpsketch._exact.blocks import BYTES_PER_NEIGHBOUR, nearest_in_blocks
 from lpsketch._exact.pairs import Neighbours, Pairs
 from lpsketch._exact.protocol import Answering
+from lpsketch._index.ties import settle
 
 # Equal rows are set aside if this share of a sample repeats. Fewer cost a search little.
 REPEATED_SHARE, SAMPLE_ROWS, SAMPLE_VALUES = 0.02, 1000, 2**18
@@ -76,10 +76,8 @@ class Members:
         # Ties among groups go to the earlier first row, even if that is not allowed.
         self.has_lost_firsts = bool((self.groups.allowed > mask.allowed[self.distinct]).any())
 
-    def nearest(
-        self, search: Answering, queries: Rows, count: int, runner: Runner, n_groups: int = 0
-    ) -> Neighbours:
-        n_groups = min(n_groups or count + self.has_lost_firsts, self.groups.count)
+    def nearest(self, search: Answering, queries: Rows, count: int, runner: Runner) -> Neighbours:
+        n_groups = min(count + self.has_lost_firsts, self.groups.count)
         found = search.nearest(queries, n_groups, self.groups, runner)
 
         def with_members(span: slice) -> Neighbours:
@@ -92,15 +90,27 @@ class Members:
         if self.has_lost_firsts and n_groups < self.groups.count:
             # A group that ties with the last one found may have an earlier allowed row.
             is_tied = result.distances[:, -1] == found.distances[:, -1]
-            rest = np.flatnonzero(is_tied & (result.rows[:, -1] > self.distinct[found.rows[:, -1]]))
-            if len(rest):
-                again = self.nearest(search, Subset(queries, rest), count, runner, 2 * n_groups)
-                result.put(rest, again)
+            is_tied &= result.rows[:, -1] > self.distinct[found.rows[:, -1]]
+            self._settle(result, np.flatnonzero(is_tied), search, queries, runner)
         return result
 
     def within(self, search: Answering, queries: Rows, radii: Array, runner: Runner) -> Pairs:
         pairs = search.within(queries, radii, self.groups, runner)
         return self._listed(pairs, self.sizes[pairs.rows]).in_order()
+
+    def _settle(
+        self, found: Neighbours, in_doubt: Array, search: Answering, queries: Rows, runner: Runner
+    ) -> None:
+        """Most groups may tie, but only those that start before a list's last row can enter it."""
+
+        def within(queries: Rows, radii: Array, mask: Mask, runner: Runner) -> Pairs:
+            pairs = search.within(queries, radii, mask, runner)
+            sizes = np.minimum(self.sizes[pairs.rows], found.rows.shape[1])
+            return self._listed(pairs, sizes).in_order()
+
+        if len(in_doubt):
+            allowed = self.groups.allowed & (self.distinct <= found.rows[in_doubt].max())
+            settle(found, in_doubt, queries, within, Mask(allowed), runner)
 
     def _listed(self, pairs: Pairs, sizes: Array) -> Pairs:
         """Each pair with a group, repeated for the first `sizes` of its rows."""

@@ -9,18 +9,15 @@ import numpy as np
 from lpsketch._approximate.estimated import EstimatedSearch
 from lpsketch._approximate.options import Report
 from lpsketch._approximate.search import ShortlistSearch
-from lpsketch._core.caching import cached_property
 from lpsketch._core.masks import Mask
 from lpsketch._core.rows import Rows
-from lpsketch._core.threads import Runner
+from lpsketch._core.threads import Runner, spans
 from lpsketch._core.types import Array, Matrix
 from lpsketch._core.views import Subset, chained, compacted
 from lpsketch._exact.pairs import Neighbours, Pairs
-from lpsketch._exact.protocol import Answering
 from lpsketch._index import building
 from lpsketch._index.delegated import DelegatedSearch
 from lpsketch._index.segment import Segment
-from lpsketch._index.set_aside import LibraryAnswers, VoidAnswers, set_aside
 from lpsketch._index.settings import Settings
 from lpsketch._metrics.base import Metric
 
@@ -70,26 +67,34 @@ class Index:
     def nearest(
         self, X: Matrix | None, count: int, among: Array | None, runner: Runner
     ) -> Neighbours:
-        """The nearest rows, in order. An estimated distance may be negative."""
+        """The nearest rows, by reduced distances. An estimated one may be negative."""
         queries = self._queries(X, runner)
-        aside = set_aside(queries, self.metric, self.segments[0].rows, runner)
-        if not len(aside):
+        is_void = self._is_void(queries, runner)
+        if not is_void.any():
             return self._nearest(queries, count, among, runner)
-        found, mask = Neighbours.empty((len(queries), count)), self._mask(among)
-        found.put(aside, self._otherwise.nearest(Subset(queries, aside), count, mask, runner))
-        if len(rest := np.delete(np.arange(len(queries)), aside)):
+        rows = np.tile(self._numbers(among)[:count], (len(queries), 1))
+        found = Neighbours(np.full(rows.shape, self.metric.void_distance), rows)
+        if len(rest := np.flatnonzero(~is_void)):
             found.put(rest, self._nearest(Subset(queries, rest), count, among, runner))
         return found
+
+    def shown(self, found: Neighbours) -> Neighbours:
+        """With the distances that the user sees, which may be too large or small to rank by."""
+        found = found._replace(distances=self.metric.distances(found.distances))
+        return found.in_order() if self.metric.makes_ties else found
 
     def within(self, X: Matrix | None, radii: Array, among: Array | None, runner: Runner) -> Pairs:
         """The pairs within each query's radius, in order."""
         queries = self._queries(X, runner)
-        aside = set_aside(queries, self.metric, self.segments[0].rows, runner)
-        if not len(aside) or not (mask := self._mask(among)).count:
+        is_void = self._is_void(queries, runner)
+        if not is_void.any():
             return self._within(queries, radii, among, runner)
-        pairs = self._otherwise.within(Subset(queries, aside), radii[aside], mask, runner)
-        lists = [pairs._replace(queries=aside[pairs.queries])]
-        if len(rest := np.delete(np.arange(len(queries)), aside)):
+        [distance] = self.metric.distances(np.array([self.metric.void_distance]))
+        numbers = self._numbers(among)
+        reaching = np.flatnonzero(is_void & (radii >= distance))
+        rows = np.tile(numbers, len(reaching))
+        lists = [Pairs(reaching.repeat(len(numbers)), rows, np.full(len(rows), distance))]
+        if len(rest := np.flatnonzero(~is_void)):
             pairs = self._within(Subset(queries, rest), radii[rest], among, runner)
             lists.append(pairs._replace(queries=rest[pairs.queries]))
         return Pairs.joined(lists).in_order()
@@ -110,10 +115,6 @@ class Index:
             size += len(kept[-1])
             merged.insert(0, kept.pop())
         rows = compacted(chained([*(segment.live_rows() for segment in merged), new]))
-        if not self.metric.suits(rows):
-            rows = compacted(chained([self.rows(), new]))
-            index = self.of(rows, self.settings.delegated(), runner)
-            return index.built(runner) if self.is_built else index
         if kept:
             last = building.exact_segment(rows, self.metric, runner)
             return self._holding([*kept, last], runner)
@@ -155,12 +156,11 @@ class Index:
             part = Neighbours(distances, numbers + first_row if first_row else numbers)
             found = found.merged(part, count) if found else part
         assert found, "at least `count` rows are allowed"
-        distances = self.metric.distances(found.distances)
         if self.settings.refines:
-            self.metric.check_in_range(found.distances[:, -1])
-            self.metric.check_none_lost(queries, distances[:, -1], self.rows)
-        found = found._replace(distances=distances)
-        return found.in_order() if self.metric.makes_ties else found
+            reach = found.distances[:, -1]
+            self.metric.check_in_range(reach)
+            self.metric.check_none_lost(queries, self.metric.distances(reach), self.rows)
+        return found
 
     def _within(self, queries: Rows, radii: Array, among: Array | None, runner: Runner) -> Pairs:
         lists, reduced = [], self.metric.reduced(radii)
@@ -184,15 +184,14 @@ class Index:
             if mask.count:
                 yield start, segment, mask
 
-    def _mask(self, among: Array | None) -> Mask:
-        return Mask.full(len(self)) if among is None else Mask(among)
+    def _numbers(self, among: Array | None) -> Array:
+        return np.arange(len(self)) if among is None else np.flatnonzero(among)
 
-    @cached_property
-    def _otherwise(self) -> Answering:
-        """What answers the queries that the metric sets aside."""
-        if self.metric.void_distance is None:
-            return LibraryAnswers(DelegatedSearch(self.rows(), self.settings.delegate))
-        return VoidAnswers(self.metric.void_distance)
+    def _is_void(self, queries: Rows, runner: Runner) -> Array:
+        if self.metric.void_distance is None:  # reading the queries may copy them
+            return np.zeros(len(queries), bool)
+        blocks = spans(len(queries), runner.rows_within(16 * queries.values_per_row))
+        return np.concatenate([self.metric.is_void(queries[span]) for span in blocks])
 
     def _regrown(self, rows: Rows, runner: Runner) -> Self:
         """With one segment of `rows`, which start with those of the first."""

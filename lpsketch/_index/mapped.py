@@ -8,14 +8,11 @@ from lpsketch._core.masks import Mask
 from lpsketch._core.rows import Rows, as_dense, as_float
 from lpsketch._core.threads import Runner, spans
 from lpsketch._core.types import Array, Matrix
-from lpsketch._core.views import Subset, Transformed
-from lpsketch._exact.blocks import BYTES_PER_NEIGHBOUR
+from lpsketch._core.views import Transformed
 from lpsketch._exact.pairs import Neighbours, Pairs
 from lpsketch._exact.protocol import Answering
+from lpsketch._index.ties import settle
 from lpsketch._metrics.base import MAPPED_BYTES, Metric
-
-# A query whose last neighbour is in doubt asks again for this many times as many.
-LENGTHENING = 2
 
 
 class MappedSearch(NamedTuple):
@@ -25,12 +22,10 @@ class MappedSearch(NamedTuple):
     originals: Rows  # the rows of the search, before the map
     metric: Metric
 
-    def nearest(
-        self, queries: Rows, count: int, mask: Mask, runner: Runner, length: int = 0
-    ) -> Neighbours:
+    def nearest(self, queries: Rows, count: int, mask: Mask, runner: Runner) -> Neighbours:
         tolerance = self.metric.tolerance
         # Where all pairs are blurred, one more row shows whether the last neighbour is in doubt.
-        length = min(length or (count + 1 if tolerance == 0 else count), mask.count)
+        length = min(count + 1 if tolerance == 0 else count, mask.count)
         found = self.search.nearest(self._mapped(queries, runner), length, mask, runner)
         if tolerance is None:
             return found
@@ -40,13 +35,12 @@ class MappedSearch(NamedTuple):
         if not is_blurred.any():
             return found.first(count)
         may_have_more = found.distances[:, -1] <= found.distances[:, count - 1] + 2 * slacks
+        may_have_more &= slacks > self.metric.floor
         in_doubt = np.flatnonzero(is_blurred[:, count - 1] & may_have_more & (length < mask.count))
         pairs = is_blurred.nonzero()[0], found.rows[is_blurred]
         found.distances[is_blurred] = self._verified(queries, *pairs, runner)
-        result, length = found.in_order().first(count), LENGTHENING * length
-        for span in spans(len(in_doubt), runner.rows_within(BYTES_PER_NEIGHBOUR * length)):
-            some = in_doubt[span]
-            result.put(some, self.nearest(Subset(queries, some), count, mask, runner, length))
+        result = found.in_order().first(count)
+        settle(result, in_doubt, queries, self.within, mask, runner)
         return result
 
     def within(self, queries: Rows, radii: Array, mask: Mask, runner: Runner) -> Pairs:

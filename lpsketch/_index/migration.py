@@ -1,4 +1,4 @@
-"""Stored searches of formats 1 to 3, in the terms of format 4. docs/formats.md has the changes."""
+"""Stored searches of formats 1 to 4, in the terms of format 5."""
 
 from dataclasses import replace
 from math import ceil
@@ -13,7 +13,7 @@ from lpsketch._approximate.search import GROWTH, SHORTEST_PER_NEIGHBOUR, Shortli
 from lpsketch._approximate.shortlists import Sketches
 from lpsketch._approximate.sketcher import Sketcher
 from lpsketch._approximate.tuning import safety_for, with_most_growth
-from lpsketch._core.rows import Rows
+from lpsketch._core.rows import Rows, as_dense
 from lpsketch._core.threads import Runner
 from lpsketch._core.types import State
 from lpsketch._core.views import chained
@@ -35,7 +35,10 @@ ROOT_ROUNDING = 1e-6
 
 
 def upgraded(state: State) -> State:
-    return state if "segments" in state else _with_todays_metric(_in_segments(_as_format_3(state)))
+    if "segments" not in state:
+        return _with_todays_metric(_in_segments(_as_format_3(state)))
+    was_handed_over = "format" not in state and state["settings"]["route"] == "delegated"
+    return _with_todays_metric(state) if was_handed_over else state
 
 
 def resketched(old: State, rows: Rows, settings: Settings) -> ShortlistSearch:
@@ -127,6 +130,8 @@ def _with_todays_metric(state: State) -> State:
     if not delegate:
         return state
     rows = chained([segment["rows"] for segment in state["segments"]])
+    if delegate["metric"] == "haversine" and rows.is_sparse:  # format 1 took such rows
+        rows = Rows(as_dense(rows[:]))
     if plain := plain_minkowski(delegate["metric"], delegate["metric_params"]):
         changes = {"route": "exact", "delegate": {}} | plain.formula._asdict()
         return _in_one_segment(state, rows, changes, None)
@@ -140,13 +145,17 @@ def _with_todays_metric(state: State) -> State:
 def _named_metric(delegate: State, rows: Rows) -> Metric | None:
     try:
         metric = named_metric(delegate["metric"], delegate["metric_params"], delegate["algorithm"])
-        return metric and fitted_to(rows, metric)
-    except ValueError:  # `fit` refuses these arguments now, but a stored model must open
+        if metric is None:
+            return None
+        for part in rows.parts:
+            metric.check_values(part, part)
+        return fitted_to(rows, metric)
+    except ValueError:  # `fit` refuses these arguments or values now, but a stored model must open
         return None
 
 
 def _has_same_root(old: State | None, new: State | None) -> bool:
-    if not old or not new:
+    if not old or not new:  # only Mahalanobis stored any arrays
         return True
     sizes = np.abs(new["root"]).max(axis=1, keepdims=True)
     return bool((np.abs(old["root"] - new["root"]) <= ROOT_ROUNDING * sizes).all())

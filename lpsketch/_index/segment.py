@@ -15,6 +15,7 @@ from lpsketch._exact.pairs import Neighbours, Pairs
 from lpsketch._exact.protocol import Answering, Search
 from lpsketch._index.duplicates import Duplicates
 from lpsketch._index.mapped import MappedSearch
+from lpsketch._index.unmapped import UnmappedSearch
 from lpsketch._metrics.base import Metric
 
 
@@ -83,7 +84,10 @@ class Segment:
     def _answering(self) -> Answering:
         if not self.metric.changes_rows:
             return self.search
-        return MappedSearch(self.search, distinct_rows(self.rows, self.duplicates), self.metric)
+        rows = distinct_rows(self.rows, self.duplicates)
+        if self.metric.may_map(rows):
+            return MappedSearch(self.search, rows, self.metric)
+        return UnmappedSearch(rows, self.metric)
 
     def _numbers(self, places: Array) -> Array:
         return places - self.removed.searchsorted(places) if len(self.removed) else places

@@ -28,7 +28,7 @@ class Settings:
     matrices: str  # of input that is sketches
     every_pair: bool  # a per-pair estimator must score all pairs, not a shortlist
     # Arguments for scikit-learn's NearestNeighbors. A metric in `METRICS` has them too, for its
-    # parameters and for the rows that it does not suit. They are empty for a Minkowski distance.
+    # name and parameters. They are empty for a Minkowski distance.
     delegate: dict[str, Any]
     # How a search of sketches starts, if "shrunk" is to rank them. The search stores its own.
     shrinking: Shrinking | None = None
@@ -44,7 +44,7 @@ class Settings:
 
     def state(self) -> State:
         formula = self.metric.formula
-        p, weights = formula if isinstance(formula, Powers) else (None, None)
+        p, weights, _ = formula if isinstance(formula, Powers) else (None, None, None)
         return {
             "route": self.route,
             "p": p,

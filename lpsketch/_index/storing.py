@@ -1,8 +1,9 @@
-"""An index as the arrays and plain values of format 4."""
+"""An index as the arrays and plain values of the stored format."""
 
 from lpsketch._approximate.estimated import EstimatedSearch
 from lpsketch._approximate.search import ShortlistSearch
 from lpsketch._core.rows import Rows
+from lpsketch._core.storage import FORMAT_VERSION
 from lpsketch._core.threads import Runner
 from lpsketch._core.types import State
 from lpsketch._core.views import compacted
@@ -27,6 +28,7 @@ KINDS: dict[type, str] = {
 def state_of(index: Index, runner: Runner) -> State:
     """It holds no removed row, and nothing that only queries have built."""
     return {
+        "format": FORMAT_VERSION,
         "settings": index.settings.state(),
         "map": index.metric.arrays,
         "segments": [_segment_state(segment, index) for segment in index.purged(runner).segments],

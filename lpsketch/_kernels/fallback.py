@@ -1,7 +1,7 @@
 """The `Kernels` of `interface.py` in NumPy, for small jobs and for when numba fails."""
 
 from itertools import combinations_with_replacement
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -70,8 +70,8 @@ def _screened(
         return np.arange(n_pairs)
     if n_pairs > MOST_UNSAMPLED and _are_mostly_within(stored, X, pairs, formula, thresholds):
         return np.arange(n_pairs)
-    p, weights = formula
-    if weights is not None or p < LOWEST_ROOTED_P:
+    p = formula.p
+    if formula.weights is not None or p < LOWEST_ROOTED_P:
         return np.arange(n_pairs)
     with np.errstate(all="ignore"):
         rounding = 2.0**-22 * (1 if p == np.inf else width + 4 * p + 100)
@@ -161,11 +161,11 @@ def direct_ratios(X: Array, Y: Array, ratio: Ratio) -> Array:
         totals[totals == np.inf] = np.nan
         return totals
 
-    ratios, name = np.empty((len(X), len(Y))), cast(Any, ratio.scipy_name)
+    ratios = np.empty((len(X), len(Y)))
     with np.errstate(all="ignore"):
         for rows in spans(len(Y), VALUES_PER_STEP // X.shape[1]):
-            if name:
-                ratios[:, rows] = cdist(X, Y[rows], name)
+            if ratio.all_pairs:
+                ratios[:, rows] = ratio.all_pairs(X, Y[rows])
                 continue
             columns = np.ascontiguousarray(Y[rows].T)
             for some in spans(len(X), VALUES_PER_STEP // columns.size):

@@ -21,8 +21,9 @@ SMALLEST_SAFE_SUM, LARGEST_SAFE_SUM = 1e-250, 1e250
 # are exactly that far apart, and not a rounding error more.
 ONE_TERM_RATIO = 1 + 1e-11
 LARGEST_SCALE = float(np.finfo(np.float64).max)
-# A `Ratio` is not guarded against overflow, so it takes no larger values.
-LARGEST_RATIO_VALUE = 1e100
+# Below SMALLEST_SAFE_SUM, the differences under a root are taken again in this unit. The square of
+# the smallest float64 is then a normal number.
+SMALL_UNIT = 2.0**-600
 
 
 class Powers(NamedTuple):
@@ -33,6 +34,7 @@ class Powers(NamedTuple):
 
     p: float
     weights: Array | None = None
+    floor: float = 0.0  # lower values are raised to this, so that their rows tie
 
     @property
     def scales(self) -> Array | None:
@@ -46,7 +48,7 @@ class Powers(NamedTuple):
     def paired(self, A: Matrix, B: Matrix) -> Array:
         """The reduced distance of each row of `A` to that of `B`. Both are floats, `A` in 64."""
         with np.errstate(over="ignore"):
-            return self.of_rows(A - B)
+            return np.maximum(self.of_rows(A - B), self.floor)
 
     def of_rows(self, differences: Matrix) -> Array:
         """The reduced distance that each row of float64 differences stands for."""
@@ -79,13 +81,22 @@ class Ratio(NamedTuple):
     size: Callable[[Any, Any], Any]
     offset: float
     if_empty: float
-    root_factor: float = 0.0  # if not zero, the value is the root of this many times the quotient
-    scipy_name: str | None = None  # by which `cdist` computes it, far sooner than NumPy can
+    # If not zero, the terms are squares of differences, and the value is the root of this many
+    # times the quotient.
+    root_factor: float = 0.0
+    # The quotients of all pairs by `cdist`, which is far sooner than NumPy. NaN stands for zero.
+    all_pairs: Callable[[Array, Array], Array] | None = None
 
     def paired(self, A: Matrix, B: Matrix) -> Array:
         """As for `Powers`. In sparse rows, a column of two zeros must add nothing to either sum."""
         quotients = self._paired_quotients(A, B)
-        return np.sqrt(quotients * self.root_factor) if self.root_factor else quotients
+        if not self.root_factor:
+            return quotients
+        roots = np.sqrt(quotients * self.root_factor)
+        if len(small := np.flatnonzero(quotients < SMALLEST_SAFE_SUM)):
+            quotients = self.of_values((A[small] - B[small]) / SMALL_UNIT, 0.0, row_sums)
+            roots[small] = SMALL_UNIT * np.sqrt(quotients * self.root_factor)
+        return roots
 
     def quotients_at(self, reduced: Array) -> Array:
         with np.errstate(over="ignore"):

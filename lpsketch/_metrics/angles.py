@@ -1,12 +1,19 @@
 """Cosine and correlation, as the Euclidean distance between rows of unit length."""
 
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 from scipy import sparse
 
 from lpsketch._core.powers import row_dots
-from lpsketch._core.rows import Rows, as_dense, as_float, divided_rows, largest_magnitudes
+from lpsketch._core.rows import (
+    Rows,
+    as_dense,
+    as_float,
+    divided_rows,
+    largest_magnitudes,
+    row_sums,
+)
 from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array, Matrix
 from lpsketch._kernels.formulas import LARGEST_SAFE_SUM, SMALLEST_SAFE_SUM
@@ -24,11 +31,18 @@ class Cosine(Minkowski):
     """Rows of unit length. One more column puts a void row at one distance from them all."""
 
     changes_rows, makes_ties = True, True
-    sets_queries_aside, void_distance = True, 1.0
+    void_distance = 2**0.5
     void_mark: ClassVar[float] = 1.0
     # Rows at an angle that rounding explains are parallel, and so at a distance of zero.
     tolerance = 1.0
     float64_angle: ClassVar[float] = 1e-13
+
+    def fitted(self, rows: Rows) -> Self:
+        return self.having({"is_coarse": bool(rows.dtype == np.float32)})
+
+    @property
+    def floor(self) -> float:  # type: ignore[override]
+        return FLOAT32_ANGLE if self.arrays and self.arrays["is_coarse"] else self.float64_angle
 
     def rows(self, X: Matrix) -> Matrix:
         X = self._centred(X)[0]
@@ -73,11 +87,11 @@ class Cosine(Minkowski):
 
     def slacks(self, queries: Matrix, stored: Rows) -> Array:
         is_coarse = np.float32 in (queries.dtype, stored.dtype)
-        return np.full(queries.shape[0], FLOAT32_ANGLE if is_coarse else self.float64_angle)
+        return np.full(queries.shape[0], FLOAT32_ANGLE if is_coarse else self.floor)
 
-    def is_set_aside(self, queries: Matrix, stored: Rows) -> Array:
+    def is_void(self, queries: Matrix) -> Array:
         if isinstance(queries, np.ndarray):
-            return ~np.logical_or.reduce(queries, axis=1, dtype=bool)
+            return ~np.logical_or.reduce(as_float(queries), axis=1, dtype=bool)
         return largest_magnitudes(as_float(queries)) == 0
 
     def distances(self, reduced: Array) -> Array:
@@ -95,7 +109,7 @@ class Cosine(Minkowski):
 class Correlation(Cosine):
     """As in scikit-learn, a constant row is at a distance of NaN, and comes last."""
 
-    takes_sparse, void_distance, void_mark = False, np.nan, 4.0
+    takes_sparse, void_distance, void_mark = False, 17**0.5, 4.0
     undefined_for = "a constant row"
     float64_angle = 1e-10  # a row's mean may have taken several digits
 
@@ -103,12 +117,12 @@ class Correlation(Cosine):
         X = as_dense(as_float(X))
         # Less the first value, a constant row is exactly zero, and a large offset costs no digits.
         shifted = X - X[:, :1]
-        means = np.einsum("ij->i", shifted) / X.shape[1]
+        means = row_sums(shifted) / X.shape[1]
         shifted -= means[:, None]
         return shifted, [X[:, 0], means]
 
-    def is_set_aside(self, queries: Matrix, stored: Rows) -> Array:
-        X = as_dense(queries)
+    def is_void(self, queries: Matrix) -> Array:
+        X = as_dense(as_float(queries))
         return np.asarray((X[:, :1] == X).all(axis=1))
 
 

@@ -45,7 +45,7 @@ class Metric(ABC):
     nearer to a query than the one that clipping the query gives, as the indexes rely on that.
     """
 
-    # The arguments and the input that it takes. Any others are left to scikit-learn.
+    # The input that it takes, and its arguments. Any other arguments are left to scikit-learn.
 
     parameters: ClassVar[list[set[str]]] = [set()]  # the keys that `metric_params` may have
     takes_sparse: ClassVar[bool] = True
@@ -58,7 +58,7 @@ class Metric(ABC):
         return cls()
 
     def fitted(self, rows: Rows) -> Self | None:
-        """The metric for rows of this kind, or None if there is none."""
+        """The metric for rows of this kind, or None if its arguments turn out to be unusable."""
         return self
 
     def having(self, arrays: State | None) -> Self:
@@ -66,9 +66,8 @@ class Metric(ABC):
         metric.arrays = arrays
         return metric
 
-    def suits(self, rows: Rows) -> bool:
-        """Whether our searches are right on these rows."""
-        return True
+    def check_values(self, X: Matrix, given: Any) -> None:  # noqa: B027
+        """Refuse rows or queries that are out of its range. `X` is what validation made of them."""
 
     # The map of the rows.
 
@@ -88,6 +87,8 @@ class Metric(ABC):
     # A map rounds. That is put right where it can move a distance by this share of itself.
 
     tolerance: ClassVar[float | None] = None
+    # Reduced distances are raised to this, so that the search itself orders such rows as ties.
+    floor: float = 0.0
     # Whether the rows themselves then give its distance. If not, that is zero.
     verifies: ClassVar[bool] = False
 
@@ -99,15 +100,20 @@ class Metric(ABC):
         """The reduced distances of paired rows, in float64 and not mapped."""
         raise NotImplementedError("a metric that verifies has this")
 
-    # Queries that no search can answer.
+    def may_map(self, rows: Rows) -> bool:
+        """Not if the map would lose the neighbours of these rows, beyond what slacks put right."""
+        return True
 
-    sets_queries_aside: ClassVar[bool] = False
-    # From such a query to every row. If it is None, scikit-learn answers them.
+    def unmapped(self, X: Array, Y: Array) -> Array:
+        """The reduced distances of all pairs of float64 rows, which are not mapped."""
+        raise NotImplementedError("a metric that may not map all rows has this")
+
+    # Queries that are at one reduced distance from every row, so that no search can rank them.
+
     void_distance: ClassVar[float | None] = None
 
-    def is_set_aside(self, queries: Matrix, stored: Rows) -> Array | None:
-        """A boolean for each query, or None if there are none."""
-        raise NotImplementedError("a metric that sets queries aside has this")
+    def is_void(self, queries: Matrix) -> Array:
+        raise NotImplementedError("a metric with a void distance has this")
 
     # The distance.
 

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from lpsketch._core.columns import InvertedRows
+from lpsketch._core.linalg import product
 from lpsketch._core.types import Array, Matrix, Sparse, State
 
 # Typical rows are scaled to about 1. The products of a row beyond these sizes could overflow,
@@ -69,6 +70,7 @@ class Bound(ABC):
 
     width: int  # dense features for each row
     dtypes: tuple[type, ...]  # the precisions that are worth trying, cheapest first
+    floor = -np.inf  # no row is nearer than this
     head: Array | None = None  # if the other columns of sparse rows are in the tails of its tiles
 
     @abstractmethod
@@ -83,7 +85,7 @@ class Bound(ABC):
 
     def scores(self, queries: EncodedQueries, tile: Tile, limits: Array) -> Array:
         """Shape (queries, rows). A score need not be finished once it is above its limit."""
-        return queries.features @ tile.features.T
+        return product(queries.features, tile.features.T)
 
     def limits(self, queries: EncodedQueries, thresholds: Array) -> Array:
         """The highest score that a row can have if it is within the query's threshold."""

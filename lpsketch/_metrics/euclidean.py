@@ -5,12 +5,17 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from lpsketch._core.rows import Rows, as_dense, as_float
+from lpsketch._core.rows import Rows, as_dense, largest_magnitude
+from lpsketch._core.scaling import medians, scaling_sample
 from lpsketch._core.types import Array, Matrix
 from lpsketch._metrics.minkowski import Minkowski
 
 # One over a smaller variance could overflow.
 SMALLEST_VARIANCE = 1e-300
+# This outweighs the rounding of two points, most of which is that of a difference of longitudes.
+CHORD_ROUNDING = 2.0**-47
+# Longitudes may start at -pi or at 0. A limit that was rounded to float32 is a little beyond it.
+LARGEST_ANGLES = np.array([np.pi / 2, 2 * np.pi]) * (1 + 2.0**-22)
 
 
 def numbers(options: Mapping[str, Any], name: str, ndim: int, wanted: str) -> Array:
@@ -33,7 +38,14 @@ def check_size(name: str, values: Array, rows: Rows) -> None:
 
 
 class SquaredEuclidean(Minkowski):
-    makes_ties = True
+    """Rows keep the order of their Euclidean distances, even where the squares underflow."""
+
+    def check_in_range(self, reduced: Array) -> None:
+        if self.distances(reduced).max() == np.inf:
+            raise ValueError(
+                "The squared distances to some neighbours are too large for float64. Rescale the "
+                'rows, or use metric="euclidean", which finds the same neighbours.'
+            )
 
     def distances(self, reduced: Array) -> Array:
         with np.errstate(over="ignore"):
@@ -74,17 +86,36 @@ class Haversine(Minkowski):
     # The points keep too few digits of a short chord, and break the ties of a grid at random.
     tolerance, verifies = 0.0, True
 
-    def fitted(self, rows: Rows) -> Self | None:
-        return self if rows.width == 2 else None  # scikit-learn refuses the others
+    def fitted(self, rows: Rows) -> Self:
+        """The sphere is turned to put the rows' middle on an axis, where boxes lie flat on it.
+
+        From the far side, tilted boxes would all seem nearer than the nearest row.
+        """
+        return self.having({"middle": medians(as_dense(scaling_sample(rows)))})
+
+    def check_values(self, X: Matrix, given: Any) -> None:
+        wanted = 'metric="haversine" takes two columns in radians, with the latitude first'
+        if X.shape[1] != 2:
+            raise ValueError(f"X has {X.shape[1]} columns, but {wanted}.")
+        for name, column, most in zip(
+            ("latitude", "longitude"), as_dense(X).T, LARGEST_ANGLES, strict=True
+        ):
+            if (largest := largest_magnitude(column)) > most:
+                raise ValueError(
+                    f"X has a {name} of size {largest:g}, but {wanted}. Convert degrees with "
+                    "np.radians, and check the order of the columns."
+                )
 
     def rows(self, X: Matrix) -> Matrix:
         latitudes, longitudes = np.ascontiguousarray(as_dense(X).T, np.float64)
-        radii = np.cos(latitudes)
-        x, y = radii * np.cos(longitudes), radii * np.sin(longitudes)
-        return np.column_stack([x, y, np.sin(latitudes)])
+        north, east = self.arrays["middle"] if self.arrays else (0.0, 0.0)
+        radii, heights = np.cos(latitudes), np.sin(latitudes)
+        x, y = radii * np.cos(longitudes - east), radii * np.sin(longitudes - east)
+        cosine, sine = np.cos(north), np.sin(north)
+        return np.column_stack([cosine * x + sine * heights, y, cosine * heights - sine * x])
 
     def slacks(self, queries: Matrix, stored: Rows) -> Array:
-        return 2.0**-50 * (2 + np.abs(as_dense(as_float(queries))).sum(axis=1))
+        return np.full(queries.shape[0], CHORD_ROUNDING)
 
     def verified(self, A: Array, B: Array) -> Array:
         north, east = np.sin(A / 2 - B / 2).T

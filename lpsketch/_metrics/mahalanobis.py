@@ -4,10 +4,12 @@ from collections.abc import Mapping
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from lpsketch._core.caching import cached_property
+from lpsketch._core.mappings import is_memory_mapped
 from lpsketch._core.powers import row_dots
-from lpsketch._core.rows import Rows, as_dense, as_float, is_memory_mapped
+from lpsketch._core.rows import Rows, as_dense, as_float
 from lpsketch._core.scaling import medians, scaling_sample
 from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array, Matrix, State
@@ -61,16 +63,20 @@ class Mahalanobis(Minkowski):
             return None
         return self.having({"root": root, "origin": medians(as_dense(scaling_sample(rows)))})
 
-    def suits(self, rows: Rows) -> bool:
-        """Not if they differ mainly where VI is nearly singular. Rounding then decides."""
-        if len(rows) < 2:
-            return True
+    def may_map(self, rows: Rows) -> bool:
+        """Not if they differ mainly where VI is nearly singular, or are too alike to show it."""
         with np.errstate(all="ignore"):
             differences = np.diff(as_dense(scaling_sample(rows)), axis=0)
+            if not differences.any():
+                return False
             direct = row_dots(differences @ self.inverse, differences)
             mapped = np.square(differences @ self.arrays["root"]).sum(axis=1)
             sizes = np.maximum(mapped, np.median(mapped))
             return not (np.abs(direct - mapped) > LARGEST_MISMATCH * sizes).any()
+
+    def unmapped(self, X: Array, Y: Array) -> Array:
+        """A square that rounds to below zero is taken as zero."""
+        return np.fmax(cdist(X, Y, "mahalanobis", VI=self.inverse), 0)
 
     def rows(self, X: Matrix) -> Matrix:
         return self._times_root(as_dense(as_float(X)) - self.arrays["origin"])

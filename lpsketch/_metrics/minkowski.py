@@ -48,7 +48,7 @@ class Minkowski(Metric):
 
     @property
     def formula(self) -> Powers:
-        return Powers(self.p, self.weights)
+        return Powers(self.p, self.weights, self.floor)
 
     def distances(self, reduced: Array) -> Array:
         if self.p >= LOWEST_ROOTED_P:

@@ -57,7 +57,15 @@ def kind_of(name: Any) -> type[Metric] | None:
 def named_metric(name: Any, options: Mapping[str, Any], algorithm: str) -> Metric | None:
     """One of `METRICS`. Arguments that scikit-learn refuses are left to it."""
     kind = kind_of(name)
-    if kind is None or set(options) not in kind.parameters:
+    if kind is None:
+        return None
+    if set(options) not in kind.parameters:
+        required = sorted(set.union(*kind.parameters))
+        if required and options.keys().isdisjoint(required):
+            raise ValueError(
+                f"metric={name!r} needs {' or '.join(map(repr, required))} in metric_params, "
+                "as the metric is not learned from X."
+            )
         return None
     if algorithm not in ("auto", "brute") and name not in VALID_METRICS[algorithm]:
         return None
@@ -65,6 +73,14 @@ def named_metric(name: Any, options: Mapping[str, Any], algorithm: str) -> Metri
 
 
 def fitted_to(rows: Rows, metric: Metric) -> Metric | None:
-    """None if these rows must be left to scikit-learn."""
-    fitted = metric.fitted(rows) if metric.takes_sparse or not rows.is_sparse else None
-    return fitted if fitted and fitted.suits(rows) else None
+    if rows.is_sparse and not metric.takes_sparse:
+        [name] = (name for name, kind in METRICS.items() if kind is type(metric))
+        raise needs_dense(name)
+    return metric.fitted(rows)
+
+
+def needs_dense(name: str) -> ValueError:
+    return ValueError(
+        f"Metric {name!r} not valid for sparse input: it needs dense rows. "
+        "Pass X.toarray(), or choose another metric."
+    )

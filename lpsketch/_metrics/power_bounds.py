@@ -36,6 +36,7 @@ class SumBound(Bound):
 
     def __init__(self, rows: Rows, powers: Powers) -> None:
         self.powers, self.scaling = powers, Scaling.of(rows, powers.scales)
+        self.floor = powers.floor
         self.p = powers.p if powers.p <= HIGHEST_SUMMED_P else np.inf
         self.head, n_others = columns.common_columns(rows, self.head_share)
         self.n_dense = len(self.head) if rows.is_sparse else rows.width

@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from lpsketch._core.columns import InvertedRows, common_columns, split_if_sparse
+from lpsketch._core.linalg import product
 from lpsketch._core.rows import Rows, as_dense, as_float, as_sparse, reduce_rows, row_sums
 from lpsketch._core.scaling import medians, scaling_sample
 from lpsketch._core.threads import spans
@@ -57,9 +58,11 @@ class RatioBound(DistanceBound):
         if queries.tail is None:
             return kernels().direct_ratios(X, Y, self.ratio)
         sums = queries.bias[:, None] + tile.bias
-        if self.n_dense:
+        if self.n_dense and self.is_count:  # which `all_pairs` divides by the number of columns
             means = kernels().direct_ratios(X, Y, self.ratio._replace(offset=float(self.n_dense)))
             sums += np.rint(means * self.n_dense)
+        elif self.n_dense:
+            sums += kernels().direct_ratios(X, Y, self.ratio)
         if tile.tail is not None:
             tile.tail.add_cross_terms(queries.tail, sums, self._cross_terms)
         sums /= self.ratio.offset
@@ -70,8 +73,14 @@ class RatioBound(DistanceBound):
             return thresholds
         # Both sums take a rounding for each column, and values may be rounded or subnormal.
         moved = self.n_dense * 2.0**-22 if self.is_scale_free else 2.0**-126
+        cancelled = 2.0**-48 * np.square(queries.bias)  # in the sums of a sparse tail
         with np.errstate(over="ignore"):
-            return self.ratio.quotients_at(thresholds) * (1 + (self.n_dense + 8) * 2.0**-22) + moved
+            sums = self.ratio.quotients_at(thresholds) * (1 + (self.n_dense + 8) * 2.0**-22)
+        sums += moved + cancelled
+        if not self.is_scale_free:
+            return sums
+        # Many rows tie for an empty query, and its scores are exact.
+        return np.where(queries.features.any(axis=1) | (queries.bias > 0), sums, thresholds)
 
     def _narrowed(self, X: Array) -> Array:
         if self.n_dense < LARGEST_FLOAT32_COUNT / 8:
@@ -88,7 +97,7 @@ class RatioBound(DistanceBound):
         return reduce_rows(np.add, self._terms(X.data, 0.0), X.indptr)
 
     def _cross_terms(self, x: Array, y: Array) -> Array:
-        return self._terms(x, y) - self._terms(x, 0.0) - self._terms(y, 0.0)
+        return self._terms(x, as_float(y)) - self._terms(x, 0.0) - self._terms(y, 0.0)
 
     def _terms(self, x: Array, y: Array | float) -> Array:
         return np.asarray(self.ratio.term(as_float(x), y), np.float64)
@@ -115,7 +124,7 @@ class OverlapBound(DistanceBound):
 
     def scores(self, queries: EncodedQueries, tile: Tile, limits: Array) -> Array:
         assert tile.bias is not None
-        overlaps = queries.features @ tile.features.T
+        overlaps = product(queries.features, tile.features.T)
         if tile.tail is not None and queries.tail is not None:
             tile.tail.add_products(queries.tail, overlaps)
         scores = np.empty(overlaps.shape)

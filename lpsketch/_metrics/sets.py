@@ -17,7 +17,7 @@ from lpsketch._metrics.sums import ColumnSums
 class Sets(ColumnSums):
     """`term` and `size` see only zeros and ones, and must be zero for two zeros."""
 
-    takes_sparse, changes_rows, value_range = True, True, None
+    takes_sparse, changes_rows, largest_value = True, True, np.inf
     undefined_for = "two empty rows"
 
     @staticmethod

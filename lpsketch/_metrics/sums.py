@@ -1,15 +1,17 @@
 """Metrics that are one sum over the columns, divided by another."""
 
 from abc import abstractmethod
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from scipy.spatial.distance import cdist
 from sklearn.neighbors import BallTree
 
-from lpsketch._core.rows import Rows, as_dense
-from lpsketch._core.threads import BLOCK_BYTES, spans
+from lpsketch._core.rows import Rows, as_float, largest_magnitude
 from lpsketch._core.types import Array, Matrix, State
-from lpsketch._kernels.formulas import LARGEST_RATIO_VALUE, Ratio, SetRatio, no_size
+from lpsketch._core.values import holds_only_floats
+from lpsketch._kernels.formulas import Ratio, SetRatio, no_size
 from lpsketch._metrics.base import Metric, TermCosts, TreeOptions
 from lpsketch._metrics.bound import Bound
 from lpsketch._metrics.ratio_bounds import MissingValueBound, RatioBound
@@ -23,16 +25,15 @@ class ColumnSums(Metric):
     must not be negative. The term of two zeros must be zero.
     """
 
-    takes_sparse = False  # the scan takes sparse rows only if the terms are counts, with no size
+    takes_sparse = False  # the scan takes sparse rows only if there is no size
     is_count: ClassVar[bool] = False  # whether all terms and sizes are small whole numbers
     # Whether moving the values by a share of themselves moves a term, or a ratio with sizes, by
-    # at most twice that share. The scan may then round them to float32.
+    # at most twice that share. The scan may then round them to float32. The distances from a row of
+    # zeros must be whole numbers.
     is_scale_free: ClassVar[bool] = False
     if_empty: ClassVar[float] = 0.0  # what 0 / 0 is. Infinity comes last, and is shown as NaN.
-    # Rows and queries with any other value are left to scikit-learn.
-    value_range: ClassVar[tuple[float, float] | None] = -LARGEST_RATIO_VALUE, LARGEST_RATIO_VALUE
-    sets_queries_aside = True
-    scipy_name: ClassVar[str | None] = None
+    largest_value: ClassVar[float] = 1e100  # the sums are not guarded against overflow
+    all_pairs: Any = None  # as `Ratio` has it
     costs = TermCosts(0.15, 1.5, 0.6, 8.0, refined=0.6, node_factor=1.5, scored=5)
     arrays: State
 
@@ -48,19 +49,18 @@ class ColumnSums(Metric):
     def fitted(self, rows: Rows) -> Self | None:
         return self.having({"width": rows.width})
 
-    def suits(self, rows: Rows) -> bool:
-        blocks = spans(len(rows), int(BLOCK_BYTES / (8 * rows.values_per_row)))
-        return self._holds_any(rows.dtype) or all(self._holds(rows[span]) for span in blocks)
-
-    def is_set_aside(self, queries: Matrix, stored: Rows) -> Array | None:
-        if self._holds_any(queries.dtype) or self._holds(queries):
-            return None
-        return ~self._holds(queries, axis=1)
+    def check_values(self, X: Matrix, given: Any) -> None:
+        may_exceed = X.dtype.kind == "f" and X.dtype.itemsize > 4 and self.largest_value < np.inf
+        if may_exceed and largest_magnitude(X) > self.largest_value:
+            raise ValueError(
+                f"X holds a value of size {largest_magnitude(X):g}, and the sums of this metric "
+                f"can overflow beyond {self.largest_value:g}. Rescale the rows."
+            )
 
     @property
     def formula(self) -> Ratio:
         offset = float(self.offset(self.arrays["width"]))
-        return Ratio(self.term, self.size, offset, self.if_empty, scipy_name=self.scipy_name)
+        return Ratio(self.term, self.size, offset, self.if_empty, all_pairs=self.all_pairs)
 
     def distances(self, reduced: Array) -> Array:
         return np.where(reduced < np.inf, reduced, np.nan) if self.if_empty else reduced
@@ -74,23 +74,10 @@ class ColumnSums(Metric):
             rows, self.formula, is_count=self.is_count, is_scale_free=self.is_scale_free
         )
 
-    def _holds_any(self, dtype: np.dtype[Any]) -> bool:
-        """Whether `value_range` holds every value of this dtype."""
-        if self.value_range is None:
-            return True
-        is_narrow = dtype.kind != "f" or dtype.itemsize <= 4
-        return is_narrow and (self.value_range[0] < 0 or dtype.kind in "bu")
-
-    def _holds(self, X: Matrix, axis: int | None = None) -> Any:
-        assert self.value_range
-        (lowest, highest), X = self.value_range, as_dense(X)
-        lows, highs = (extreme.reduce(X, axis).astype(float) for extreme in (np.fmin, np.fmax))
-        return ~((lows < lowest) | (highs > highest))
-
 
 class Hamming(ColumnSums):
-    takes_sparse, is_count, value_range = True, True, None
-    scipy_name = "hamming"
+    takes_sparse, is_count = True, True
+    all_pairs = staticmethod(partial(cdist, metric="hamming"))
     costs = TermCosts(0.08, 1.0, 0.4, 3.0, refined=0.4, scored=5)
 
     @staticmethod
@@ -100,13 +87,29 @@ class Hamming(ColumnSums):
     def offset(self, width: int) -> float:
         return width
 
+    def check_values(self, X: Matrix, given: Any) -> None:
+        """Values are compared in float64, so two that differ must do so there."""
+        if X.dtype.itemsize < 8:
+            return
+        if holds_only_floats(given):
+            is_rounded = X.dtype.itemsize > 8 and largest_magnitude(X - as_float(X)) > 0
+        else:
+            is_rounded = largest_magnitude(X) >= 2**53
+        if is_rounded:
+            raise ValueError(
+                'metric="hamming" compares values in float64, which cannot tell all those of X '
+                "apart: it holds integers only up to 2**53. Shorten hashes, as by X % 2**53, or "
+                "pass an array of float64 if that rounding does no harm."
+            )
+
     @property
     def set_ratio(self) -> SetRatio:  # type: ignore[override]
         return SetRatio.of(self.formula)
 
 
 class Canberra(ColumnSums):
-    is_scale_free, scipy_name = True, "canberra"
+    takes_sparse, is_scale_free, largest_value = True, True, 8e307
+    all_pairs = staticmethod(partial(cdist, metric="canberra"))
     library_tree = TreeOptions(BallTree, {"metric": "canberra"})
 
     @staticmethod
@@ -116,10 +119,9 @@ class Canberra(ColumnSums):
 
 
 class BrayCurtis(ColumnSums):
-    """scikit-learn divides by sum(|x| + |y|) and SciPy, which it also calls, by sum(|x + y|)."""
+    """As scikit-learn's `DistanceMetric`. SciPy divides by sum(|x + y|), which may be zero."""
 
-    is_scale_free, scipy_name = True, "braycurtis"
-    value_range = 0, LARGEST_RATIO_VALUE
+    is_scale_free, largest_value = True, 1e290
 
     @staticmethod
     def term(x: Any, y: Any) -> Any:
@@ -127,21 +129,24 @@ class BrayCurtis(ColumnSums):
 
     @staticmethod
     def size(x: Any, y: Any) -> Any:
-        return x + y
+        return abs(x) + abs(y)
 
-    def is_set_aside(self, queries: Matrix, stored: Rows) -> Array | None:
-        """Unless both are floats of one kind, it may put two empty rows at 0 or at NaN."""
-        is_outside = super().is_set_aside(queries, stored)
-        if queries.dtype == stored.dtype and queries.dtype in (np.float32, np.float64):
-            return is_outside
-        is_empty = np.asarray(~as_dense(queries).any(axis=1))
-        return is_empty if is_outside is None else is_empty | is_outside
+    @staticmethod
+    def all_pairs(X: Array, Y: Array) -> Array:
+        # Summed by `cdist` too, so that a row of zeros is at exactly 1 from the others.
+        zeros = np.zeros((1, X.shape[1]))
+        sizes = cdist(X, zeros, "cityblock") + cdist(zeros, Y, "cityblock")
+        return cdist(X, Y, "cityblock") / sizes
+
+    def reduced(self, distances: Array) -> Array:
+        """No distance is above 1, and a larger radius times a size could overflow."""
+        return np.minimum(distances, 1)
 
 
 class NanEuclidean(ColumnSums):
     """The quotient is the mean square of the differences that both rows allow."""
 
-    takes_nan, if_empty = True, np.inf
+    takes_nan, if_empty, largest_value = True, np.inf, 1e145
     undefined_for = "rows that have no column in common"
 
     @staticmethod

@@ -11,6 +11,9 @@ from lpsketch._kernels import fallback
 from lpsketch._kernels.interface import is_readable
 from lpsketch._kernels.loading import compiled_kernels, kernels
 
+# The loops scale a row once for a run of its pairs. With so many for each row, that repays a sort.
+CROWDED_PAIRS = 8
+
 
 class UnitRows(Transformed):
     """The very values of `function`, from what `Kernels.unit_rows` calls each row's `measures`.
@@ -49,8 +52,10 @@ class UnitRows(Transformed):
         if not (self._is_readable and compiled_kernels()) or np.isnan(measures[:, 0].sum()):
             yield from super().locate(indices)
             return
-        for part, where, places, _ in self.whole.locate(indices):
-            yield Located(part, where, places, measures[where])
+        order = _by_row(indices)
+        for part, where, places, _ in self.whole.locate(indices[order]):
+            own = where if isinstance(order, slice) else order[where]
+            yield Located(part, own, places, measures[own])
 
     def first_of_each_part(self) -> Array:
         """The first that is read in place, and one that is left to `function`."""
@@ -58,3 +63,10 @@ class UnitRows(Transformed):
         usual = np.flatnonzero(~is_unusual)
         firsts = usual.searchsorted(super().first_of_each_part())
         return np.union1d(usual[firsts[firsts < len(usual)]], is_unusual.argmax())
+
+
+def _by_row(indices: Array) -> Array | slice:
+    """An order that brings each row's repeats together, if they are many, as for near ties."""
+    if len(indices) < CROWDED_PAIRS or len(indices) <= CROWDED_PAIRS * (spread := np.ptp(indices)):
+        return slice(None)
+    return (indices - indices.min()).astype(np.min_scalar_type(spread)).argsort(kind="stable")

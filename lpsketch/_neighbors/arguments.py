@@ -31,6 +31,10 @@ def is_named(metric: object, name: str) -> bool:
     return isinstance(metric, str) and metric == name
 
 
+def uses_p(model: Any) -> bool:
+    return is_named(model.metric, "minkowski") and "p" not in (model.metric_params or {})
+
+
 def read_settings(model: Any, extra_neighbors: int = 0) -> Settings:
     _check_each(model)
     options = _metric_options(model)

@@ -100,7 +100,9 @@ class NeighborsBase(Stored, BaseEstimator):
             self.effective_metric_, self.effective_metric_params_ = effective_metric(self)
         rows = validated(self, X, settings, reset=first)
         self._take_targets(y, rows.shape[0], first=first, classes=classes)
-        rows, runner = kept_from_batch(rows) if partial else kept_by_fit(rows), self._runner()
+        if settings.route != "estimates":  # which keeps only their sketches
+            rows = kept_from_batch(rows, X) if partial else kept_by_fit(rows, X)
+        runner = self._runner()
         if index is None:
             _warn_if_sketches(rows, settings)
             self._hold(with_fallback(lambda: Index.of(Rows(rows), settings, runner)))

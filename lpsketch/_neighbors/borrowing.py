@@ -1,12 +1,13 @@
-"""Rows that are kept without a copy: which may be, and noticing when their owner changes them."""
+"""Which rows a model copies and which it borrows, and noticing when a memory map changes."""
 
-import mmap
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from lpsketch._core.rows import Rows, is_memory_mapped, mapping_of
+from lpsketch._core.mappings import MappedFile, mapping_of
+from lpsketch._core.rows import Rows
 from lpsketch._core.types import Array, Matrix
 
 # Comparing this much takes some 10 microseconds, a small part of the fastest query.
@@ -16,37 +17,39 @@ FEWEST_ROWS_WATCHED, MOST_ROWS_WATCHED = 5, 128
 WIDEST_ROW_BYTES = 2**16
 
 
-def kept_by_fit(X: Matrix) -> Matrix:
-    """As in scikit-learn, dense rows are not copied and sparse ones are. A memory map never is."""
-    if sparse.issparse(X):
-        return _copied_unless(is_memory_mapped, X)
-    return X if is_memory_mapped(X) else np.ascontiguousarray(X)
+def kept_by_fit(X: Matrix, given: Any) -> Matrix:
+    """`X` is what validation made of `given`. It is copied if the user could still write to it."""
+
+    def may_keep(array: Array) -> bool:
+        if mapping_of(array) is not None:
+            return True
+        return array.flags.c_contiguous and (_is_frozen(array) or _is_new(array, given))
+
+    return _copied_unless(may_keep, X)
 
 
-def kept_from_batch(X: Matrix) -> Matrix:
+def kept_from_batch(X: Matrix, given: Any) -> Matrix:
     """A stream of batches often comes in one buffer, so all that can be refilled is copied."""
-    return _copied_unless(_is_read_only_map, X)
+
+    def may_keep(array: Array) -> bool:
+        # The map itself is asked, since a read-only array may be a view of a writable one.
+        if (mapping := mapping_of(array)) is not None:
+            return memoryview(mapping).readonly
+        return array.flags.c_contiguous and _is_new(array, given)
+
+    return _copied_unless(may_keep, X)
 
 
 class Watch:
-    """Remembers a few of the rows that may be borrowed, to tell whether they have changed.
-
-    Those are the first part, which `fit` was given, and the memory-mapped ones.
-    """
+    """Remembers a few rows of each memory map, to tell whether they have changed."""
 
     def __init__(self, rows: Rows) -> None:
-        first, *later = rows.parts
-        arrays = [array for part in later for array in _arrays(part) if is_memory_mapped(array)]
-        self._samples = [_Sample(array) for array in (*_arrays(first), *arrays) if array.size]
+        arrays = [array for part in rows.parts for array in _arrays(part) if array.size]
+        self._samples = [_Sample(array) for array in arrays if mapping_of(array) is not None]
 
     def check(self) -> None:
         for sample in self._samples:
-            if sample.has_changed():
-                raise ValueError(
-                    "The training rows have been changed in place since the model took them. fit "
-                    "keeps an array or a memory map without a copy, and partial_fit a read-only "
-                    "memory map. Call fit again, with np.array(X) if X or its file will change."
-                )
+            sample.check()
 
 
 class _Sample:
@@ -60,34 +63,40 @@ class _Sample:
         if array.ndim > 1:
             self._array = self._array[:, :: -(-row_bytes // WIDEST_ROW_BYTES)]
         self._rows = np.arange(count) * (len(array) - 1) // max(count - 1, 1)
-        self._mapping = mapping_of(array)
-        self._file_size, self._bytes = _file_size(self._mapping), self._read()
+        self._file, self._bytes = MappedFile.of(array), self._read()
 
-    def has_changed(self) -> bool:
-        # Reading a map past the end of a file that has shrunk would kill the process.
-        return _file_size(self._mapping) < self._file_size or self._read() != self._bytes
+    def check(self) -> None:
+        self._file.check_whole()
+        if self._read() != self._bytes:
+            raise self._file.changed()
 
     def _read(self) -> bytes:
         return self._array[self._rows].tobytes()
 
 
-def _file_size(mapping: mmap.mmap | None) -> int:
-    try:
-        return 0 if mapping is None else mapping.size()
-    except (OSError, ValueError):  # it has no file, or has been closed
-        return 0
+def _is_frozen(array: Array) -> bool:
+    """Whether it is read-only, and so is all that it is a view of."""
+    owner: Any = array
+    while isinstance(owner, np.ndarray) and not owner.flags.writeable:
+        owner = owner.base
+    return owner is None or isinstance(owner, bytes)
 
 
-def _is_read_only_map(array: Array) -> bool:
-    """The map itself is asked, since a read-only array may be a view of a writable one."""
-    mapping = mapping_of(array)
-    return mapping is not None and memoryview(mapping).readonly
+def _is_new(array: Array, given: Any) -> bool:
+    """Whether validation made it. Another kind of container may have handed out its own."""
+    if isinstance(given, sparse.csr_array | sparse.csr_matrix):
+        own = given.data, given.indices, given.indptr
+        return not any(np.may_share_memory(array, part) for part in own)
+    if sparse.issparse(given):
+        return True
+    is_known = isinstance(given, np.ndarray | list | tuple) or hasattr(given, "columns")
+    return is_known and array.flags.owndata and array is not given
 
 
 def _arrays(X: Matrix) -> tuple[Array, ...]:
     return (X.data, X.indices, X.indptr) if sparse.issparse(X) else (X,)
 
 
-def _copied_unless(may_borrow: Callable[[Array], bool], X: Matrix) -> Matrix:
-    arrays = tuple(part if may_borrow(part) else np.array(part, order="C") for part in _arrays(X))
+def _copied_unless(may_keep: Callable[[Array], bool], X: Matrix) -> Matrix:
+    arrays = tuple(part if may_keep(part) else np.array(part, order="C") for part in _arrays(X))
     return sparse.csr_array(arrays, shape=X.shape) if sparse.issparse(X) else arrays[0]

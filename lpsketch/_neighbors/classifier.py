@@ -1,5 +1,6 @@
 """SketchKNeighborsClassifier, and the targets and votes that all classifiers share."""
 
+from collections.abc import Iterator
 from typing import Any, Self
 
 import numpy as np
@@ -11,7 +12,7 @@ from sklearn.utils import Tags
 from lpsketch._core.rows import Rows, as_dense
 from lpsketch._core.snapshots import reader
 from lpsketch._core.storage import public
-from lpsketch._core.threads import Runner
+from lpsketch._core.threads import Runner, spans
 from lpsketch._core.types import Array, MatrixLike
 from lpsketch._neighbors.docs import with_shared_docs
 from lpsketch._neighbors.labels import (
@@ -113,23 +114,48 @@ class SketchKNeighborsClassifier(Classifier, SupervisedBase):
     @reader
     def predict(self, X: MatrixLike | None) -> Array:
         """The label that most neighbours have. ``X=None`` leaves each training row out."""
-        found, columns = self._neighbourhoods(X), []
+        found, is_left_out = self._neighbourhoods(X)
+        columns, runner = [], self._runner()
         for output, known in enumerate(each_output(self.classes_)):
-            columns.append(known[winners(found, output, len(known), self._runner())])
+            best = winners(found, output, len(known), runner)
+            for queries, prior in self._priors(found, output, len(known), is_left_out):
+                best[queries] = prior.argmax(axis=1)
+            columns.append(known[best])
         return np.column_stack(columns) if self.outputs_2d_ else columns[0]
 
     @reader
     def predict_proba(self, X: MatrixLike | None) -> Any:
         """Each class's share of the votes, or a list of such arrays for several outputs."""
-        result = shares(self._neighbourhoods(X), self.classes_)
+        found, is_left_out = self._neighbourhoods(X)
+        result = shares(found, self.classes_)
+        for output, own in enumerate(result):
+            for queries, prior in self._priors(found, output, own.shape[1], is_left_out):
+                own[queries] = prior
         return result if self.outputs_2d_ else result[0]
 
-    def _neighbourhoods(self, X: Any) -> Neighbourhoods:
-        found = self._kneighbors(self._queries(X), None)
+    def _neighbourhoods(self, X: Any) -> tuple[Neighbourhoods, bool]:
+        """And whether the queries are the training rows, each of which is left out."""
+        queries = self._queries(X)
+        found = self._kneighbors(queries, None)
         weights = neighbour_weights(found, self.weights)
         counts = np.full(len(found.rows), found.rows.shape[1])
         targets = as_dense(self._targets.take(found.rows.ravel()))
-        return Neighbourhoods(targets, weights.ravel(), counts)
+        return Neighbourhoods(targets, weights.ravel(), counts), queries is None
+
+    def _priors(
+        self, found: Neighbourhoods, output: int, n_classes: int, is_left_out: bool
+    ) -> Iterator[tuple[Array, Array]]:
+        """Blocks of the queries that have no voter, with the shares of the training labels."""
+        unvoted = np.flatnonzero(~found.weights.reshape(len(found.counts), -1).any(axis=1))
+        if not len(unvoted):
+            return
+        labels = self._all_targets()[:, output]
+        totals = np.bincount(labels, minlength=n_classes)
+        for span in spans(len(unvoted), self._runner().rows_within(16 * n_classes)):
+            votes = np.tile(totals, (len(unvoted[span]), 1))
+            if is_left_out:
+                votes[np.arange(len(votes)), labels[unvoted[span]]] -= 1
+            yield unvoted[span], votes / votes.sum(axis=1, keepdims=True)
 
 
 def count_votes(found: Neighbourhoods, output: int, n_classes: int) -> Array:

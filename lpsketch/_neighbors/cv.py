@@ -18,6 +18,7 @@ from lpsketch._core.storage import Stored, public
 from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array, Graph, MatrixLike
 from lpsketch._exact.pairs import Neighbours
+from lpsketch._neighbors.arguments import uses_p
 from lpsketch._neighbors.classifier import SketchKNeighborsClassifier
 from lpsketch._neighbors.grid import Setting, grid_of, ranks_of, results_of
 from lpsketch._neighbors.regressor import SketchKNeighborsRegressor
@@ -74,8 +75,10 @@ class _NeighborsCV(Stored, BaseEstimator):
         for setting in grid:  # so that a bad last value does not wait for the searches before it
             checks.check_count("n_neighbors", setting["n_neighbors"])
             self._model(setting)._settings()
+        if len({setting["p"] for setting in grid}) > 1 and not uses_p(self):
+            grid = grid_of({name: getattr(self, name) for name in TUNED if name != "p"})
         widest = max(setting["n_neighbors"] for setting in grid)
-        orders = list(dict.fromkeys(setting["p"] for setting in grid))
+        orders = list(dict.fromkeys(setting.get("p") for setting in grid))
         say = Runner(verbose=self.verbose).say
         scores = np.full(len(grid), np.nan)
         scored = np.zeros(len(grid), bool)
@@ -85,13 +88,13 @@ class _NeighborsCV(Stored, BaseEstimator):
             model.fit(X, y)
             source = LeftOut(model, X, widest)
             for place, setting in enumerate(grid):
-                if setting["p"] == p:
+                if setting.get("p") == p:
                     score = scorer(model._answering_from(source, **setting), X, as_dense(y))
                     scores[place] = _one_number(score)
                     scored[place] = True
                     say(f"{setting}: score {scores[place]:.6g}")
             best = int(np.flatnonzero(scored)[ranks_of(scores[scored]).argmin()])
-            if grid[best]["p"] == p:
+            if grid[best].get("p") == p:
                 best_model = model
             del model, source  # or a third model would be alive during the next fit
         self.cv_results_ = results_of(grid, scores)
@@ -204,7 +207,8 @@ class SketchKNeighborsClassifierCV(ClassifierMixin, _NeighborsCV):
     weights : str, callable or a list of them, default=("uniform", "distance")
         The weightings to try.
     p : float or list of float, default=4
-        The orders to try. Each costs one fit and one search.
+        The orders to try. Each costs one fit and one search. If the metric has no p, a list of
+        them costs one search, and p is left out of the results.
     scoring : str, callable or None, default=None
         None is accuracy. A scorer is called once for each setting, with all of `X` and `y`
         and a model whose answers for that `X` leave each row out. `score` is always accuracy.

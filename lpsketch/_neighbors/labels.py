@@ -9,6 +9,7 @@ import numpy as np
 from sklearn.exceptions import DataConversionWarning
 from sklearn.utils.multiclass import check_classification_targets
 
+from lpsketch._core.checks import quietly
 from lpsketch._core.types import Array
 
 
@@ -28,7 +29,7 @@ def classes_in(y: Array) -> list[Array]:
         if 2 * len(labels) <= len(y):
             return [labels]
     columns = y.reshape(len(y), -1).T
-    check_classification_targets(y if len(columns) > 1 else columns[0])
+    quietly(check_classification_targets, y if len(columns) > 1 else columns[0])
     return [np.unique(column) for column in columns]
 
 

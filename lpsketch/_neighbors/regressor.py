@@ -58,10 +58,23 @@ class SketchKNeighborsRegressor(Regressor, SupervisedBase):
     @reader
     def predict(self, X: MatrixLike | None) -> Array:
         """The weighted mean of the neighbours' targets. ``X=None`` leaves each training row out."""
-        found = self._kneighbors(self._queries(X), None)
+        queries = self._queries(X)
+        found = self._kneighbors(queries, None)
         targets = as_dense(self._targets.take(found.rows.ravel()))
         targets = targets.reshape(*found.rows.shape, *targets.shape[1:])
         weights = neighbour_weights(found, self.weights)
-        if is_uniform(self.weights):
-            return targets.mean(axis=1)
-        return np.einsum("qm,qm...->q...", weights / weights.sum(axis=1, keepdims=True), targets)
+        is_unvoted = ~weights.any(axis=1)
+        if is_uniform(self.weights) and weights.all():
+            means = targets.mean(axis=1, dtype=np.float64)
+        else:
+            weights[is_unvoted] = 1
+            shares = weights / weights.sum(axis=1, keepdims=True)
+            means = np.einsum("qm,qm...->q...", shares, targets)
+        if is_unvoted.any():
+            every = self._all_targets().astype(np.float64)
+            means[is_unvoted] = every.mean(axis=0)
+            if queries is None:
+                means[is_unvoted] += (means[is_unvoted] - every[is_unvoted]) / (len(every) - 1)
+        # A plain mean has the dtype of the targets, as in scikit-learn.
+        is_plain = is_uniform(self.weights) and targets.dtype.kind == "f"
+        return means.astype(targets.dtype, copy=False) if is_plain else means

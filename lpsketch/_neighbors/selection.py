@@ -27,6 +27,12 @@ def selected(given: Any, name: str, n_rows: int) -> Array:
             f"{name} holds the row number {wrong}, but the training rows are numbered from 0 to "
             f"{n_rows - 1}. Mind that remove moves later rows up."
         )
+    # Zeros and ones are plainly row numbers only where there are too few to repeat.
+    if values.size == n_rows and values.max() <= 1 and len(np.unique(values)) < n_rows:
+        raise ValueError(
+            f"{name} has a 0 or a 1 for each training row, and integers are taken as row numbers. "
+            f"Pass booleans, as in np.asarray({name}, bool), or row numbers that do not repeat."
+        )
     result = np.zeros(n_rows, bool)
     result[values.astype(np.intp)] = True
     return result

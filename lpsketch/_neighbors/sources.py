@@ -33,7 +33,7 @@ class Source(Protocol):
 
 
 class OwnIndex:
-    """The usual `Source`. It refuses to go on once borrowed rows have been changed."""
+    """The usual `Source`. It refuses to go on once a memory map of its rows has changed."""
 
     def __init__(self, index: Index) -> None:
         self.index, self._watch = index, Watch(index.held())
@@ -46,6 +46,10 @@ class OwnIndex:
         return None if X is None else validated(model, X, self.index.settings, reset=False)
 
     def nearest(self, X: Any, count: int, among: Array | None, runner: Runner) -> Neighbours:
+        return self.index.shown(self.ranked(X, count, among, runner))
+
+    def ranked(self, X: Any, count: int, among: Array | None, runner: Runner) -> Neighbours:
+        """`nearest`, by reduced distances."""
         return with_fallback(lambda: self.unchanged().nearest(X, count, among, runner))
 
     def within(self, X: Any, radii: Array, among: Array | None, runner: Runner) -> Pairs:
@@ -55,8 +59,19 @@ class OwnIndex:
 def validated(model: Any, X: Any, settings: Settings, *, reset: bool) -> Matrix:
     if is_named(model.effective_metric_, "precomputed"):
         return _validated_distances(model, X, reset=reset)
-    finite = "allow-nan" if is_named(model.effective_metric_, "nan_euclidean") else True
-    rows = checks.validate_rows(model, X, reset=reset, ensure_all_finite=finite)
+    takes_nan = is_named(model.effective_metric_, "nan_euclidean")
+    try:
+        finite = "allow-nan" if takes_nan else True
+        rows = checks.validate_rows(model, X, reset=reset, ensure_all_finite=finite)
+    except ValueError as error:
+        if "NaN" not in str(error) or takes_nan or settings.route == "sketches":
+            raise
+        # scikit-learn's own advice is to use another kind of estimator.
+        cause = str(error).partition("\n")[0]
+        raise type(error)(
+            f'{cause} Only metric="nan_euclidean" takes missing values. Choose it, or impute them.'
+        ) from None
+    settings.metric.check_values(rows, X)
     if settings.route == "sketches":
         few = as_dense(Rows(rows).spread(ROWS_CHECKED))
         check_layout(few, read_layout(few, settings.metric.sketch_order, settings.matrices))

@@ -28,21 +28,20 @@ def queries_of(counts: Array) -> Array:
 
 
 def neighbour_weights(found: Answer, weights: Any) -> Array:
-    """Of shape (queries, m)."""
-    distances = found.distances
+    """Of shape (queries, m). A neighbour at no distance has none, so a query may have none."""
+    distances, has_distance = found.distances, ~np.isnan(found.distances)
     result = _raw_weights(distances, weights)
     if result is None:
-        return np.ones(distances.shape)
+        return has_distance.astype(np.float64)
     if callable(weights):
-        result = _checked(result, distances.shape)
+        result = _checked(result, distances.shape, has_distance)
+    result[~has_distance] = 0
     # An infinite weight, which is that of an exact match, leaves nothing to the finite ones.
     matches = np.isinf(result)
     if not callable(weights):
-        is_undefined = np.isnan(distances)  # such a neighbour counts nothing beside a real one
-        result[is_undefined & ~is_undefined.all(axis=1, keepdims=True)] = 0
         matches = np.where(found.is_equal.any(axis=1, keepdims=True), found.is_equal, matches)
     result = np.where(matches.any(axis=1, keepdims=True), matches, result)
-    check_some_count(result.any(axis=1))
+    check_some_count(result.any(axis=1) | ~has_distance.any(axis=1))
     return result
 
 
@@ -82,7 +81,7 @@ def _raw_weights(distances: Array, weights: Any) -> Any:
         return 1 / distances
 
 
-def _checked(given: Any, shape: tuple[int, ...]) -> Array:
+def _checked(given: Any, shape: tuple[int, ...], is_used: Array | bool = True) -> Array:
     """What a weight function returned, broadcast to `shape`. A masked weight counts nothing."""
     given = np.asarray(numeric(np.ma.filled(given, 0), "The result of the 'weights' function"))
     try:
@@ -93,7 +92,7 @@ def _checked(given: Any, shape: tuple[int, ...]) -> Array:
             f"The 'weights' function returned {given.dtype} of shape {given.shape}. It must "
             f"return real numbers that broadcast to the shape of the distances, {shape}."
         ) from None
-    if not (result > -np.inf).all():
+    if not (result > -np.inf).all(where=is_used):
         raise ValueError(
             "The 'weights' function returned NaN or -inf. Check how it treats a distance of zero."
         )

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from lpsketch._core.columns import column_shares, compact, select
-from lpsketch._core.linalg import orthonormal
+from lpsketch._core.linalg import orthonormal, product
 from lpsketch._core.powers import power_features, power_sums, powers
 from lpsketch._core.rows import Rows, as_sparse
 from lpsketch._core.scaling import Scaling, typical
@@ -142,7 +142,7 @@ class LearnedBasis:
                 kept = scaled if self.columns is None else select(as_sparse(scaled), self.columns)
                 out[:] = -self.offsets
                 for power, block in zip(powers(kept, self.p - 1), blocks, strict=True):
-                    out += power @ block
+                    out += product(power, block)
                 out[:, 0] += power_sums(scaled, self.p, overwrite=True)
         return coordinates
 
@@ -157,10 +157,10 @@ def _learn(X: Matrix, p: int, rank: int, rng: np.random.RandomState) -> tuple[Ar
     count = X.shape[0]
 
     def directions(mixtures: Array) -> Array:  # B F' mixtures
-        return partner.T @ (-0.5 * (mixtures - mixtures.mean(axis=0)))
+        return product(partner.T, -0.5 * (mixtures - mixtures.mean(axis=0)))
 
     def images(columns: Array) -> Array:  # F columns
-        result = phi @ columns
+        result = product(phi, columns)
         return result - result.mean(axis=0)
 
     start = rng.standard_normal((count, min(count, rank + EXTRA_DIRECTIONS))).astype(np.float32)
@@ -174,11 +174,12 @@ def _learn(X: Matrix, p: int, rank: int, rng: np.random.RandomState) -> tuple[Ar
     order = order[
         np.abs(eigenvalues[order]) > max(EIGENVALUE_FLOOR * abs(eigenvalues).max(initial=0), 1e-30)
     ]
-    psi = spanned @ (vectors[:, order] / np.sqrt(np.abs(eigenvalues[order]))).astype(np.float32)
+    directions = vectors[:, order] / np.sqrt(np.abs(eigenvalues[order]))
+    psi = product(spanned, directions.astype(np.float32))
 
     # q(phi - mu) = sum(x^p) - 2 phi'B mu + mu'B mu, which is linear in phi but for the sum.
     mean, partner_mean = (np.asarray(part.mean(axis=0), np.float32) for part in (phi, partner))
     basis = np.column_stack([partner_mean, psi])
-    offsets = mean @ basis
+    offsets = product(mean, basis)
     offsets[0] /= 2
     return basis, offsets, np.sign(eigenvalues[order]).astype(np.float32)

@@ -37,7 +37,7 @@ class ShardedSearch(NamedTuple):
             while len(answers) > 1:
                 groups = spans(len(answers), ANSWERS_PER_MERGE)
                 answers = [task(_shards.merge, answers[group], count) for group in groups]
-            merged += answers
+            merged.append(task(_shards.shown, asked[0], answers[0]))
         distances, indices = zip(*self.placed.compute(merged), strict=True)
         return Neighbours(np.concatenate(distances), np.concatenate(indices))
 

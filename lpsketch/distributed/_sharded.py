@@ -214,7 +214,7 @@ class ShardedNeighbors(Stored, BaseEstimator):
     def _add_shards(self, X: Any, y: Any, may_reorder: bool) -> None:
         placed, classifies = Placement(self._shards, self._sent), is_classifier(self)
         # Dask may read local rows again, to refit a lost shard.
-        X = X if dask.is_dask_collection(X) else kept_from_batch(X)
+        X = X if dask.is_dask_collection(X) else kept_from_batch(X, X)
         blocks = _arrays.row_blocks(X, X.shape[0])
         sizes = [block.n_rows for block in blocks]
         starts = accumulate(sizes, initial=sum(self._sizes))

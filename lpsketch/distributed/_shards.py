@@ -12,14 +12,13 @@ from sklearn.utils.multiclass import check_classification_targets
 
 from lpsketch._approximate.estimated import EstimatedSearch
 from lpsketch._approximate.shrinking import Shrinking
-from lpsketch._core import checks
 from lpsketch._core.rows import Rows, stack
 from lpsketch._core.snapshots import snapshot
 from lpsketch._core.types import Array, Matrix, State
 from lpsketch._exact.pairs import Neighbours, Pairs
-from lpsketch._neighbors.borrowing import kept_from_batch
 from lpsketch._neighbors.classifier import SketchKNeighborsClassifier
 from lpsketch._neighbors.regressor import SketchKNeighborsRegressor
+from lpsketch._neighbors.sources import OwnIndex
 from lpsketch._neighbors.unsupervised import SketchNearestNeighbors
 from lpsketch._sketch.shrunk import pool_places
 
@@ -70,9 +69,8 @@ def fit_shard(search: Any, X: Matrix, y: Any, first_row: int, labels: bool) -> S
         y = reader._check_targets(y, X.shape[0]).copy()
         if labels:
             check_classification_targets(y)
-    # A block may be a view of the user's array. `fit` checks the values, by its metric.
-    rows = kept_from_batch(checks.check_rows(X, ensure_all_finite=False))
-    return Shard(clone(search).fit(rows), y, first_row)
+    # A block may be a view of the user's array, so it is taken as a batch is.
+    return Shard(clone(search).partial_fit(X), y, first_row)
 
 
 def summarise(shard: Shard, labels: bool) -> Summary:
@@ -176,14 +174,19 @@ def targets_of(shard: Shard, indices: Array) -> Array:
 
 
 def nearest(shard: Shard, X: Matrix, count: int) -> Neighbours:
-    """Estimated distances keep their signs, by which the shards' answers are merged."""
+    """By reduced distances, and estimated ones keep their signs, so that they can be merged."""
     search, count = shard.search, min(count, shard.search.n_samples_fit_)
-    distances, indices = search._source.nearest(search._queries(X), count, None, search._runner())
+    assert isinstance(search._source, OwnIndex)
+    distances, indices = search._source.ranked(search._queries(X), count, None, search._runner())
     return Neighbours(distances, indices.astype(np.intp) + shard.first_row)
 
 
 def merge(answers: list[Neighbours], count: int) -> Neighbours:
     return reduce(lambda first, second: first.merged(second, count), answers)
+
+
+def shown(shard: Shard, found: Neighbours) -> Neighbours:
+    return shard.search._index.shown(found)
 
 
 def within(shard: Shard, X: Matrix, radius: Any, first_query: int) -> Pairs:

@@ -36,6 +36,20 @@ def test_an_error_in_a_block_comes_out_and_restores_blas():
     assert threadpool_info() == before
 
 
+def test_a_limit_that_its_owner_lifts_during_our_call_stays_lifted():
+    with threadpool_limits(2, "blas"):
+        before, held = threadpool_info(), threadpool_limits(1, "blas")
+        Runner(2).alone(held.restore_original_limits)
+        assert threadpool_info() == before
+
+
+def test_a_limit_that_is_set_during_our_call_stays_set():
+    with threadpool_limits(2, "blas"):
+        Runner(2).alone(lambda: threadpool_limits(3, "blas"))
+        pools = [pool for pool in threadpool_info() if "numpy" in pool["filepath"]]
+        assert {pool["num_threads"] for pool in pools} <= {3}
+
+
 def test_default_threads_stay_within_a_cpu_quota_and_so_does_blas(monkeypatch):
     monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")
     assert Runner().threads == 1

@@ -20,21 +20,27 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 from lpsketch import SketchKNeighborsClassifier, SketchNearestNeighbors
+from lpsketch._exact.bit_scan import BitScan
+from lpsketch._exact.byte_scan import ByteScan
+from lpsketch._exact.table_scan import TableScan
+from lpsketch._exact.tree import TreeSearch
 from tests.helpers import DELEGATED, curved, recall, true_distances
 
 SEEDS = st.integers(0, 2**31)
 SHARES = st.sampled_from([0.02, 0.3, 0.7, 0.97])
+# The arguments, the width, the form, and the index that must serve with numba.
 EXACT = {
-    "tree, with ties": ({"p": 1}, 3, np.asarray),
-    "table, with ties": ({"p": np.inf}, 24, np.asarray),
-    "weighted": ({"p": 2.7, "metric_params": {"w": np.arange(6.0)}}, 6, np.asarray),
-    "sparse": ({"p": 2}, 12, sparse.csr_array),
-    "cosine": ({"metric": "cosine"}, 4, np.asarray),
-    "sparse cosine": ({"metric": "cosine"}, 6, sparse.csr_array),
-    "correlation": ({"metric": "correlation"}, 24, np.asarray),
-    "haversine": ({"metric": "haversine"}, 2, np.asarray),
-    "sets": ({"metric": "dice"}, 24, np.asarray),
-    "delegated": (DELEGATED, 5, np.asarray),
+    "tree, with ties": ({"p": 1}, 3, np.asarray, TreeSearch),
+    "table, with ties": ({"p": np.inf}, 24, np.asarray, TableScan),
+    "bytes": ({"p": 2}, 24, np.asarray, ByteScan),
+    "weighted": ({"p": 2.7, "metric_params": {"w": np.arange(6.0)}}, 6, np.asarray, TreeSearch),
+    "sparse": ({"p": 2}, 12, sparse.csr_array, None),
+    "cosine": ({"metric": "cosine"}, 4, np.asarray, TreeSearch),
+    "sparse cosine": ({"metric": "cosine"}, 6, sparse.csr_array, None),
+    "correlation": ({"metric": "correlation"}, 24, np.asarray, TableScan),
+    "haversine": ({"metric": "haversine"}, 2, np.asarray, TreeSearch),
+    "sets": ({"metric": "dice"}, 24, np.asarray, BitScan),
+    "delegated": (DELEGATED, 5, np.asarray, None),
 }
 SKETCHED = {
     "learned": {"n_components": 4},
@@ -45,16 +51,29 @@ SKETCHED = {
 
 @pytest.fixture(autouse=True)
 def small_rows_count_as_large(monkeypatch):
-    """So that a few hundred rows get several segments, indexes, and their repeats set aside."""
+    """So that a few hundred rows get several segments, and their repeats set aside."""
     monkeypatch.setattr("lpsketch._index.index.FEWEST_SEGMENT_ROWS", 4)
     monkeypatch.setattr("lpsketch._index.duplicates.FEWEST_ROWS", 20)
-    monkeypatch.setattr("lpsketch._exact.tree.FEWEST_ROWS", 20)
-    monkeypatch.setattr("lpsketch._exact.costs.BIT_QUERY", 0)
-    monkeypatch.setattr("lpsketch._exact.table_scan.BYTES_PER_ROW", 10**6)
-    monkeypatch.setattr("lpsketch._exact.table_scan.BUILDING_COLUMN", 0)
-    for name in ("TABLE_COLUMN", "TABLE_QUERY", "TREE_NODE"):
-        monkeypatch.setattr(f"lpsketch._exact.costs.{name}", 0.01)
-    monkeypatch.setattr("lpsketch._exact.costs.usual_table_scan", lambda *arguments: 1.0)
+
+
+def serve_by(kind, monkeypatch):
+    """Makes this index the cheapest search. Returns a list of the masks that it serves under."""
+    masks, search, build = [], kind.search, kind.build
+
+    def noting(index, X, found, mask, runner):
+        masks.append(mask)
+        search(index, X, found, mask, runner)
+
+    monkeypatch.setattr(kind, "search", noting)
+    monkeypatch.setattr(kind, "forecast", staticmethod(lambda *arguments: (1e7, 0.0)))
+    monkeypatch.setattr(kind, "build", lambda scan, runner, to_beat: build(scan, runner))
+    monkeypatch.setattr(kind, "cost", lambda *arguments: 1.0)
+    monkeypatch.setattr(
+        kind, "tried", lambda index, runner: setattr(index, "usual_cost", 1) or index
+    )
+    monkeypatch.setattr(kind, "budget", lambda *arguments: np.inf)
+    monkeypatch.setattr("lpsketch._exact.choice.INDEXES", (kind,))
+    return masks
 
 
 class LifeCycle(RuleBasedStateMachine):
@@ -72,6 +91,9 @@ class LifeCycle(RuleBasedStateMachine):
             self.rng.randint(3, size=self.first_size),
         )
         self.model = self.unfitted().fit(self.form(self.rows), self.labels)
+        self.is_built = False
+        if seed % 2 == 0:
+            self.build_index()
 
     @rule(size=st.sampled_from([1, 1, 3, 10, 30, 150]), label=st.integers(-2, 5))
     def partial_fit(self, size, label):
@@ -91,6 +113,7 @@ class LifeCycle(RuleBasedStateMachine):
     @rule()
     def build_index(self):
         self.model.build_index()
+        self.is_built = True
 
     @rule(by_joblib=st.booleans())
     def store(self, by_joblib):
@@ -111,8 +134,10 @@ class LifeCycle(RuleBasedStateMachine):
         assert self.model.n_samples_fit_ == len(self.rows)
         queries = self.draw(20)
         self.check(queries, None)
-        nearest = self.model.kneighbors(self.form(queries), 1)[1].ravel()
-        assert_array_equal(self.model.predict(self.form(queries)), self.labels[nearest])
+        distances, nearest = map(np.ravel, self.model.kneighbors(self.form(queries), 1))
+        commonest = max(np.unique(self.labels), key=self.labels.tolist().count)
+        expected = np.where(np.isnan(distances), commonest, self.labels[nearest])
+        assert_array_equal(self.model.predict(self.form(queries)), expected)
 
 
 def run(machine, n_examples):
@@ -122,8 +147,10 @@ def run(machine, n_examples):
 
 
 @pytest.mark.parametrize("name", EXACT)
-def test_an_exact_model_answers_as_a_fresh_fit_does(kernels, name):
-    options, width, form = EXACT[name]
+def test_an_exact_model_answers_as_a_fresh_fit_does(kernels, name, monkeypatch):
+    options, width, form, kind = EXACT[name]
+    has_index = kind is not None and kernels == "numba"
+    masks, served = serve_by(kind, monkeypatch) if has_index else [], set()
 
     class Exact(LifeCycle):
         first_size = 300
@@ -139,12 +166,16 @@ def test_an_exact_model_answers_as_a_fresh_fit_does(kernels, name):
             rows = self.rng.randint(0, 4, (size, width)).astype(float)
             is_repeat = self.rng.rand(size) < 0.3
             rows[is_repeat] = np.eye(3, width)[self.rng.randint(3, size=is_repeat.sum())]
-            return rows * (self.rng.rand(size, 1) > 0.02)
+            return rows * (self.rng.rand(size, 1) > 0.02) / (2 if name == "haversine" else 1)
 
         def check(self, queries, allowed):
             numbers = np.flatnonzero(np.ones(len(self.rows)) if allowed is None else allowed)
             fresh = SketchNearestNeighbors(n_neighbors=1, **options).fit(form(self.rows[numbers]))
+            masks.clear()
             distances, indices = self.model.kneighbors(self.form(queries), 5, among=allowed)
+            is_searched = not np.isnan(distances).all()  # as a constant query is not
+            assert masks or not (has_index and self.is_built and is_searched), "no index ran"
+            served.update(mask.is_full for mask in masks)
             if queries is None:  # the fresh model has only the allowed rows as queries
                 distances, indices = distances[numbers], indices[numbers]
             expected = fresh.kneighbors(self.form(queries), 5)
@@ -152,10 +183,11 @@ def test_an_exact_model_answers_as_a_fresh_fit_does(kernels, name):
             assert_allclose(distances, expected[0], rtol=1e-12, atol=1e-15)
 
     run(Exact, 6)
+    assert served == {False, True} or not has_index, "it must run with a mask and without"
 
 
 @pytest.mark.parametrize("name", SKETCHED)
-def test_a_sketched_model_keeps_its_target_recall(kernels, name):
+def test_a_sketched_model_keeps_its_target_recall(kernels, name, shortlisted):
     recalls = []
 
     class Sketched(LifeCycle):
@@ -178,6 +210,7 @@ def test_a_sketched_model_keeps_its_target_recall(kernels, name):
 
     run(Sketched, 4)
     assert np.mean(recalls) >= 0.99
+    assert np.mean(shortlisted) > 0.5, "most queries must be answered from their shortlists"
 
 
 @given(st.lists(st.sets(st.integers(0, 9), max_size=3), max_size=8))

@@ -131,6 +131,19 @@ def test_an_index_of_another_version_is_built_again(builds, monkeypatch):
     assert builds == [len(X)]
 
 
+def test_a_stored_index_gives_way_to_the_search_that_suits_this_processor(builds, monkeypatch):
+    stored = pickle.dumps(SketchNearestNeighbors().fit(X).build_index())
+    with monkeypatch.context() as plain:
+        plain.setattr("lpsketch._kernels.compiled.has_fast_shuffle", False)
+        plain.setattr(TableScan, "prune", lambda *arguments: pytest.fail("it has no shuffle"))
+        assert_true_neighbours(pickle.loads(stored).kneighbors(QUERIES), X, QUERIES)
+        without_a_table = pickle.dumps(pickle.loads(stored).build_index())
+    assert isinstance(engine_of(pickle.loads(without_a_table).build_index()).choice.best, TableScan)
+    monkeypatch.setattr("lpsketch._kernels.compiled.byte_cost", 1.0)
+    monkeypatch.setattr(TableScan, "build", lambda *arguments: pytest.fail("it was built again"))
+    assert isinstance(engine_of(pickle.loads(stored).build_index()).choice.best, TableScan)
+
+
 def test_a_stored_index_is_not_needed_without_numba(builds, monkeypatch):
     stored = pickle.dumps(SketchNearestNeighbors().fit(X).build_index())
     monkeypatch.setenv("LPSKETCH_KERNELS", "numpy")
@@ -146,7 +159,8 @@ from tests.helpers import curved
 X, compile, late = (200 * curved(6000, 60)[0]).astype(np.uint8), loop._compile_once, []
 for rows, options in [
     (X[:, :4], {"p": np.inf}), (X, {}), (X, {"metric": "cosine"}), (X[:200], {"p": 1}),
-    (X, {"metric": "jaccard"}), (X > 0, {"metric": "hamming"}), (X[:, :2], {"metric": "haversine"}),
+    (X, {"metric": "jaccard"}), (X > 0, {"metric": "hamming"}),
+    (X[:, :2] // 100 % 2, {"metric": "haversine"}),
     (X, {"n_components": 4}), (X[:900], {"projection": "hashed", "n_components": 32}),
     (X[:900], {"rerank": False, "n_components": 32, "estimator": "shrunk"}),
 ]:
@@ -209,6 +223,7 @@ def test_queries_unlike_the_rows_soon_leave_the_table_scan(builds, monkeypatch):
 def test_cosine_and_correlation_keep_no_copy_of_the_rows(kernels, metric):
     rows = curved(5000, 300)[0].astype(np.float32)
     rows[:3] = [[0], [1e-30], [1e30]] * rows[:3]
+    rows.flags.writeable = False
     model = SketchNearestNeighbors(metric=metric)
     model.fit(rows).build_index()  # so that numba's own memory does not count
     kept = kept_bytes(lambda: model.fit(rows).build_index().kneighbors(rows[:99]))
@@ -331,6 +346,7 @@ BAD_ROWS = {
     "mask of shape": [np.ones(89, bool), np.ones((90, 1), bool), True],
     "row number -1": [[3, -1]],
     "row number 90": [[90], np.array([90], np.uint64)],
+    "booleans.*or row numbers": [np.arange(90) % 2, np.ones(90, np.uint8), [0] * 90],
     "dtype": [[1.0, 2.0], ["a"], [[1, 2]], [None], [2**70], 1.5, "all"],
     "cannot be read": [[[1], [2, 3]]],
     "masked": [np.ma.array([1, 2], mask=[True, False])],
@@ -351,6 +367,12 @@ def test_bad_rows_are_refused_by_name_and_change_nothing(path):
         model.remove(range(90))
     assert joblib.hash(model) == before
     assert model.remove([]).n_samples_fit_ == 90
+
+
+def test_the_numbers_of_one_or_two_rows_are_not_taken_for_flags():
+    for n_rows in (1, 2):
+        model = SketchNearestNeighbors(n_neighbors=n_rows).fit(X[:n_rows])
+        assert_array_equal(model.kneighbors(X[:1], among=range(n_rows))[1], [range(n_rows)])
 
 
 def test_what_cannot_be_built_or_removed_says_so():

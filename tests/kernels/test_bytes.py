@@ -79,7 +79,8 @@ def test_every_instruction_set_gives_the_exact_products_of_the_longest_codes(fea
     ],
 )
 def test_products_lower_to_dot_products_or_widening_instructions(triple, feature, instruction):
-    assert machine(triple, feature).emit_assembly(products_module(feature)).count(instruction) >= 8
+    listed = feature.replace("+dotprod", "")  # LLVM leaves it out of a processor's features
+    assert machine(triple, listed).emit_assembly(products_module(feature)).count(instruction) >= 8
 
 
 @pytest.mark.parametrize("scale", [1e-30, 1e-15, 1, 1e10])

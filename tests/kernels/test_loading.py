@@ -193,6 +193,22 @@ def test_llvm_is_entered_only_on_the_thread_that_a_fork_waits_for(tmp_path):
         assert printed == ["True", "False", "0", "lpsketch", "compiler"]
 
 
+def test_each_kind_of_processor_has_its_own_files_in_a_shared_cache(tmp_path):
+    for variables in ({}, {"NUMBA_CPU_NAME": "generic"}):
+        assert run(NUMBA_CACHE_DIR=str(tmp_path), **variables) == ["True", "False", "0"]
+    assert len(list(tmp_path.rglob("*.nbi"))) == len(list(tmp_path.rglob("*.nbc"))) == 2
+
+
+@pytest.mark.parametrize("found", [["ASIMDHP", "ASIMDDP"], ["ASIMDHP"]])
+def test_sdot_is_used_where_the_processor_has_it_whatever_llvm_lists(monkeypatch, found):
+    from lpsketch._kernels.compiled import jit
+
+    monkeypatch.setattr(jit, "IS_ARM", True)
+    monkeypatch.setattr("numba.config.CPU_FEATURES", None)
+    monkeypatch.setattr(np, "show_config", lambda mode: {"SIMD Extensions": {"found": found}})
+    assert ("+dotprod" in jit._cpu_features()) == ("ASIMDDP" in found)
+
+
 def test_both_scans_follow_llvms_target_even_if_it_is_plain_and_the_machine_is_another():
     is_arm = binding.get_process_triple().startswith(("aarch64", "arm64"))
     reported = "AMD64" if is_arm else "ARM64"

@@ -142,13 +142,10 @@ def test_a_singular_or_asymmetric_inverse_covariance(seed, rank, asymmetric, off
     ("metric", "options"),
     [
         ("mahalanobis", {"metric_params": {"VI": np.diag(np.r_[-0.01, np.ones(19)])}}),
-        ("mahalanobis", {"metric_params": {}}),
         ("seuclidean", {"metric_params": {"V": np.r_[1e-305, np.ones(19)]}}),
         ("hamming", {"metric_params": {"w": np.arange(20.0)}}),
         ("nan_euclidean", {"metric_params": {"missing_values": 0}}),
         ("nan_euclidean", {"algorithm": "ball_tree"}),
-        ("seuclidean", {"metric_params": {}}),
-        ("haversine", {}),
         ("cosine", {"algorithm": "kd_tree"}),
         ("correlation", {"metric_params": {"w": np.arange(20.0)}}),
     ],

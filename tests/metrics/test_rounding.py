@@ -45,25 +45,29 @@ def pixels(rng):
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize(
-    ("rows", "invert", "route"),
+    ("rows", "invert"),
     [
-        (with_timestamps, np.linalg.inv, "exact"),
-        (lambda rng: rng.randn(900, 6) * 10.0 ** np.arange(-60, 61, 24), np.linalg.inv, "exact"),
-        (with_a_total, np.linalg.inv, "delegated"),
-        (pixels, np.linalg.pinv, "exact"),
-        (lambda rng: pixels(rng) * 1e-9, np.linalg.pinv, "exact"),
+        (with_timestamps, np.linalg.inv),
+        (lambda rng: rng.randn(900, 6) * 10.0 ** np.arange(-60, 61, 24), np.linalg.inv),
+        (with_a_total, np.linalg.inv),
+        (pixels, np.linalg.pinv),
+        (lambda rng: pixels(rng) * 1e-9, np.linalg.pinv),
     ],
     ids=["timestamps", "units", "total", "pixels", "small pixels"],
 )
-def test_mahalanobis_finds_the_neighbours_of_cdist_on_awkward_tables(rows, invert, route, seed):
+def test_mahalanobis_finds_the_neighbours_of_cdist_on_awkward_tables(rows, invert, seed):
     X, queries = np.split(rows(np.random.RandomState(seed)), [800])
     inverse = invert(np.cov(X.T))
     true, grown = cdist(queries, X, "mahalanobis", VI=inverse), mahalanobis(VI=inverse)
-    for batch in np.split(X, [1, 2, 500]):
+    for batch in np.split(X, [1, 2, 799]):
         grown.partial_fit(batch)
     for model in (mahalanobis(VI=inverse).fit(X), pickle.loads(pickle.dumps(grown))):
-        assert model._index.settings.route == route
+        assert model._index.settings.route == "exact"
         assert_nearest(model.kneighbors(queries), true, rtol=1e-7)
+        radii = np.sort(true[:, 1::2])[:, 2] * (1 + 1e-7)
+        within = model.radius_neighbors(queries, radii, among=range(1, 800, 2))[1]
+        for found, row, radius in zip(within, true[:, 1::2], radii, strict=True):
+            assert_array_equal(np.sort(found), 1 + 2 * np.flatnonzero(row <= radius))
 
 
 @pytest.mark.parametrize("offset", [1e12, 1e17])

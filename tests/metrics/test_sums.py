@@ -9,7 +9,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
-from scipy.spatial.distance import cdist
 from sklearn import neighbors
 
 import lpsketch
@@ -19,9 +18,8 @@ from lpsketch._exact.scan import Scan
 from lpsketch._exact.table_scan import TableScan
 from lpsketch._exact.tree import TreeSearch
 from tests.forcing import forced
-from tests.helpers import curved, dense, engine_of, peak_bytes, wide_sparse
+from tests.helpers import SETS, curved, distances_by_name, engine_of, peak_bytes, wide_sparse
 
-SETS = ["jaccard", "dice", "sokalsneath", "rogerstanimoto"]
 COUNTS = ["hamming", *SETS]
 SUMS = [*COUNTS, "braycurtis", "canberra", "nan_euclidean"]
 SEARCHES = [
@@ -37,20 +35,8 @@ SEARCHES = [
 pytestmark = pytest.mark.filterwarnings("ignore:Data was converted to boolean")
 
 
-def true_distances(queries, X, metric):
-    queries, X = dense(queries), dense(X)
-    if metric == "nan_euclidean":  # scikit-learn's own expands the squares, and so cancels
-        squares = np.square(queries[:, None] - X)
-        with np.errstate(invalid="ignore"):
-            return np.sqrt(np.nansum(squares, axis=2) / (squares >= 0).sum(axis=2) * X.shape[1])
-    if metric in SETS:
-        queries, X = queries != 0, X != 0
-    true = cdist(queries, X, metric)
-    return np.nan_to_num(true) if metric == "braycurtis" else true
-
-
 def assert_right(model, X, queries, count, allowed=None, *, has_exact_ties=True):
-    true = true_distances(queries, X, model.metric)
+    true = distances_by_name(queries, X, model.metric)
     numbers = np.arange(X.shape[0]) if allowed is None else np.flatnonzero(allowed)
     expected = numbers[true[:, numbers].argsort(kind="stable")[:, :count]]
     distances, indices = model.kneighbors(queries, count, among=allowed)
@@ -69,7 +55,7 @@ def assert_right(model, X, queries, count, allowed=None, *, has_exact_ties=True)
 def drawn(rng, metric, shape, *, is_whole=True, levels=4, filled=0.6):
     X = rng.randint(1, levels, shape) if is_whole else rng.lognormal(0, 2, shape)
     X = X * (rng.rand(*shape) < filled) * (rng.rand(shape[0], 1) > 0.03) * 1.0
-    if metric != "braycurtis" and levels > 2:
+    if levels > 2:
         X *= rng.choice([1, 1, -1], shape)
     if metric == "nan_euclidean":
         X[rng.rand(*shape) < rng.choice([0.1, 0.7])] = np.nan
@@ -188,15 +174,17 @@ def test_sparse_rows_of_any_width_stay_sparse(metric, kernels):
     wide, narrow = wide_sparse(330, 2**40)
     model, found = SketchNearestNeighbors(metric=metric), []
     assert peak_bytes(lambda: found.extend(model.fit(wide[:300]).kneighbors(wide[300:]))) < 2**25
-    true = true_distances(narrow[300:], narrow[:300], metric)
+    true = distances_by_name(narrow[300:], narrow[:300], metric)
     true *= narrow.shape[1] / 2**40 if metric == "hamming" else 1
     assert_allclose(found[0], np.sort(true)[:, :5])
     assert_array_equal(found[1], true.argsort(kind="stable")[:, :5])
 
 
 def assert_as_scikit_learn(model, X, queries, count=None):
-    theirs = neighbors.NearestNeighbors(metric=model.metric, algorithm=model.algorithm).fit(X)
     distances, indices = model.kneighbors(queries, count)
+    if model.metric == "braycurtis":  # other dtypes go to SciPy, whose formula is another
+        X, queries = X.astype(float), queries.astype(float)
+    theirs = neighbors.NearestNeighbors(metric=model.metric, algorithm=model.algorithm).fit(X)
     assert_allclose(distances, theirs.kneighbors(queries, count)[0], rtol=1e-5, atol=1e-6)
     return distances, indices
 
@@ -204,7 +192,7 @@ def assert_as_scikit_learn(model, X, queries, count=None):
 @pytest.mark.parametrize("metric", SUMS)
 @pytest.mark.parametrize("dtype", [np.float64, np.float32, np.int16, bool])
 def test_every_distance_is_that_of_scikit_learn_for_empty_rows_too(metric, dtype):
-    X = drawn(np.random.RandomState(0), metric if dtype == np.float64 else "braycurtis", (40, 20))
+    X = drawn(np.random.RandomState(0), metric if dtype == np.float64 else "canberra", (40, 20))
     X[[0, 5]], X[7] = 0, np.nan if metric == "nan_euclidean" and dtype == np.float64 else 1
     X = X.astype(dtype)
     model = SketchNearestNeighbors(metric=metric).fit(X)
@@ -213,30 +201,6 @@ def test_every_distance_is_that_of_scikit_learn_for_empty_rows_too(metric, dtype
         distances, indices = assert_as_scikit_learn(model, X, X.copy(), count)
         assert (np.diff(indices)[~(np.diff(np.nan_to_num(distances, nan=1e9)) > 0)] > 0).all()
     assert indices[0, :3].tolist() == model.kneighbors(X[:1], 3)[1][0].tolist()
-
-
-@pytest.mark.parametrize("dtype", [np.float64, np.int64])
-@pytest.mark.parametrize("width", [4, 20])
-def test_negative_values_under_braycurtis_are_left_to_scikit_learn(dtype, width):
-    X = np.random.RandomState(0).randint(1, 90, (330, width)).astype(dtype)
-    mixed = X[300:] - 40 * (np.arange(30) % 2)[:, None]
-    model = SketchNearestNeighbors(metric="braycurtis", algorithm="brute").fit(X[:300])
-    distances, indices = assert_as_scikit_learn(model, X[:300], mixed)
-    within = model.radius_neighbors(mixed, distances[:, -1] * (1 + 1e-9))[1]
-    assert_array_equal([rows[:5] for rows in within], indices)
-    assert (model.kneighbors(mixed, among=np.arange(7, 300, 2))[1] % 2 == 1).all()
-    assert model._index.settings.route == "exact"
-    grown = pickle.loads(pickle.dumps(model.partial_fit(mixed)))
-    for each in (grown, sklearn.clone(model).fit(np.vstack([X[:300], mixed]))):
-        assert each._index.settings.route == "delegated"
-        assert_as_scikit_learn(each, np.vstack([X[:300], mixed]), X[300:])
-
-
-def test_values_whose_sums_could_overflow_are_left_to_scikit_learn():
-    X = curved(60, 20)[0] + 0.1
-    model = SketchNearestNeighbors(metric="canberra")
-    assert_as_scikit_learn(model.fit(X), X, X * 1e308)
-    assert_as_scikit_learn(model.fit(X * 1e308), X * 1e308, X * 1.1e308)
 
 
 def test_equal_rows_with_missing_values_are_set_aside_and_other_rows_are_not():

@@ -1,24 +1,30 @@
 """Buffers that are refilled, and training rows that change after `fit`."""
 
 import pickle
+from functools import partial
 
 import joblib
 import numpy as np
+import pandas as pd
+import polars as pl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 from lpsketch import (
+    LpSketchTransformer,
+    SketchedLpMetric,
     SketchKNeighborsRegressor,
     SketchLocalOutlierFactor,
     SketchNearestNeighbors,
     SketchRadiusNeighborsRegressor,
+    lp_distances,
 )
-from tests.helpers import KEEPING_ROWS, PATHS, curved
+from tests.helpers import DELEGATED, KEEPING_ROWS, PATHS, curved, peak_bytes
 
 X = curved(90, 8)[0] + 1
 OTHERS = {"p=3": {"p": 3}, "cosine": {"metric": "cosine"}}
-CHANGED = "changed in place.*Call fit again"
+CHANGED = "has been changed.*Call fit again"
 
 
 def read_only(array):
@@ -76,8 +82,8 @@ def test_a_rewritten_file_under_a_read_only_batch_is_noticed(n_rows, tmp_path):
 
 
 @pytest.mark.parametrize("path", (KEEPING_ROWS | OTHERS).values(), ids=KEEPING_ROWS | OTHERS)
-def test_every_use_of_shuffled_rows_is_refused_until_the_next_fit(path):
-    rows = X.copy()
+def test_every_use_of_a_shuffled_map_is_refused_until_the_next_fit(path, tmp_path):
+    rows = mapped(tmp_path / "X.npy", X)
     model = SketchNearestNeighbors(**path).fit(rows)
     model.kneighbors(X)
     np.random.RandomState(0).shuffle(rows)
@@ -91,8 +97,8 @@ def test_every_use_of_shuffled_rows_is_refused_until_the_next_fit(path):
 
 @pytest.mark.parametrize("shape", [(5000, 3), (300, 800), (6, 20000)])
 @pytest.mark.parametrize("where", [np.s_[:], np.s_[:, 0], np.s_[0], np.s_[-1], np.s_[::2]])
-def test_other_changes_in_place_are_noticed(shape, where):
-    rows = np.random.RandomState(0).rand(*shape)
+def test_other_changes_to_a_map_are_noticed(shape, where, tmp_path):
+    rows = mapped(tmp_path / "X.npy", np.random.RandomState(0).rand(*shape))
     model = SketchNearestNeighbors(target_recall=1.0).fit(rows)
     rows[where] *= 1.000001
     with pytest.raises(ValueError, match=CHANGED):
@@ -110,12 +116,81 @@ def test_a_sparse_map_and_a_model_loaded_as_a_map_are_watched(tmp_path):
             model.predict(X)
 
 
+class Container:
+    """It hands out the very array that it holds, as xarray does."""
+
+    def __init__(self, values):
+        self.values = values
+
+    def __array__(self, dtype=None, copy=None):
+        return self.values
+
+
+SHARING = {
+    "array": np.asarray,
+    "read-only view": read_only,
+    "masked": np.ma.array,
+    "memoryview": memoryview,
+    "csr": as_csr,
+    "pandas": lambda values: pd.DataFrame(values, copy=False),
+    "container": Container,
+}
+OWNING = PATHS | OTHERS | {"delegated": DELEGATED}
+
+
+@pytest.mark.parametrize("is_built", [False, True])
 @pytest.mark.parametrize(
-    ("form", "options"), [(as_csr, {}), (np.asfortranarray, {}), (np.array, {"rerank": False})]
+    ("form", "path"),
+    [*((form, "cosine") for form in SHARING), *(("array", path) for path in OWNING)],
 )
-def test_a_model_that_borrows_nothing_goes_on_answering(form, options):
-    rows = form(X.copy())
-    model = SketchNearestNeighbors(**options).fit(rows)
-    expected = model.kneighbors(X)
-    rows *= 0
-    assert_array_equal(model.kneighbors(X), expected)
+def test_an_edit_after_fit_changes_no_answer(form, path, is_built):
+    rows = curved(2000, 8)[0]
+    fresh = SketchNearestNeighbors(**OWNING[path]).fit(SHARING[form](rows.copy()))
+    model = SketchNearestNeighbors(**OWNING[path]).fit(SHARING[form](rows))
+    if is_built:
+        model.build_index()
+    queries, rows[1:21] = rows[:40].copy(), 3 * rows[21:41]
+    for each in (model, pickle.loads(pickle.dumps(model))):
+        assert_array_equal(each.kneighbors(queries)[1], fresh.kneighbors(queries)[1])
+
+
+def test_a_model_owns_its_sketches_its_distances_and_a_column_of_polars():
+    sketches, column = LpSketchTransformer(8, random_state=0).fit_transform(X), X[:, 0].copy()
+    for metric, values, rows in [
+        (SketchedLpMetric(), sketches, sketches),
+        ("precomputed", distances := lp_distances(X), distances),
+        ("minkowski", column, pl.DataFrame({"x": column})),
+    ]:
+        model = SketchNearestNeighbors(metric=metric).fit(rows)
+        expected = model.kneighbors()
+        values[1:-1] = values[0]
+        assert_array_equal(model.kneighbors(), expected)
+
+
+def frozen(values):
+    values.flags.writeable = False
+    return values
+
+
+@pytest.mark.parametrize(
+    ("form", "n_copies"),
+    [
+        (np.asarray, 1),
+        (np.asfortranarray, 1),
+        (pd.DataFrame, 1),
+        (pl.DataFrame, 1),
+        (frozen, 0),
+        (lambda values: frozen(values)[1:], 0),
+        (lambda values: np.frombuffer(values.tobytes(), values.dtype).reshape(values.shape), 0),
+    ],
+)
+def test_rows_are_copied_at_most_once_and_in_their_own_dtype(form, n_copies):
+    values = np.random.RandomState(0).randint(256, size=(40000, 200), dtype=np.uint8)
+    rows, model = form(values), SketchNearestNeighbors()
+    assert peak_bytes(lambda: model.fit(rows)) // values.nbytes == n_copies
+
+
+def test_rows_that_validation_has_made_are_not_copied_again():
+    values = np.random.RandomState(0).rand(3000, 200)
+    for rows in (values.tolist(), values.astype(object)):
+        assert peak_bytes(partial(SketchNearestNeighbors().fit, rows)) < 1.6 * values.nbytes

@@ -3,12 +3,14 @@ import multiprocessing
 import pickle
 import sys
 import threading
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone, is_classifier
+from sklearn.neighbors import NearestNeighbors
 
 import lpsketch
 from lpsketch import SketchKNeighborsRegressor
@@ -132,3 +134,28 @@ def test_a_warning_from_a_write_names_the_callers_line(wrap):
     with pytest.warns(UserWarning, match="column-vector") as caught:
         wrap(lpsketch.SketchKNeighborsClassifier()).fit(X, Y[:, None])
     assert caught[0].filename == __file__
+
+
+@pytest.mark.parametrize("algorithm", ["brute", "ball_tree"])
+def test_threads_inside_scikit_learn_leave_the_warning_filters(algorithm, frequent_switches):
+    rows, before = np.random.RandomState(0).rand(300, 20) < 0.5, warnings.filters.copy()
+    model = lpsketch.SketchNearestNeighbors(metric="russellrao", algorithm=algorithm).fit(rows)
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(lambda first: model.kneighbors(rows, among=range(first, 99)), range(60)))
+    assert warnings.filters == before
+
+
+@pytest.mark.parametrize("method", ["kneighbors", "radius_neighbors"])
+@pytest.mark.parametrize("n_jobs", [1, 2])
+def test_scikit_learn_gets_blocks_between_which_ctrl_c_can_stop_a_call(monkeypatch, method, n_jobs):
+    rows, sizes = np.zeros((20000, 500), bool), []
+
+    def interrupted(model, queries, *arguments):
+        sizes.append(len(queries))
+        raise KeyboardInterrupt
+
+    model = lpsketch.SketchNearestNeighbors(metric="yule", n_jobs=n_jobs).fit(rows)
+    monkeypatch.setattr(NearestNeighbors, method, interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        getattr(model, method)(rows)
+    assert 0 < sum(sizes) * rows.size < 1e9

@@ -39,9 +39,24 @@ from tests.helpers import (
 
 (X, Y), QUERIES = curved(139), curved(43, seed=1)[0]
 
-EVERY, KEPT = PATHS | ANY_P, KEEPING_ROWS | ANY_P
+
+def sketching(paths):
+    """Left to choose its own size, a learned search would hand so few rows to exact search."""
+    learned = {name for name, path in paths.items() if path.get("projection") == "learned"}
+    return paths | {name: paths[name] | {"n_components": 12} for name in learned}
+
+
+EVERY, KEPT = sketching(PATHS | ANY_P), sketching(KEEPING_ROWS | ANY_P)
 each_path = pytest.mark.parametrize("path", EVERY.values(), ids=EVERY)
 each_path_keeping_rows = pytest.mark.parametrize("path", KEPT.values(), ids=KEPT)
+
+
+@pytest.fixture(autouse=True)
+def sketches_must_serve(request, shortlisted):
+    """Or a test of a sketched path would only test exact search again."""
+    yield
+    if shortlisted and not request.node.get_closest_marker("defeats_sketches"):
+        assert np.mean(shortlisted) > 0.5
 
 
 def search(path, rows, queries, **options):
@@ -64,6 +79,7 @@ def test_integers_and_booleans_do_not_wrap(path, form, dtype, top):
 
 @each_format
 @each_path_keeping_rows
+@pytest.mark.defeats_sketches
 def test_float32_rows_that_differ_in_their_last_digits(path, form):
     rows, queries = ((1000 + 0.01 * part).astype("f") for part in (X, QUERIES))
     assert (
@@ -93,6 +109,7 @@ def test_the_transformer_refuses_what_its_margins_cannot_hold(scale):
 
 
 @each_path_keeping_rows
+@pytest.mark.defeats_sketches
 def test_one_feature_and_a_change_of_p(path):
     model = SketchNearestNeighbors(n_neighbors=1, **path)
     for p in (4, 6, 3, 2, 1, 2.7, np.inf):
@@ -211,7 +228,7 @@ def test_frames_give_no_warning_and_swapped_columns_are_named(path):
 )
 def test_labels_of_any_kind(path, y):
     rows = X + 1e-6 * np.random.RandomState(0).rand(*X.shape)  # scikit-learn has no rule for ties
-    found = SketchKNeighborsClassifier(n_candidates=200, **path).fit(rows, y).predict(QUERIES)
+    found = SketchKNeighborsClassifier(n_candidates=100, **path).fit(rows, y).predict(QUERIES)
     # "brute" fails on strings in 1.6.
     oracle = KNeighborsClassifier(p=path.get("p", 4), algorithm="kd_tree")
     assert_array_equal(found, oracle.fit(rows, y).predict(QUERIES), strict=True)
@@ -239,6 +256,7 @@ def test_sparse_labels():
     ],
     ids=["zeros", "constant", "some-zeros", "m=n", "one-row", "few-candidates", "k>D", "k=1"],
 )
+@pytest.mark.defeats_sketches
 def test_degenerate_data_and_sizes(path, form, rows, options):
     found = search(path, form(rows), form(np.vstack([QUERIES, 0 * QUERIES[:1]])), **options)
     assert found[1].shape == (len(QUERIES) + 1, options.get("n_neighbors", 5))
@@ -271,6 +289,7 @@ def test_nested_and_concurrent_threads_agree_and_restore_blas(path):
 @pytest.mark.parametrize(
     "name", ["exact", "learned", "hashed", "rescored", "sketches-only", *ANY_P]
 )
+@pytest.mark.defeats_sketches
 def test_sixteen_million_columns_take_megabytes(name):
     rows = wide_sparse(100, 2**24)[0]
     assert peak_bytes(lambda: search(EVERY[name], rows, rows)) < 20e6

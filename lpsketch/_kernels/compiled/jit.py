@@ -29,9 +29,17 @@ inlined = numba.njit(**INLINED_OPTIONS)
 outlined = numba.njit(no_cpython_wrapper=True, **OPTIONS)
 
 
+# LLVM's target is that of this process, which under emulation is not the machine's.
+IS_ARM = binding.get_process_triple().startswith(("aarch64", "arm64"))
+
+
 def _cpu_features() -> set[str]:
-    """Those that numba compiles for, as in "+avx2"."""
+    """Those that the loops may use, as in "+avx2"."""
     features = numba.config.CPU_FEATURES
+    if features is None and IS_ARM:  # where LLVM lists few of them, or none
+        simd = np.show_config(mode="dicts")["SIMD Extensions"]
+        has_sdot = "ASIMDDP" in [*simd.get("baseline", ()), *simd.get("found", ())]
+        return {"+dotprod"} if has_sdot else set()
     if features is None:
         features = binding.get_host_cpu_features().flatten()
     has_avx = numba.config.ENABLE_AVX
@@ -39,8 +47,7 @@ def _cpu_features() -> set[str]:
 
 
 CPU_FEATURES = _cpu_features()
-# LLVM's target is that of this process, which under emulation is not the machine's.
-IS_ARM = binding.get_process_triple().startswith(("aarch64", "arm64"))
+PROCESSOR = numba.config.CPU_NAME or binding.get_host_cpu_name(), IS_ARM, sorted(CPU_FEATURES)
 
 
 def _sources_in(folder: Traversable) -> Iterator[bytes]:
@@ -73,8 +80,8 @@ class loop:
     An argument annotated as `Array` is only read, so one compiled loop serves writable, read-only
     and strided arrays alike.
 
-    Each set of argument types is cached under a name of its own. Under one name, processes that
-    compile different types at the same moment can overwrite each other's files.
+    Each set of argument types, on each kind of processor, is cached under a name of its own. Under
+    one name, processes that compile at the same moment can overwrite each other's files.
     """
 
     def __init__(self, function: Callable[..., Any]) -> None:
@@ -114,7 +121,8 @@ class loop:
 
     def _cached(self, signature: tuple[Any, ...], sources: int) -> Any:
         copy = FunctionType(self._function.__code__, self._function.__globals__)
-        copy.__qualname__ = f"{copy.__name__}_{crc32(repr(signature).encode(), sources):x}"
+        key = crc32(repr((signature, PROCESSOR)).encode(), sources)
+        copy.__qualname__ = f"{copy.__name__}_{key:x}"
         dispatcher = numba.njit(nogil=True, cache=True, **OPTIONS)(copy)
         try:
             dispatcher.compile(signature)

@@ -151,6 +151,25 @@ def emit_products(
     builder: Any, how: Multiplier, block: Any, n_quads: Any, team: Any, out: Any
 ) -> None:
     """`team` has a pointer to each query's values, and then one to each query's sums."""
+    if how.add is not _add_by_sdot:
+        _emit_products(builder, how, block, n_quads, team, out)
+        return
+    # LLVM may not know that the processor has `sdot`, so it is told so for one function.
+    given = [block, n_quads, *team[0], *team[1], out]
+    kind = ir.FunctionType(ir.VoidType(), [value.type for value in given])
+    function = ir.Function(builder.module, kind, builder.module.get_unique_name("by_sdot"))
+    function.linkage = "internal"
+    set.add(function.attributes, '"target-features"="+neon,+dotprod"')  # llvmlite's `add` refuses
+    inner = ir.IRBuilder(function.append_basic_block())
+    block, n_quads, *pointers, out = function.args
+    _emit_products(inner, how, block, n_quads, (pointers[:TEAM], pointers[TEAM:]), out)
+    inner.ret_void()
+    builder.call(function, given)
+
+
+def _emit_products(
+    builder: Any, how: Multiplier, block: Any, n_quads: Any, team: Any, out: Any
+) -> None:
     integer, summed = n_quads.type, _by_short_sums if how.short_sums else _by_long_sums
     for first in range(0, BYTE_BLOCK_ROWS, REGISTERS * how.n_rows):
         products = summed(builder, how, builder.gep(block, [integer(QUAD * first)]), n_quads, team)

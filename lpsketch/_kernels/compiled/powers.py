@@ -19,6 +19,7 @@ from lpsketch._kernels.compiled.jit import INLINED_OPTIONS, inlined
 
 class Power(NamedTuple):
     p: float
+    floor: float
 
 
 class Absolute(Power): ...
@@ -47,9 +48,9 @@ HIGHEST_WHOLE_P = 2**20
 
 
 @lru_cache
-def power_of(p: float) -> Power:
+def power_of(p: float, floor: float = 0.0) -> Power:
     p = float(p)
-    return KINDS.get(p, Whole if p % 1 == 0 and p < HIGHEST_WHOLE_P else Fractional)(p)
+    return KINDS.get(p, Whole if p % 1 == 0 and p < HIGHEST_WHOLE_P else Fractional)(p, floor)
 
 
 def by_kind(default: Callable[..., Any], **special: Callable[..., Any]) -> Callable[..., Any]:

@@ -16,7 +16,7 @@ from lpsketch._core.types import Array
 from lpsketch._kernels.compiled import vectors as v
 from lpsketch._kernels.compiled.jit import INLINED_OPTIONS, Out, inlined, loop, outlined
 from lpsketch._kernels.compiled.vectors import LANES
-from lpsketch._kernels.formulas import Ratio
+from lpsketch._kernels.formulas import SMALL_UNIT, SMALLEST_SAFE_SUM, Ratio
 
 # This share outweighs the rounding of any sum in float64.
 ROUNDING = 1e-9
@@ -78,15 +78,23 @@ def by_formula(of_powers: Callable[..., Any], of_ratio: Callable[..., Any]) -> C
 @outlined
 def ratio_of_rows(x: Any, y: Any, width: int, factors: Any, ratio: Quotient) -> float:
     """As `Ratio.paired`. The lanes past the end hold zeros, whose size is taken off again."""
-    zeros = terms = sizes = v.filled(0.0)
-    for column in range(0, width, LANES):
-        own = v.converted(v.load_before(x, column, width), np.float64)
-        pair = own, v.converted(v.load_before(y, column, width), np.float64)
-        terms, sizes = terms + term(pair, ratio), sizes + size(pair, ratio)
-    padding = -width % LANES * v.largest(size((zeros, zeros), ratio))
-    divisor = ratio.offset + (v.total(sizes) - padding)
-    quotient = v.total(terms) / divisor if divisor else ratio.if_empty
-    return sqrt(quotient * ratio.root_factor) if ratio.root_factor else quotient
+    zeros, unit = v.filled(0.0), 1.0
+    while True:
+        terms = sizes = zeros
+        for column in range(0, width, LANES):
+            own = v.converted(v.load_before(x, column, width), np.float64)
+            pair = own, v.converted(v.load_before(y, column, width), np.float64)
+            if unit < 1:
+                pair = (own - pair[1]) / SMALL_UNIT, zeros
+            terms, sizes = terms + term(pair, ratio), sizes + size(pair, ratio)
+        padding = -width % LANES * v.largest(size((zeros, zeros), ratio))
+        divisor = ratio.offset + (v.total(sizes) - padding)
+        quotient = v.total(terms) / divisor if divisor else ratio.if_empty
+        if not ratio.root_factor:
+            return quotient
+        if quotient >= SMALLEST_SAFE_SUM or unit < 1:
+            return unit * sqrt(quotient * ratio.root_factor)
+        unit = SMALL_UNIT
 
 
 @inlined

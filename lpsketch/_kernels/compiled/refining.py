@@ -61,9 +61,10 @@ def as_arguments(formula: Formula) -> tuple[Array, Any]:
     """The weights and, below them, the scales, or no columns. Then a `Power` or a `Quotient`."""
     if not isinstance(formula, Powers):
         return np.empty((2, 0)), quotient_of(formula)
+    power = power_of(formula.p, formula.floor)
     if formula.weights is None:
-        return np.empty((2, 0)), power_of(formula.p)
-    return np.array([formula.weights, formula.scales]), power_of(formula.p)
+        return np.empty((2, 0)), power
+    return np.array([formula.weights, formula.scales]), power
 
 
 @inlined
@@ -111,7 +112,7 @@ def _screen_by_sum(pair: Any, power: Power) -> float:
         return UNKNOWN
     # Below p = 1, the sum stays in range even if float32 could not hold the differences.
     distance = root(total, power)
-    return distance / scale if 1e-6 < distance < 1e30 else UNKNOWN
+    return max(distance / scale, power.floor) if 1e-6 < distance < 1e30 else UNKNOWN
 
 
 @inlined
@@ -137,7 +138,7 @@ _screen = by_kind(_screen_by_sum, Largest=_screen_by_largest, Quotient=lambda x,
 
 @outlined
 def _norm(x: Any, y: Any, width: int, factors: Any, power: Power) -> float:
-    """As `Powers.of_rows`. The second pass, if there is one, is in the unit of the largest term."""
+    """As `Powers.paired`. The second pass, if there is one, is in the unit of the largest term."""
     weights, scales, is_weighted = factors
     unit = 0.0
     while True:
@@ -159,13 +160,13 @@ def _norm(x: Any, y: Any, width: int, factors: Any, power: Power) -> float:
         if power.p < LOWEST_ROOTED_P:
             return total
         if power.p == np.inf or not 0 < peak < np.inf:
-            return peak
+            return max(peak, power.floor)
         distance = root(total, power)
         if unit:
-            return unit * distance
+            return max(unit * distance, power.floor)
         is_safe = min(total, peak) > SMALLEST_SAFE_SUM and total < LARGEST_SAFE_SUM
         if is_safe and distance > peak * ONE_TERM_RATIO:
-            return distance
+            return max(distance, power.floor)
         unit = peak
 
 

@@ -10,11 +10,11 @@ from lpsketch._kernels.compiled.jit import Out, inlined, loop
 from lpsketch._kernels.compiled.powers import Power, approximate_power, power_of
 from lpsketch._kernels.compiled.ratios import ROUNDING, Quotient, quotient_of, size, term
 from lpsketch._kernels.compiled.refining import SCREEN_LIMIT, screen_scale
-from lpsketch._kernels.formulas import LARGEST_RATIO_VALUE, Formula, Powers
+from lpsketch._kernels.formulas import Formula, Powers
 from lpsketch._kernels.interface import HIGHEST_ENTRY, N_BINS, Bins, Tables
 
-# Beyond this, a threshold times a size could overflow. No ratio that is defined is so large.
-HIGHEST_THRESHOLD = 10 * LARGEST_RATIO_VALUE**2
+# Beyond this, a threshold times a size could overflow, so such a table rules nothing out.
+HIGHEST_THRESHOLD = 1e200
 # This much outweighs what underflow takes from a ratio, and one over it is finite.
 SMALLEST_THRESHOLD = 1e-300
 
