@@ -24,9 +24,13 @@ def settle(
     runner: Runner,
 ) -> None:
     """Put those lists right, in place, from all rows that are no farther than their last."""
-    count = found.rows.shape[1]
-    for span in spans(len(in_doubt), runner.rows_within(BYTES_PER_PAIR * mask.count, 2**28)):
-        some = in_doubt[span]
+
+    def settle_block(span: slice) -> None:
+        some, count = in_doubt[span], found.rows.shape[1]
         pairs = within(Subset(queries, some), found.distances[some, -1], mask, runner)
         firsts = pairs.queries.searchsorted(np.arange(len(some)))[:, None] + np.arange(count)
         found.put(some, Neighbours(pairs.distances[firsts], pairs.rows[firsts]))
+
+    if len(in_doubt):
+        size = runner.rows_within(BYTES_PER_PAIR * mask.count, 2**30)
+        runner.each(settle_block, spans(len(in_doubt), size))
