@@ -26,6 +26,7 @@ PROJECTIONS = ("gaussian", "achlioptas", "hashed", "sparse")
 
 def sketches(X: Any, k: int, repeats: int, **options: Any) -> np.ndarray:
     """Shape (rows, repeats, width)."""
+    options = {"projection": "gaussian"} | options
     transformers = (LpSketchTransformer(k, random_state=seed, **options) for seed in range(repeats))
     return np.stack([transformer.fit_transform(X) for transformer in transformers], axis=1)
 

@@ -43,13 +43,14 @@ RANKED = [
 SEEDS, MOST_ROWS, MOST_QUERIES = range(3), 4000, 1000
 
 
-def recommended_pipeline() -> Any:
-    sketch = LpSketchTransformer(projection="hashed", dtype=np.float32, random_state=0)
-    return make_pipeline(sketch, SketchKNeighborsClassifier(metric=SketchedLpMetric()))
+def default_pipeline() -> Any:
+    return make_pipeline(
+        LpSketchTransformer(), SketchKNeighborsClassifier(metric=SketchedLpMetric())
+    )
 
 
 MODELS = {
-    "the sketch pipeline": recommended_pipeline,
+    "the sketch pipeline": default_pipeline,
     "exact search": SketchKNeighborsClassifier,
     "scikit-learn, p = 2": lambda: KNeighborsClassifier(n_jobs=-1),
     "scikit-learn, p = 4, scaled": lambda: KNeighborsClassifier(p=4, n_jobs=-1),
@@ -116,7 +117,7 @@ def job(name: str) -> None:
         print_row(label, *apart(_whole_job, name, label))
 
     X, y, X_test, _, _ = load(name)
-    sketch, knn = recommended_pipeline()
+    sketch, knn = default_pipeline()
     S, queries = sketch.fit_transform(X), sketch.transform(X_test)
     steps = [lambda: [sketch.fit_transform(X), sketch.transform(X_test)]]
     steps.append(lambda: knn.fit(S, y).predict(queries))

@@ -48,7 +48,7 @@ def sketch_pipeline():
     print(f"\nWide rows: {len(X)} images of {X.shape[1]} pixels, and {len(X_test)} queries.")
     pipeline = Pipeline(
         [
-            ("sketch", LpSketchTransformer(projection="hashed", dtype=np.float32, random_state=0)),
+            ("sketch", LpSketchTransformer()),
             ("knn", SketchKNeighborsClassifier(metric=SketchedLpMetric())),
         ]
     )

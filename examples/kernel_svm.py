@@ -14,7 +14,7 @@ from lpsketch import LpSketchTransformer, SketchedLpMetric, lp_distances
 
 X, X_test, y, y_test = train_test_split(*load_digits(return_X_y=True), random_state=0)
 landmarks = X[:400]
-sketch = LpSketchTransformer(256, random_state=0).fit(X).transform
+sketch = LpSketchTransformer().fit(X).transform
 metric = SketchedLpMetric(estimator="calibrated")
 width = np.median(lp_distances(landmarks))
 

@@ -33,7 +33,8 @@ def sketch_pairs(pairs, k, repeats):
     """For each pair and kind of matrices, sketches of shape (2, repeats, width)."""
     X, sketches = np.vstack(list(pairs.values())), defaultdict(dict)
     for matrices in ("shared", "independent"):
-        runs = (LpSketchTransformer(k, matrices=matrices, random_state=s) for s in range(repeats))
+        options = {"projection": "gaussian", "matrices": matrices}
+        runs = (LpSketchTransformer(k, random_state=s, **options) for s in range(repeats))
         S = np.stack([transformer.fit_transform(X) for transformer in runs], axis=1)
         for words, both in zip(pairs, np.split(S, len(pairs)), strict=True):
             sketches[words][matrices] = both

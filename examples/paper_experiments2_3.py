@@ -28,7 +28,7 @@ def errors(distances, data):
 
 
 def one_run(data, k, seed):
-    transformer = LpSketchTransformer(k, random_state=seed).fit(data.X)
+    transformer = LpSketchTransformer(k, projection="gaussian", random_state=seed).fit(data.X)
     queries, rows = transformer.transform(data.X_test), transformer.transform(data.X)
     metrics = (SketchedLpMetric(estimator=name) for name in ESTIMATORS)
     return [errors(metric.pairwise(queries, rows, root=False), data) for metric in metrics]

@@ -37,7 +37,7 @@ for name, options in (("exact", {}), ("sketches only", {"rerank": False, "projec
     nearest = SketchNearestNeighbors(n_neighbors=1, **options).fit(X).kneighbors(queries)[1]
     print(f"{name:16}{np.mean(nearest.ravel() == np.arange(len(names))):.3f}")
 
-transformer = LpSketchTransformer(1024, projection="hashed", random_state=0).fit(X)
+transformer = LpSketchTransformer(1024).fit(X)
 S, metric = transformer.transform(X), SketchedLpMetric(estimator="adaptive")
 print(f"\nThe transformer pickles to {len(pickle.dumps(transformer))} bytes.")
 print(f"{'distance from Ridge to':24}{'true':>6}{'estimate':>10}")

@@ -162,6 +162,7 @@ def hashed_column(column, k, seed, number=0):
 
 def many_sketches(X, k, repeats, **options):
     """The sketches of `X` under each of `repeats` seeds. Shape (rows, repeats, width)."""
+    options = {"projection": "gaussian"} | options
     transformers = (LpSketchTransformer(k, random_state=seed, **options) for seed in range(repeats))
     return np.stack([transformer.fit_transform(X) for transformer in transformers], axis=1)
 

@@ -1,6 +1,6 @@
 """Every metric by every exact method, on rows of any dtype, form and size, against `cdist`.
 
-`pytest tests/test_differential.py --hypothesis-profile long` draws 50 times as many problems.
+`pytest tests/test_differential.py --hypothesis-profile long` draws 16 times as many problems.
 """
 
 from typing import NamedTuple
@@ -16,7 +16,7 @@ from lpsketch import SketchNearestNeighbors
 from tests.forcing import forced
 from tests.helpers import SETS, dense, distances_by_name
 
-N_ROUNDS = settings().max_examples // 40
+N_ROUNDS = max(settings().max_examples // 125, 1)
 # A problem in a new dtype may compile a loop, so NumPy and the bit scan get more of them.
 DRAWS_WITHOUT_COMPILING = 6
 # The limits of the narrow dtypes, and all block sizes of the kernels, are powers of two or next

@@ -122,7 +122,7 @@ class Candidates:
             yield best
             return
         for k in RANDOM_COMPONENTS:
-            sketcher = self.sketcher(k, best.source.transformer.center)
+            sketcher = self.sketcher(k, hasattr(best.source.transformer, "mean_"))
             yield from self._projected(sketcher, [best.estimator])
 
     def _projected(self, sketcher: Sketcher, estimators: list[str]) -> Iterator[Candidate]:

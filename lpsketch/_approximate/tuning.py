@@ -179,7 +179,7 @@ def _learned_sketcher(exact: ExactSearch, seed: int, k: int, held_out: Array) ->
     others = np.delete(np.arange(len(exact.stored)), held_out)
     taught = np.sort(np.random.RandomState(seed).permutation(others)[:BASIS_ROWS])
     transformer = LpSketchTransformer(
-        k, p=exact.metric.sketch_order, projection="learned", random_state=seed
+        k, p=exact.metric.sketch_order, projection="learned", center=False, random_state=seed
     )
     return Sketcher.learned_from(exact.stored.take(taught), transformer)
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from lpsketch._approximate.estimated import EstimatedSearch
 from lpsketch._approximate.tuning import estimated_search, shortlist_search
-from lpsketch._core.rows import Rows
+from lpsketch._core.rows import Rows, as_dense
 from lpsketch._core.threads import Runner
 from lpsketch._exact.choice import ExactSearch
 from lpsketch._exact.protocol import Search
@@ -17,7 +17,7 @@ from lpsketch._index.settings import Settings
 from lpsketch._metrics.base import Metric
 from lpsketch._metrics.names import fitted_to
 from lpsketch._sketch.layout import check_suits_learned
-from lpsketch._sketch.recognition import read_layout
+from lpsketch._sketch.recognition import check_not_rescaled, read_layout
 
 
 def resolved(settings: Settings, rows: Rows) -> Settings:
@@ -74,7 +74,9 @@ def _compared(rows: Rows, mapped: Rows, metric: Metric) -> Rows:
 
 def _search_of_sketches(rows: Rows, settings: Settings, runner: Runner) -> EstimatedSearch:
     options, estimator = settings.sketching, str(settings.sketching.estimator)
-    layout = read_layout(rows.spread(8), settings.metric.sketch_order, settings.matrices)
+    sample = as_dense(rows.spread(64))
+    layout = read_layout(sample, settings.metric.sketch_order, settings.matrices)
+    check_not_rescaled(sample, layout)
     runner.say(f"the input is sketches with {layout.k} components")
     if layout.learned:
         check_suits_learned(estimator, layout.matrices)

@@ -94,10 +94,10 @@ def _asks_for_exact(model: Any) -> bool:
 
 
 def _shrinking(model: Any) -> Shrinking | None:
-    """For a `SketchedLpMetric`. Whoever asks for exact search gets its `pairwise` distances."""
+    """For a `SketchedLpMetric`."""
     metric = model.metric
     by_default = metric.estimator == "auto" and metric.matrices == "shared"
-    if metric.estimator == "shrunk" or (by_default and not _asks_for_exact(model)):
+    if metric.estimator == "shrunk" or (by_default and hasattr(model, "kneighbors")):
         return Shrinking.starting(None if metric.prior is None else checked_prior(metric.prior))
     return None
 

@@ -19,6 +19,7 @@ from lpsketch._kernels.loading import with_fallback
 from lpsketch._neighbors.arguments import is_named
 from lpsketch._neighbors.borrowing import Watch
 from lpsketch._sketch.recognition import ROWS_CHECKED, check_layout, read_layout
+from lpsketch._sketch.stamps import SAME_FIT_REMEDY
 
 
 class Source(Protocol):
@@ -64,7 +65,9 @@ def validated(model: Any, X: Any, settings: Settings, *, reset: bool) -> Matrix:
         finite = "allow-nan" if takes_nan else True
         rows = checks.validate_rows(model, X, reset=reset, ensure_all_finite=finite)
     except ValueError as error:
-        if "NaN" not in str(error) or takes_nan or settings.route == "sketches":
+        if settings.route == "sketches":
+            raise with_remedy_for_sketches(error) from None
+        if "NaN" not in str(error) or takes_nan:
             raise
         # scikit-learn's own advice is to use another kind of estimator.
         cause = str(error).partition("\n")[0]
@@ -76,6 +79,12 @@ def validated(model: Any, X: Any, settings: Settings, *, reset: bool) -> Matrix:
         few = as_dense(Rows(rows).spread(ROWS_CHECKED))
         check_layout(few, read_layout(few, settings.metric.sketch_order, settings.matrices))
     return rows
+
+
+def with_remedy_for_sketches(error: ValueError) -> ValueError:
+    """Sketches of another width, or with other names, come from another kind of fit."""
+    is_mismatch = "is expecting" in str(error) or "feature names should match" in str(error)
+    return ValueError(f"{error} {SAME_FIT_REMEDY}") if is_mismatch else error
 
 
 def _validated_distances(model: Any, X: Any, *, reset: bool) -> Matrix:

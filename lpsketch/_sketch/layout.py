@@ -9,6 +9,7 @@ from lpsketch._core.threads import BLOCK_BYTES, spans
 from lpsketch._core.types import Array, Matrix
 from lpsketch._kernels.interface import Blocks
 from lpsketch._sketch import limits
+from lpsketch._sketch.stamps import STAMP_NAMES
 
 MATRICES = ("shared", "independent")
 ESTIMATORS = ("auto", "plain", "difference", "calibrated", "margin", "adaptive", "shrunk")
@@ -60,6 +61,7 @@ class Layout(NamedTuple):
     matrices: str
     learned: bool = False
     single: bool = False  # whether any of the sketches were rounded to float32
+    stamped: bool = False  # whether the columns of `stamps.py` follow the margins
 
     @classmethod
     def checked(cls, p: Any, n_components: Any, matrices: str) -> "Layout":
@@ -107,7 +109,7 @@ class Layout(NamedTuple):
 
     @property
     def width(self) -> int:
-        return self.n_projections + self.n_margins
+        return self.n_projections + self.n_margins + (len(STAMP_NAMES) if self.stamped else 0)
 
     @property
     def n_projections(self) -> int:
@@ -137,11 +139,12 @@ class Layout(NamedTuple):
             for block, (_, power) in enumerate(self.contents)
             for j in range(self.k)
         ]
-        return blocks + [f"margin{order}" for order in range(2, 2 * self.p - 1)]
+        margins = [f"margin{order}" for order in range(2, 2 * self.p - 1)]
+        return [*blocks, *margins, *(STAMP_NAMES if self.stamped else ())]
 
     def blocks(self, S: Array) -> Array:
         """All projections, of shape (rows, blocks, k)."""
-        return S[:, : -self.n_margins].reshape(len(S), len(self.contents), self.k)
+        return S[:, : self.n_projections].reshape(len(S), len(self.contents), self.k)
 
     def as_x(self, S: Array) -> Array:
         """For each cross term a, the projection of x^a. Shape (rows, p - 1, k)."""
@@ -156,7 +159,7 @@ class Layout(NamedTuple):
 
     def margin(self, S: Array, order: int | Array) -> Array:
         """The sum of x^order for each row."""
-        return S[:, order - 2 - self.n_margins]
+        return S[:, self.n_projections + order - 2]
 
     def exact_norms(self, S: Array) -> Array:
         """For each block, the squared norm that it estimates."""
@@ -168,4 +171,4 @@ class Layout(NamedTuple):
         return self.margin(S, orders[:, None] + orders)
 
     def with_blocks(self, S: Array, blocks: Array) -> Array:
-        return np.hstack([blocks.reshape(len(S), -1), S[:, -self.n_margins :]])
+        return np.hstack([blocks.reshape(len(S), -1), S[:, self.n_projections :]])

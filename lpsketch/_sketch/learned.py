@@ -12,11 +12,10 @@ from lpsketch._core.powers import row_dots
 from lpsketch._core.types import Array
 from lpsketch._sketch.basis import RESIDUAL_WEIGHT
 from lpsketch._sketch.layout import Layout
+from lpsketch._sketch.stamps import FIT_NUMBERS
 
 LABELS = ("n_positive", "fit", "p", "tag")
 TAG = -1
-# float32 holds every integer below this.
-FIT_NUMBERS = 2**24
 
 
 def names(layout: Layout) -> list[str]:

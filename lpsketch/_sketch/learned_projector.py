@@ -16,6 +16,7 @@ from lpsketch._sketch import learned, limits
 from lpsketch._sketch.basis import LearnedBasis
 from lpsketch._sketch.layout import Layout
 from lpsketch._sketch.projector import COLUMNS_FOR_BLAS, Projector
+from lpsketch._sketch.stamps import FIT_NUMBERS
 
 # The rows that a basis learns from. They also bound the number of its directions.
 BASIS_ROWS, FEWEST_BASIS_ROWS, BASIS_BYTES = 4000, 32, 512 * MEGABYTE
@@ -58,7 +59,7 @@ def learn_basis(X: Matrix, layout: Layout, seed: int) -> State:
         )
     # From what was learned from, so that rounding in the basis does not change it.
     source = np.append(row_hashes(sample), np.uint64(seed)).astype("<u8")
-    return {"basis": state, "fit": crc32(source.tobytes()) % learned.FIT_NUMBERS}
+    return {"basis": state, "fit": crc32(source.tobytes()) % FIT_NUMBERS}
 
 
 class LearnedProjector(Projector):

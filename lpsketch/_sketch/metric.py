@@ -20,6 +20,7 @@ from lpsketch._sketch.layout import Layout, check_suits_learned, resolve_estimat
 from lpsketch._sketch.products import formula_of, prepare, same_rows
 from lpsketch._sketch.recognition import check_comparable, check_layout, read_layout
 from lpsketch._sketch.shrunk import NO_PRIOR, Prior, checked_prior
+from lpsketch._sketch.stamps import SAME_FIT_REMEDY
 
 # Rows of B for each product in `pairwise`: enough for BLAS to run at full speed.
 PAIRWISE_TILE = 1024
@@ -56,7 +57,7 @@ class SketchedLpMetric(Stored, BaseEstimator):
     Examples
     --------
     >>> from lpsketch import LpSketchTransformer, SketchedLpMetric
-    >>> S = LpSketchTransformer(random_state=0).fit_transform([[0, 0], [3, 0]])
+    >>> S = LpSketchTransformer().fit_transform([[0, 0], [3, 0]])
     >>> SketchedLpMetric(estimator="adaptive").pairwise(S).round(2)
     array([[0., 3.],
            [3., 0.]])
@@ -89,9 +90,10 @@ class SketchedLpMetric(Stored, BaseEstimator):
         if np.iscomplexobj(first) or np.iscomplexobj(second):
             raise ValueError("A sketch holds complex numbers. Pass the transformer's output.")
         if first.ndim != 1 or first.shape != second.shape:
+            remedy = "For arrays of sketches use pairwise or paired."
             raise ValueError(
                 f"Expected two single sketches of one length, got shapes {first.shape} and "
-                f"{second.shape}. For arrays of sketches use pairwise or paired."
+                f"{second.shape}. {SAME_FIT_REMEDY if first.ndim == second.ndim == 1 else remedy}"
             )
         both = np.array([first, second], dtype=np.float64)
         if not np.isfinite(both).all():
@@ -180,8 +182,7 @@ class SketchedLpMetric(Stored, BaseEstimator):
         second = first if B is A else checks.check_dense(B, "B", dtype=DTYPES, order="C")
         if first.shape[1] != second.shape[1]:
             raise ValueError(
-                f"A has {first.shape[1]} columns and B has {second.shape[1]}. "
-                "Make both with the same transformer."
+                f"A has {first.shape[1]} columns and B has {second.shape[1]}. {SAME_FIT_REMEDY}"
             )
         if paired and len(first) != len(second):
             raise ValueError(

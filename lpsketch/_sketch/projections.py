@@ -16,12 +16,20 @@ PROJECTIONS = ("gaussian", "achlioptas", "sparse", "hashed")
 # Entries in each column of a hashed matrix. The variance does not depend on it; more
 # entries make the errors more nearly normal, and cost more.
 HASHED_ENTRIES = 4
+# Hashing is many times as fast. In narrower rows, its few entries a column would often collide.
+WIDEST_GAUSSIAN = 1024
 
 
 def check_projection(projection: str, density: float | str) -> None:
-    checks.check_option("projection", projection, (*PROJECTIONS, "learned"))
+    checks.check_option("projection", projection, ("auto", *PROJECTIONS, "learned"))
     if not checks.is_auto(density):
         checks.check_share("density", density, one=True)
+
+
+def resolve_projection(projection: str, width: int) -> str:
+    if projection != "auto":
+        return projection
+    return "hashed" if width > WIDEST_GAUSSIAN else "gaussian"
 
 
 def resolve_density(density: float | str, width: int) -> float:

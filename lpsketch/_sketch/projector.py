@@ -20,6 +20,7 @@ from lpsketch._kernels.loading import compiled_kernels, kernels, with_fallback
 from lpsketch._sketch import limits
 from lpsketch._sketch.layout import Layout
 from lpsketch._sketch.projections import HASHED_ENTRIES, hashed_matrix
+from lpsketch._sketch.stamps import stamped
 
 # Room for the sums that estimators form, which they do in float64 whatever the sketches are.
 LARGEST_SUM: dict[type, float] = {
@@ -48,19 +49,29 @@ class Projector:
         self.mean = getattr(transformer, "mean_", None)
         self.seed = transformer.seed_
         self.n_features = transformer.n_features_in_
+        self.fit_number = transformer._fit_number
+        # `sketch` leaves the stamp out, so that its results add up.
+        self.finished_layout = self.layout._replace(stamped=self.fit_number is not None)
 
     def names(self) -> list[str]:
-        return self.layout.names()
+        return self.finished_layout.names()
 
     def transform(self, X: Matrix, runner: Runner) -> Array:
         """The finished sketches of whole rows."""
-        dtype = np.dtype(self.layout.dtype)
-        limits.check_output(X.shape[0], self.layout.width * dtype.itemsize)
-        return self._in_blocks(lambda B: self.check_range(self.sketch(B, runner)), X, dtype, runner)
+        width, dtype = self.finished_layout.width, np.dtype(self.layout.dtype)
+        limits.check_output(X.shape[0], width * dtype.itemsize)
+        out = np.empty((X.shape[0], width), dtype)
+        return self._in_blocks(lambda B: self.finished(self.sketch(B, runner)), X, out, runner)
+
+    def finished(self, S: Array) -> Array:
+        """From what `sketch` gives for whole rows."""
+        S = self.check_range(S)
+        return S if self.fit_number is None else stamped(S, self.fit_number)
 
     def sketch_all(self, X: Matrix, runner: Runner, first_column: int = 0) -> Array:
         """As `sketch`, a block of rows at a time."""
-        return self._in_blocks(lambda B: self.sketch(B, runner, first_column), X, float, runner)
+        out = np.empty((X.shape[0], self.layout.width))
+        return self._in_blocks(lambda B: self.sketch(B, runner, first_column), X, out, runner)
 
     def prepare(self, rows: Rows, runner: Runner) -> int:
         """Load numba if sketching `rows` repays it, and return the most that a block may have."""
@@ -109,9 +120,9 @@ class Projector:
         return bool(S[self._largest(S)[0] < np.finfo(self.layout.dtype).tiny].any())
 
     def _in_blocks(
-        self, sketch: Callable[[Matrix], Array], X: Matrix, dtype: Any, runner: Runner
+        self, sketch: Callable[[Matrix], Array], X: Matrix, out: Array, runner: Runner
     ) -> Array:
-        out, size = np.empty((X.shape[0], self.layout.width), dtype), self.prepare(Rows(X), runner)
+        size = self.prepare(Rows(X), runner)
         return with_fallback(
             lambda: runner.fill(out, lambda span: sketch(view_of_rows(X, span)), size)
         )

@@ -1,7 +1,7 @@
 """Telling from a few rows what kind of sketch an array is, if it is one.
 
-A learned sketch says what it is. A random one carries no label, and two layouts can share a
-width. But its margins must form a Gram matrix, and each block's squared norm estimates one.
+A learned sketch says what it is. A random one says at most which fit made it, and two layouts can
+share a width. But its margins must form a Gram matrix, and each block's squared norm estimates one.
 """
 
 import numpy as np
@@ -11,6 +11,7 @@ from lpsketch._core.types import Array, Matrix
 from lpsketch._sketch import learned
 from lpsketch._sketch.layout import MATRICES, Layout, check_suits_learned
 from lpsketch._sketch.products import block_dots
+from lpsketch._sketch.stamps import SAME_FIT_REMEDY, STAMP_NAMES, fits_of
 from lpsketch._sketch.whitening import transposed, unit_diagonal
 
 ROWS_CHECKED = 8
@@ -21,11 +22,19 @@ GRAM_TOLERANCE = 1e-4
 IMPOSSIBLE_INFLATION = 1e8
 # Errors in the cosines between blocks: what a wrong layout gives, and what a right one does.
 MISALIGNED, ALIGNED = 0.5, 0.15
+# In so many training rows, the last of so many learned coordinates surely take both signs.
+FEWEST_MIXED_ROWS = FEWEST_MIXED_COORDINATES = 16
+SCALING_REMEDY = "A scaler or normaliser spoils sketches, so scale the rows before sketching."
 
 
 def _few_rows(S: Array) -> Array:
     rows = np.asarray(S[:: max(1, len(S) // ROWS_CHECKED)][:ROWS_CHECKED], dtype=np.float64)
+    rows = _unstamped(rows)
     return rows[rows.any(axis=1)]
+
+
+def _unstamped(S: Array) -> Array:
+    return S[:, : -len(STAMP_NAMES)] if fits_of(S[:1]).any() else S
 
 
 def _misfit(rows: Array, layout: Layout) -> float:
@@ -88,24 +97,35 @@ def read_layout(S: Matrix, p: int, matrices: str) -> Layout:
         if labelled.p != p:
             raise _mismatch(Layout(p, 1, matrices), "these were learned for another p", labelled)
         return labelled
-    layout = Layout.fitting(S.shape[1], p, matrices)
+    width = _unstamped(S).shape[1]
+    layout = Layout.fitting(width, p, matrices)
     if layout is None:
         unit = Layout(p, 1, matrices)
-        cause = f"they have {len(unit.contents)}k + {unit.n_margins} columns, not {S.shape[1]}"
+        cause = f"they have {len(unit.contents)}k + {unit.n_margins} columns, not {width}"
         raise _mismatch(unit, cause, recognise(S))
+    if width < S.shape[1]:
+        return layout._replace(stamped=True)
     # At p = 2 a learned sketch has no room for labels, and shows only in its last column.
     return layout._replace(learned=bool(p == 2 and matrices == "shared" and (S[:, -1] < 0).all()))
 
 
 def check_comparable(S: Array, reference: Array, layout: Layout) -> None:
     """Refuse any row of `S` that is not of the kind, and the fit, of the one row `reference`."""
+    if (fits_of(S) != fits_of(reference)).any():
+        raise ValueError(
+            "These sketches cannot be compared, as they were altered or come from fits with "
+            f"different seeds, means or projections. {SAME_FIT_REMEDY} {SCALING_REMEDY}"
+        )
+    if layout.stamped:
+        return
     is_other_kind = (S[:, -1] < 0) != layout.learned
     if is_other_kind.any() and (
         layout.learned or layout.p == 2 or learned.labelled_layout(S[is_other_kind][:1])
     ):
         raise ValueError(
             'Some of these rows are sketches made with projection="learned" and some are not, and '
-            "the two kinds cannot be compared. Make all with the same fitted LpSketchTransformer."
+            "the two kinds cannot be compared. Make all with the same fitted LpSketchTransformer. "
+            + SCALING_REMEDY
         )
     if layout.learned and (learned.labels(S, layout) != learned.labels(reference, layout)).any():
         raise ValueError(
@@ -115,10 +135,18 @@ def check_comparable(S: Array, reference: Array, layout: Layout) -> None:
         )
 
 
+def check_not_rescaled(S: Array, layout: Layout) -> None:
+    """For training rows. At p = 2, a sketch whose stamp is spoilt looks like a learned one."""
+    may_tell = len(S) >= FEWEST_MIXED_ROWS and layout.k >= FEWEST_MIXED_COORDINATES
+    is_unlabelled = layout.learned and layout.p == 2
+    if is_unlabelled and may_tell and (S[:, -3] >= 0).all() and (S[:, -2] > 0).all():
+        raise _mismatch(layout, "the last columns of these rows have been altered", None)
+
+
 def check_layout(S: Array, layout: Layout) -> None:
     """Refuse rows that plainly were not sketched with `layout`."""
     check_comparable(S, S[:1], layout)
-    rows = _few_rows(S)
+    rows, layout = _few_rows(S), layout._replace(stamped=False)
     if layout.learned or not len(rows):
         return
     misfit = _misfit(rows, layout)
@@ -151,5 +179,5 @@ def _mismatch(wanted: Layout, cause: str, found: Layout | None) -> ValueError:
     return ValueError(
         f"Expected sketches for p={wanted.p}, matrices={wanted.matrices!r}, but {cause}. {hint}"
         "Pass the unaltered output of LpSketchTransformer, and give the metric the same p and "
-        "matrices, for instance with SketchedLpMetric.from_transformer."
+        f"matrices, for instance with SketchedLpMetric.from_transformer. {SCALING_REMEDY}"
     )

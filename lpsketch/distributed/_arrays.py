@@ -13,6 +13,8 @@ from lpsketch._core import checks
 from lpsketch._core.rows import as_dense, canonical
 from lpsketch._core.threads import spans
 from lpsketch._core.types import Matrix
+from lpsketch._neighbors.sources import with_remedy_for_sketches
+from lpsketch._sketch.metric import SketchedLpMetric
 from lpsketch.distributed._placement import futures
 
 
@@ -92,6 +94,15 @@ def _labels_of(part: Any) -> _Labels:
 
 def validate(model: Any, X: Any, *, reset: bool) -> Any:
     """`X` as a Dask array or as local rows, with its width and column names noted or checked."""
+    try:
+        return _validated(model, X, reset=reset)
+    except ValueError as error:
+        if isinstance(model._wrapped.metric, SketchedLpMetric):
+            raise with_remedy_for_sketches(error) from None
+        raise
+
+
+def _validated(model: Any, X: Any, *, reset: bool) -> Any:
     if not dask.is_dask_collection(X):
         # The shards check the values, as they alone know whether their metric allows NaN.
         return checks.validate_rows(model, X, reset=reset, ensure_all_finite=False)

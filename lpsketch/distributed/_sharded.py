@@ -6,6 +6,7 @@ from math import inf
 from typing import Any, ClassVar, Self
 
 import dask
+import numpy as np
 from sklearn.base import BaseEstimator, clone, is_classifier
 from sklearn.utils import Tags, get_tags
 from sklearn.utils.metaestimators import available_if
@@ -22,6 +23,7 @@ from lpsketch._neighbors.labels import warn_of_column_vector
 from lpsketch._neighbors.outliers import SketchLocalOutlierFactor
 from lpsketch._neighbors.supervised import check_given
 from lpsketch._neighbors.unsupervised import bare_search
+from lpsketch._sketch.recognition import check_comparable
 from lpsketch.distributed import _arrays, _labels, _querying, _shards
 from lpsketch.distributed._placement import Placement, task
 from lpsketch.distributed._shards import Summary
@@ -234,6 +236,9 @@ class ShardedNeighbors(Stored, BaseEstimator):
         added = placed.compute([task(_shards.summarise, shard, classifies) for shard in fitted])
         self._shards = self._shards + fitted
         self._summaries = self._summaries + added
+        if first_sketch := self._summaries[0].sketch:
+            others = np.vstack([each.sketch[0] for each in added])
+            check_comparable(others, *first_sketch)
         earlier, new = self._summaries[0].target_shape, added[0].target_shape
         if new != earlier:
             raise ValueError(

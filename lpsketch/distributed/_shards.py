@@ -20,6 +20,7 @@ from lpsketch._neighbors.classifier import SketchKNeighborsClassifier
 from lpsketch._neighbors.regressor import SketchKNeighborsRegressor
 from lpsketch._neighbors.sources import OwnIndex
 from lpsketch._neighbors.unsupervised import SketchNearestNeighbors
+from lpsketch._sketch.layout import Layout
 from lpsketch._sketch.shrunk import pool_places
 
 
@@ -61,6 +62,7 @@ class Summary:
     sketch_metric: Any  # the shard's `metric_`, if its distances are estimates
     estimating: Estimating | None
     is_built: bool
+    sketch: tuple[Array, Layout] | None  # its first, if it keeps only sketches
 
 
 def fit_shard(search: Any, X: Matrix, y: Any, first_row: int, labels: bool) -> Shard:
@@ -87,6 +89,7 @@ def summarise(shard: Shard, labels: bool) -> Summary:
         search.metric_ if estimated else None,
         Estimating(estimated.estimator, estimated.shrinking) if estimated else None,
         search._index.is_built,
+        (np.array(estimated.stored[:1]), estimated.layout) if estimated else None,
     )
 
 

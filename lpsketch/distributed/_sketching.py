@@ -13,17 +13,20 @@ from lpsketch._core import checks
 from lpsketch._core.rows import stack
 from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array, Matrix
+from lpsketch._sketch.centring import MOST_SAMPLED_ROWS
 from lpsketch._sketch.layout import Layout
 from lpsketch._sketch.learned_projector import BASIS_ROWS
 from lpsketch._sketch.transformer import LpSketchTransformer, projector_of
 from lpsketch.distributed._arrays import check_dask_rows, row_blocks
+from lpsketch.distributed._placement import Placement
 
 
 def sketch(transformer: LpSketchTransformer, X: Any) -> Any:
     """``transformer.transform(X)`` as a lazy Dask array, with the row chunks of `X`.
 
     `X` may be chunked by rows, columns or both, in dense or SciPy sparse blocks. An unfitted
-    `transformer` is fitted in place, which reads `X` only if `center` is set.
+    `transformer` is fitted in place. If it may centre, it reads the first rows of `X` to decide,
+    and all of them for the means. With ``center=False`` it reads nothing.
 
     A learned projection needs whole rows in each chunk. If unfitted, it learns from a few
     thousand rows, evenly spaced. The tasks obey scikit-learn's configuration as it is now.
@@ -39,7 +42,8 @@ def sketch(transformer: LpSketchTransformer, X: Any) -> Any:
             f"{X.numblocks[1]}. Pass X.rechunk({{1: -1}}), or use a random projection."
         )
     if not fitted:
-        transformer.fit(_spread_rows(X) if layout.learned else _stand_in(X, transformer.center))
+        sample = _spread_rows(X) if layout.learned else _stand_in(X, transformer._may_centre())
+        transformer._fit(sample, lambda _: _computed(X.mean(axis=0, dtype=np.float64)))
     # One copy in the graph, which a later refit cannot reach.
     shared = dask.delayed(copy(transformer), traverse=False)
     parts = X.map_blocks(
@@ -51,7 +55,13 @@ def sketch(transformer: LpSketchTransformer, X: Any) -> Any:
         chunks=(X.chunks[0], (1,) * X.numblocks[1], (layout.width,)),
         meta=np.empty((0, 0, 0)),
     )
-    return parts.sum(axis=1).map_blocks(_checked, shared, meta=np.empty((0, 0), layout.dtype))
+    chunks = X.chunks[0], (projector_of(transformer).finished_layout.width,)
+    meta = np.empty((0, 0), layout.dtype)
+    return parts.sum(axis=1).map_blocks(_finished, shared, chunks=chunks, meta=meta)
+
+
+def _computed(X: Any) -> Any:
+    return Placement([], {}).compute([X])[0]
 
 
 def _spread_rows(X: Any) -> Matrix:
@@ -68,10 +78,10 @@ def _every(block: Any, first: int, step: int) -> Matrix:
     return checks.check_rows(block)[first::step].copy()
 
 
-def _stand_in(X: Any, center: bool) -> Matrix:
-    """One row with the width of `X` and, if they are needed, its means."""
-    if center and not sparse.issparse(X.blocks[0, 0].compute()):
-        return X.mean(axis=0, dtype=np.float64, keepdims=True).compute()
+def _stand_in(X: Any, may_centre: bool) -> Matrix:
+    """Rows with the width of `X`: its first ones, if centring needs them."""
+    if may_centre and not sparse.issparse(_computed(X.blocks[0, 0])):
+        return _computed(X[:MOST_SAMPLED_ROWS])
     return sparse.csr_array((1, X.shape[1]))
 
 
@@ -86,6 +96,6 @@ def _sketch_block(
         return projector.sketch_all(rows, runner, starts[block_id[1]])[:, None]
 
 
-def _checked(sketches: Array, transformer: Any) -> Array:
+def _finished(sketches: Array, transformer: Any) -> Array:
     projector = projector_of(transformer)
-    return projector.check_range(sketches).astype(projector.layout.dtype, copy=False)
+    return projector.finished(sketches).astype(projector.layout.dtype, copy=False)

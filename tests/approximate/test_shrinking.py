@@ -76,7 +76,7 @@ def test_sketches_in_any_form_and_in_several_batches(form, tmp_path):
 def test_on_gene_counts_it_classifies_well_where_the_difference_estimator_fails():
     counts, y = gene_counts(500)
     rows = np.log1p(1e4 * counts / counts.sum(axis=1, keepdims=True))
-    sketches = LpSketchTransformer(random_state=0).fit_transform(rows)
+    sketches = LpSketchTransformer(center=False).fit_transform(rows)
     scores = []
     for metric in (DIFFERENCE, SketchedLpMetric()):
         model = SketchKNeighborsClassifier(metric=metric).fit(sketches[:400], y[:400])
@@ -126,11 +126,9 @@ def test_a_chosen_length_of_shortlist_is_obeyed(monkeypatch):
 
 
 @pytest.mark.parametrize("options", [{"target_recall": 1.0}, {"algorithm": "brute"}], ids=str)
-def test_a_request_for_exact_search_ranks_by_the_metrics_own_pairwise(options):
+def test_a_request_for_exact_search_scores_every_pair_by_the_same_estimator(options):
     model = searching(**options).fit(S)
-    assert model.metric_.get_params() == DIFFERENCE.get_params()
-    assert_ranked_by(SketchedLpMetric(), model.kneighbors(SKETCHED_QUERIES))
-    model = searching(SketchedLpMetric(estimator="shrunk"), **options).fit(S)
+    assert model.metric_.get_params() == searching().fit(S).metric_.get_params()
     assert model.n_candidates_ == len(S)
     assert_ranked_by(model.metric_, model.kneighbors(SKETCHED_QUERIES))
 

@@ -141,7 +141,7 @@ def test_bad_sketches_are_refused_with_the_cause():
     independent = LpSketchTransformer(30, matrices="independent", random_state=0).fit_transform(X)
     for call, message in [
         (lambda: metric.pairwise(S[:, 1:]), r"3k \+ 5 columns"),
-        (lambda: metric.pairwise(S, S[:, 3:]), "same transformer"),
+        (lambda: metric.pairwise(S, S[:, 3:]), "one fitted LpSketchTransformer"),
         (lambda: metric.paired(S, S[1:]), "as many of each"),
         (lambda: metric.pairwise(S * np.nan), "NaN"),
         (lambda: metric(S[0], S[1] * np.nan), "NaN"),
