@@ -8,6 +8,7 @@ import joblib
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.base import clone
 from sklearn.neighbors import NearestNeighbors
 
 import lpsketch
@@ -170,6 +171,13 @@ def test_what_format_4_handed_over_or_let_in_opens_as_our_search(name, monkeypat
     monkeypatch.setattr(NearestNeighbors, "fit", lambda *_: pytest.fail("scikit-learn searched"))
     assert_stored_search_is_right(model, name)
     assert_stored_search_is_right(pickle.loads(pickle.dumps(model.build_index())), name)
+
+
+def test_an_outlier_factor_of_format_4_loses_the_densities_of_its_wrong_neighbours():
+    model, rows = joblib.load(FOLDER / "format4_outliers.joblib"), format_4_searches()["bits"][1]
+    fresh = clone(model).fit(rows[:-N_QUERIES])
+    assert_allclose(model.negative_outlier_factor_, fresh.negative_outlier_factor_)
+    assert (model.predict(rows[-N_QUERIES:]) == 1).all()
 
 
 def assert_stored_search_is_right(model, name):

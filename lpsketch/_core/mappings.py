@@ -90,11 +90,14 @@ def _files_under(state: Any) -> list[MappedFile]:
     return [MappedFile.of(array) for array in arrays_in(state) if is_memory_mapped(array)]
 
 
+def check_whole(state: Any) -> None:
+    for file in _files_under(state):
+        file.check_whole()
+
+
 def identities(state: Any) -> Array:
     """A hash of the name, and the inode, of each file under a state that is about to be stored."""
     files = _files_under(state)
-    for file in files:
-        file.check_whole()
     pairs = {(crc32(os.fsencode(file.name)), file.inode) for file in files if file.name}
     return np.array(sorted(pairs), np.uint64)
 

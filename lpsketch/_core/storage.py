@@ -5,7 +5,7 @@ from typing import Any, ClassVar, NamedTuple, TypeVar
 import numpy as np
 from scipy import sparse
 
-from lpsketch._core.mappings import check_identities, identities
+from lpsketch._core.mappings import check_identities, check_whole, identities
 from lpsketch._core.rows import Rows, unchecked_csr
 from lpsketch._core.types import Array, State
 
@@ -80,6 +80,7 @@ class Stored:
         for name, value in self._to_stored(vars(self).copy()).items():
             if key := self._stored_keys.get(name, name):
                 stored[key] = pack(value)
+        check_whole(stored)
         state = {"format_version": FORMAT_VERSION, "attributes": stored}
         return state | {"files": files} if len(files := identities(stored)) else state
 

@@ -72,7 +72,8 @@ def numeric(X: Any, name: str, *, allow_missing: bool = False) -> Any:
 
 def holds_only_floats(X: Any) -> bool:
     """Whether its dtypes say so. Other input may hold integers that validation has rounded."""
-    return all(getattr(dtype, "kind", None) == "f" for dtype in _dtypes(X))
+    kinds = (getattr(dtype, "kind", str(dtype)) for dtype in _dtypes(X))
+    return all(kind in ("f", "Float32", "Float64") for kind in kinds)  # the last two are polars's
 
 
 def column_names(X: Any) -> list[Any]:

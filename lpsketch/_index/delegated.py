@@ -103,7 +103,8 @@ class DelegatedSearch:
                 rows = distances.argpartition(count - 1)[:, :count]
                 return Neighbours(np.take_along_axis(distances, rows, axis=1), rows).in_order()
             with _calling_library(runner):
-                return Neighbours(*model.kneighbors(X[span], count))
+                query = model.kneighbors if _tree(model) is None else _tree(model).query
+                return Neighbours(*query(X[span], count))
 
         model, X, size, cost = self._plan(X, runner)
         return nearest_in_blocks(search, (X.shape[0], count), size, runner, cost)
@@ -115,7 +116,10 @@ class DelegatedSearch:
                 queries, rows = np.nonzero(distances <= radii[span, None])
                 return Pairs(queries, rows, distances[queries, rows]).in_order()
             with _calling_library(runner):
-                distances, indices = model.radius_neighbors(X[span], float(widest))
+                if _tree(model) is None:
+                    distances, indices = model.radius_neighbors(X[span], float(widest))
+                else:
+                    indices, distances = _tree(model).query_radius(X[span], widest, True)
             queries = np.repeat(np.arange(len(indices)), [len(row) for row in indices])
             pairs = Pairs(queries, np.concatenate(indices), np.concatenate(distances))
             # scikit-learn compares powers, so its distances can round to just over its radius.
@@ -194,6 +198,11 @@ def _calling_library(runner: Runner) -> Iterator[None]:
     # scikit-learn itself fails on a `working_memory` of inf, or of a narrow NumPy type.
     with config_context(working_memory=runner.memory / MEGABYTE), WARNING_FILTERS.held():
         yield
+
+
+def _tree(model: NearestNeighbors) -> Any:
+    """We query it directly, as the model would empty the warning filters of all threads first."""
+    return model._tree
 
 
 def _readable(X: Matrix) -> Matrix:

@@ -5,24 +5,18 @@ that it does not have. Freeing compiled code takes one of those too, so no loop 
 """
 
 import logging
-import os
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager
 from typing import TypeVar
 
+from lpsketch._core.sharing import lock_across_forks
 from lpsketch._core.threads import SECONDS_PER_WAIT
 
 T = TypeVar("T")
 
-COMPILING = threading.RLock()
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(
-        before=COMPILING.acquire,
-        after_in_parent=COMPILING.release,
-        after_in_child=COMPILING.release,
-    )
+COMPILING = lock_across_forks()
 
 
 def sheltered(job: Callable[[], T]) -> "Future[T]":

@@ -50,6 +50,8 @@ class SquaredEuclidean(Minkowski):
     def distances(self, reduced: Array) -> Array:
         with np.errstate(over="ignore"):
             squares = np.square(reduced)
+        # Only equal rows may be at zero.
+        squares = np.where(reduced > 0, np.maximum(squares, np.finfo(float).smallest_subnormal), 0)
         # A root and its square leave a whole number a rounding error off. Its root tells it.
         whole = np.rint(squares)
         return np.where(np.sqrt(whole) == reduced, whole, squares)
@@ -103,7 +105,7 @@ class Haversine(Minkowski):
             if (largest := largest_magnitude(column)) > most:
                 raise ValueError(
                     f"X has a {name} of size {largest:g}, but {wanted}. Convert degrees with "
-                    "np.radians, and check the order of the columns."
+                    "np.radians, in the training rows too, and check the order of the columns."
                 )
 
     def rows(self, X: Matrix) -> Matrix:

@@ -137,7 +137,7 @@ class SketchKNeighborsClassifier(Classifier, SupervisedBase):
         """And whether the queries are the training rows, each of which is left out."""
         queries = self._queries(X)
         found = self._kneighbors(queries, None)
-        weights = neighbour_weights(found, self.weights)
+        weights = neighbour_weights(found, self)
         counts = np.full(len(found.rows), found.rows.shape[1])
         targets = as_dense(self._targets.take(found.rows.ravel()))
         return Neighbourhoods(targets, weights.ravel(), counts), queries is None

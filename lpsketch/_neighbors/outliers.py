@@ -14,17 +14,20 @@ from sklearn.utils.validation import check_is_fitted
 from lpsketch._core import checks
 from lpsketch._core.snapshots import reader, writer
 from lpsketch._core.storage import public
-from lpsketch._core.types import Array, Matrix, MatrixLike
+from lpsketch._core.types import Array, Matrix, MatrixLike, State
 from lpsketch._index.answers import Answer
 from lpsketch._index.settings import Settings
 from lpsketch._metrics.base import Metric
 from lpsketch._metrics.names import kind_of
+from lpsketch._metrics.sums import BrayCurtis, Canberra, Hamming
 from lpsketch._neighbors.docs import with_shared_docs
 from lpsketch._neighbors.queries import NearestQueries
 
 # These have scikit-learn's values, so that scores and labels agree with its own.
 AUTO_OFFSET = -1.5
 LEAST_REACH = 1e-10  # keeps the density of repeated rows finite
+# Densities that earlier formats hold for these may come from wrong neighbours.
+MENDED_IN_FORMAT_5 = Hamming, Canberra, BrayCurtis
 
 
 def _needs_novelty(method: str, wanted: bool) -> Callable[[Any], bool]:
@@ -179,6 +182,13 @@ class SketchLocalOutlierFactor(OutlierMixin, NearestQueries):
                 "neighbors for more accurate results. Or drop the repeated rows.",
                 stacklevel=5,
             )
+
+    def _restore(self, attributes: State) -> None:
+        super()._restore(attributes)
+        is_older = "_source" in attributes and "format" not in attributes["_source"]
+        if is_older and kind_of(self.effective_metric_) in MENDED_IN_FORMAT_5:
+            with warnings.catch_warnings(action="ignore", category=UserWarning):  # `fit` gave them
+                self._finish_fit(self._index.rows()[:1])
 
     def _scores(self, X: Any) -> Array:
         check_is_fitted(self)

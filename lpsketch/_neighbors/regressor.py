@@ -62,7 +62,7 @@ class SketchKNeighborsRegressor(Regressor, SupervisedBase):
         found = self._kneighbors(queries, None)
         targets = as_dense(self._targets.take(found.rows.ravel()))
         targets = targets.reshape(*found.rows.shape, *targets.shape[1:])
-        weights = neighbour_weights(found, self.weights)
+        weights = neighbour_weights(found, self)
         is_unvoted = ~weights.any(axis=1)
         if is_uniform(self.weights) and weights.all():
             means = targets.mean(axis=1, dtype=np.float64)

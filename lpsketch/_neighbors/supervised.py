@@ -102,7 +102,7 @@ class SupervisedBase(Supervised, NearestQueries):
 class RadiusSupervised(Supervised, RadiusOnly):
     def _neighbourhoods(self, X: Any) -> Neighbourhoods:
         pairs, counts = self._within(X, None)
-        weights = radius_weights(pairs.distances, counts, self.weights)
+        weights = radius_weights(pairs.distances, counts, self)
         return Neighbourhoods(as_dense(self._targets.take(pairs.rows)), weights, counts)
 
 

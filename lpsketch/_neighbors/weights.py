@@ -9,6 +9,7 @@ from lpsketch._core import checks
 from lpsketch._core.types import Array
 from lpsketch._core.values import numeric
 from lpsketch._index.answers import Answer
+from lpsketch._neighbors.arguments import is_named
 from lpsketch._neighbors.queries import ragged
 
 
@@ -27,9 +28,11 @@ def queries_of(counts: Array) -> Array:
     return np.repeat(np.arange(len(counts), dtype=np.intp), counts)
 
 
-def neighbour_weights(found: Answer, weights: Any) -> Array:
+def neighbour_weights(found: Answer, model: Any) -> Array:
     """Of shape (queries, m). A neighbour at no distance has none, so a query may have none."""
     distances, has_distance = found.distances, ~np.isnan(found.distances)
+    _check_weighable(distances, model)
+    weights = model.weights
     result = _raw_weights(distances, weights)
     if result is None:
         return has_distance.astype(np.float64)
@@ -45,8 +48,10 @@ def neighbour_weights(found: Answer, weights: Any) -> Array:
     return result
 
 
-def radius_weights(distances: Array, counts: Array, weights: Any) -> Array:
+def radius_weights(distances: Array, counts: Array, model: Any) -> Array:
     """As `neighbour_weights`, for flat distances of which each query has `counts`."""
+    _check_weighable(distances, model)
+    weights = model.weights
     result = _raw_weights(ragged(distances, counts) if callable(weights) else distances, weights)
     if result is None:
         return np.ones(distances.shape)
@@ -61,6 +66,17 @@ def radius_weights(distances: Array, counts: Array, weights: Any) -> Array:
         result = np.concatenate([_checked(row, (count,)) for row, count in rows])
     queries, matches = queries_of(counts), np.isinf(result)
     return np.where(np.isin(queries, queries[matches]), matches, result)
+
+
+def _check_weighable(distances: Array, model: Any) -> None:
+    """A square can be too small for float64 to keep its digits, though the rows' values are not."""
+    if is_uniform(model.weights) or not is_named(model.effective_metric_, "sqeuclidean"):
+        return
+    if ((distances > 0) & (distances < np.finfo(float).tiny)).any():
+        raise ValueError(
+            "The squared distances to some neighbours are too small for float64 to weight them. "
+            "Rescale the rows."
+        )
 
 
 def check_some_count(has_weight: ArrayLike) -> None:

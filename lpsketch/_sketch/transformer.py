@@ -11,6 +11,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from lpsketch._core import checks
+from lpsketch._core.mappings import check_whole
 from lpsketch._core.snapshots import reader, writer
 from lpsketch._core.storage import Stored, public
 from lpsketch._core.threads import Runner
@@ -153,6 +154,7 @@ class LpSketchTransformer(Stored, TransformerMixin, BaseEstimator):
     def transform(self, X: MatrixLike) -> Array:
         """Sketch `X`, dense or sparse. Returns rows of `dtype`, 3k + 5 or + 7 wide at p = 4."""
         check_is_fitted(self)
+        check_whole(vars(self))
         projector, runner = projector_of(self), Runner(self.n_jobs)
         # NaN and infinity show in the sketches, so only a failure is worth a pass to find them.
         try:

@@ -13,6 +13,8 @@ from lpsketch._core import checks
 from lpsketch._core.rows import as_dense, canonical
 from lpsketch._core.threads import spans
 from lpsketch._core.types import Matrix
+from lpsketch._metrics.sums import Hamming
+from lpsketch._neighbors.arguments import is_named
 from lpsketch._neighbors.sources import with_remedy_for_sketches
 from lpsketch._sketch.metric import SketchedLpMetric
 from lpsketch.distributed._placement import futures
@@ -103,13 +105,25 @@ def validate(model: Any, X: Any, *, reset: bool) -> Any:
 
 
 def _validated(model: Any, X: Any, *, reset: bool) -> Any:
+    # The shards check the values, but cannot see the integers that have become floats on the way.
+    compares_integers = is_named(model._wrapped.metric, "hamming")
     if not dask.is_dask_collection(X):
-        # The shards check the values, as they alone know whether their metric allows NaN.
-        return checks.validate_rows(model, X, reset=reset, ensure_all_finite=False)
+        rows = checks.validate_rows(model, X, reset=reset, ensure_all_finite=False)
+        if compares_integers:
+            Hamming().check_values(rows, X)
+        return rows
+    if compares_integers and is_frame(X):
+        X = X.map_partitions(_with_distinct_integers, meta=X._meta)
     rows = _as_array(X)
     check_dask_rows(rows)
     validate_data(model, rows if rows is X else X.head(0), reset=reset, skip_check_array=True)
     return rows
+
+
+def _with_distinct_integers(frame: Any) -> Any:
+    if len(frame):
+        Hamming().check_values(checks.check_rows(frame), frame)
+    return frame
 
 
 def row_blocks(X: Any, local_size: int = 0) -> list[Block]:
@@ -167,4 +181,5 @@ def _side_by_side(*pieces: Matrix) -> Matrix:
     """Older Dask can join SciPy's sparse matrices, but not its sparse arrays."""
     if any(map(sparse.issparse, pieces)):
         return sparse.hstack([sparse.csr_array(canonical(each)) for each in pieces], format="csr")
-    return np.hstack([as_dense(each) for each in pieces])
+    join = np.ma.hstack if any(map(np.ma.isMaskedArray, pieces)) else np.hstack
+    return join([as_dense(each) for each in pieces])

@@ -82,5 +82,7 @@ def test_a_mapped_model_may_replace_its_own_file_by_a_rename(model, method, tmp_
 @each_model
 def test_dumping_a_model_over_its_own_file_names_that_file(model, method, tmp_path):
     file = tmp_path / "model"
-    with pytest.raises(ValueError, match=f"{re.escape(str(file))}.*rename"):
-        joblib.dump(opened(model.fit(X, Y), file), file)
+    model = opened(model.fit(X, Y), file)
+    for use in (lambda: joblib.dump(model, file), lambda: getattr(model, method)(X)):
+        with pytest.raises(ValueError, match=f"{re.escape(str(file))}.*rename"):
+            use()

@@ -4,6 +4,7 @@ import pickle
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
@@ -110,9 +111,25 @@ def test_hamming_refuses_values_that_float64_would_make_equal(rows):
             call(rows)
 
 
-@pytest.mark.parametrize("rows", [[[2**53 - 1], [2**53 - 2]], np.array([[1e300], [1e30]])])
+@pytest.mark.parametrize(
+    "rows",
+    [[[2**53 - 1], [2**53 - 2]], np.array([[1e300], [1e30]]), pl.DataFrame({"a": [1e20, 2.0]})],
+)
 def test_hamming_takes_large_values_that_it_can_tell_apart(rows):
     assert SketchNearestNeighbors(n_neighbors=1, metric="hamming").fit(rows).kneighbors()[0].all()
+
+
+def test_shards_refuse_such_integers_in_frames_and_keep_the_masks_of_column_blocks():
+    da, dd = pytest.importorskip("dask.array"), pytest.importorskip("dask.dataframe")
+    search, frame = SketchNearestNeighbors(n_neighbors=1), pd.DataFrame(LARGE).astype({1: float})
+    model = lpsketch.distributed.ShardedNeighbors(search.set_params(metric="hamming"))
+    for rows in (frame, dd.from_pandas(frame, 1)):
+        with pytest.raises(ValueError, match=r"2\*\*53"):
+            model.fit(rows)
+    assert model.fit(dd.from_pandas(frame % 7, 2)).n_samples_fit_ == 2
+    masked = da.from_array(np.ma.masked_equal([[1.0, -999], [5, 0]], -999), (2, 1))
+    search.set_params(metric="nan_euclidean")
+    assert_array_equal(model.fit(masked).kneighbors([[1, 0]]), [[[0]], [[0]]])
 
 
 @pytest.mark.parametrize("place", [(48.0, 3.0), (1.3, 103.8), (-2.1, 0.6), (0.1, 0.2, 0.3)])
@@ -131,7 +148,21 @@ def test_squares_that_underflow_keep_their_order(kernels, metric, scale):
     model = SketchNearestNeighbors(metric=metric).fit(X)
     distances, indices = model.kneighbors(np.zeros((20, 1)))
     assert_array_equal(indices, [[39, 38, 37, 36, 35]] * 20)
-    assert_allclose(distances[0], X[:-6:-1, 0] ** (2 if metric == "sqeuclidean" else 1), 1e-3)
+    assert_allclose(
+        distances[0], X[:-6:-1, 0] ** (2 if metric == "sqeuclidean" else 1), 1e-3, 5e-324
+    )
+    assert distances.all()
+
+
+@pytest.mark.parametrize("scale", [1e-170, 1e-160])
+@pytest.mark.parametrize(
+    "kind", [SketchKNeighborsRegressor, lpsketch.SketchRadiusNeighborsRegressor]
+)
+def test_squares_that_underflow_are_not_taken_for_exact_matches(kind, scale):
+    model = kind(3, metric="sqeuclidean").fit([[3 * scale], [2 * scale], [scale]], [3, 2, 1])
+    assert model.predict([[0]]) == 2
+    with pytest.raises(ValueError, match="Rescale"):
+        model.set_params(weights="distance").predict([[0]])
 
 
 @pytest.mark.parametrize("metric", ["sqeuclidean", "nan_euclidean"])

@@ -159,3 +159,14 @@ def test_scikit_learn_gets_blocks_between_which_ctrl_c_can_stop_a_call(monkeypat
     with pytest.raises(KeyboardInterrupt):
         getattr(model, method)(rows)
     assert 0 < sum(sizes) * rows.size < 1e9
+
+
+def test_filters_that_another_thread_changes_during_a_query_stay_changed():
+    def paused(pause):
+        model = lpsketch.SketchNearestNeighbors(algorithm="brute", n_neighbors=1)
+        model.set_params(metric=lambda a, b: pause() and 0.0).fit(X[:1]).kneighbors(X[:1])
+
+    with paused_inside(paused):
+        warnings.filterwarnings("ignore", "set meanwhile")
+        expected = warnings.filters.copy()
+    assert warnings.filters == expected
