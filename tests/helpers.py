@@ -66,8 +66,9 @@ def distances_by_name(A, B, metric, **parameters):
     if metric == "braycurtis":
         sizes = np.abs(A).sum(axis=1)[:, None] + np.abs(B).sum(axis=1)
         return cdist(A, B, "cityblock") / np.where(sizes, sizes, 1)
-    if metric == "minkowski" and 1 < parameters["p"] < np.inf and parameters.get("w") is None:
-        differences = np.abs(A[:, None] - B)
+    if metric == "minkowski" and 1 < parameters["p"] < np.inf:
+        weights = parameters.get("w")
+        differences = np.abs(A[:, None] - B) * (1 if weights is None else weights > 0)
         units = np.maximum(differences.max(axis=2), 1e-300)
         shares = (differences / units[..., None]).reshape(-1, A.shape[1])
         return units * cdist(shares, 0 * A[:1], metric, **parameters).reshape(units.shape)
