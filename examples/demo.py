@@ -61,9 +61,12 @@ def sketch_pipeline():
     )
 
     floats = X.astype(np.float32), X_test.astype(np.float32)
+    sketched = SketchKNeighborsClassifier(m, algorithm="sketch")
+    sketched.fit(X, y).predict(X_test)  # on a first run, numba compiles
     print(f"\n{'':26}seconds  model MB  accuracy")
     for name, model, (rows, queries), count in [
         ("sketch pipeline, p = 4", pipeline.set_params(**best), (X, X_test), None),
+        ("sketched search, p = 4", sketched, (X, X_test), None),
         ("exact search, p = 4", SketchKNeighborsClassifier(m), (X, X_test), None),
         ("scikit-learn, p = 2", KNeighborsClassifier(m, n_jobs=-1), floats, None),
         ("scikit-learn, p = 4", KNeighborsClassifier(m, p=4, n_jobs=-1), floats, 2),

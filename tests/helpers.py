@@ -20,6 +20,7 @@ SETS = ["jaccard", "dice", "sokalsneath", "rogerstanimoto"]
 KEEPING_ROWS = {
     "exact": {},
     "learned": {"projection": "learned"},
+    "folded": {"projection": "folded", "n_components": 8},
     "random": {"projection": "gaussian", "n_components": 32},
     "hashed": {"projection": "hashed", "n_components": 32},
     "rescored": {"estimator": "margin", "n_components": 24},
@@ -30,6 +31,7 @@ ANY_P = {
     "p=inf": {"p": np.inf},
     "learned-p=1": {"p": 1, "projection": "learned"},
     "learned-p=2.7": {"p": 2.7, "projection": "learned"},
+    "folded-p=1": {"p": 1, "projection": "folded", "n_components": 8},
     "learned-p=inf": {"p": np.inf, "projection": "learned"},
 }
 # scikit-learn's other name for "minkowski", which we leave to it.

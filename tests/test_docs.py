@@ -26,6 +26,11 @@ def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
     exec(compile("\n".join(blocks(page)), page.name, "exec"), {})
 
 
+def test_the_sketched_search_of_the_readme_uses_its_sketches(shortlisted):
+    exec("\n".join(blocks(ROOT / "README.md")), {})
+    assert sum(shortlisted) > 0.9 * len(shortlisted) > 0
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\(([\w./-]*)#?([\w-]*)\)", page.read_text("utf-8")):

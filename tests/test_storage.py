@@ -49,7 +49,7 @@ def test_models_of_every_released_format_answer_as_they_did_and_can_grow(version
         assert (np.array(found.pop("cells")) <= np.array(expected.pop("cells")) * (1 + 1e-9)).all()
     assert_same_answers(found, expected)
     for name in (
-        *loaded.keys() & {"combined"},
+        *loaded.keys() & {"combined", "folded"},
         "exact",
         "learned",
         "cells",
@@ -84,7 +84,7 @@ def test_the_stored_models_include_every_kind_of_search_and_sketch():
     loaded = joblib.load(FOLDER / f"format{FORMAT_VERSION}.joblib")
     searches = [engine_of(model) for model in loaded.values() if hasattr(model, "_index")]
     assert set(map(type, searches)) == set(KINDS)
-    assert engine_of(loaded["cells"]).sketches.state()["kind"] == "learned"
+    assert (loaded["cells"].projection_, loaded["folded"].projection_) == ("learned", "folded")
     assert engine_of(loaded["rescored"]).sketches.search.ranker == "margin"
     assert len(engine_of(loaded["unserved"]).sketches.unsketched)
     assert len(loaded["served"]._index.segments) == 2

@@ -3,7 +3,7 @@
 Searching:
 
     search.py      `ShortlistSearch`: a query, from top to bottom
-      shortlists.py  what it asks of its sketches, which are in learned.py or projected.py
+      shortlists.py  what it asks of its sketches: learned.py, folded.py or projected.py
       witnesses.py   refining a list, and checking it
     estimated.py   `EstimatedSearch`, which keeps sketches and no rows (sketched.py)
       sketch_scan.py  all rows, under an estimator that is one product (estimate_bound.py)
@@ -12,7 +12,8 @@ Searching:
 
 Choosing sizes, in `fit`:
 
-    tuning.py      builds either search from `options.py`: it picks a sketch, and then its sizes
-      candidates.py  the sketches that it picks among
+    fitting.py     builds either search from `options.py`
+      tuning.py      picks a learned sketch among those of candidates.py, and then its sizes
+      subsample.py   picks the estimator of a random projection, from a few rows
       sample.py      training rows that stand in for queries, and a pool that stands in for all rows
 """

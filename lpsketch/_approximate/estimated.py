@@ -129,8 +129,7 @@ class EstimatedSearch:
         rescores = self.ranker in estimates.PER_PAIR
         size = self.rescoring(mask).length(self.n_neighbors) if rescores else None
         projection = transformer.projection if transformer else None
-        recall = self.recall if mask.is_full else None
-        return Report("sketch", projection, self.layout.k, size, recall, transformer, metric)
+        return Report("sketch", projection, self.layout.k, size, transformer, metric)
 
     def state(self, *, with_index: bool) -> State:
         return {

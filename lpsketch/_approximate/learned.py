@@ -20,6 +20,7 @@ from lpsketch._exact.byte_index import ByteIndex
 from lpsketch._exact.clustering import TRAINING_ROWS_PER_CLUSTER, Centroids, k_means
 from lpsketch._kernels.interface import BYTE_BLOCK_ROWS, ERROR, ByteQueries
 from lpsketch._kernels.loading import compiled_kernels
+from lpsketch._metrics.base import Metric
 from lpsketch._sketch.basis import RESIDUAL_WEIGHT, LearnedBasis
 
 # The number of clusters is this many times the root of the number of rows, if they can fill them.
@@ -190,7 +191,7 @@ class LearnedSketches:
 
     @property
     def shape(self) -> Shape:
-        return Shape(self.coder.basis.p, self.coder.basis.width, is_learned=True)
+        return Shape(self.coder.basis.p, self.coder.basis.width, "learned")
 
     @property
     def n_clusters(self) -> int:
@@ -229,7 +230,7 @@ class LearnedSketches:
             allowed_share=1.0 if mask.is_full else self._allowed_share(queries, index),
         )
 
-    def warm_up(self, runner: Runner) -> None:
+    def warm_up(self, rows: Rows, runner: Runner) -> None:
         """Its loops are the same for all queries."""
 
     def moved_to(self, rows: Rows, known: Array, runner: Runner) -> Self:
@@ -243,12 +244,12 @@ class LearnedSketches:
     def report(self) -> Report:
         return Report("sketch", "learned")
 
-    def state(self) -> State:
+    def state(self, *, with_index: bool) -> State:
         parts = {"coder": self.coder.state(), "index": self.index.state()}
         return parts | {"kind": "learned", "unsketched": self.unsketched}
 
     @classmethod
-    def from_state(cls, state: State) -> Self:
+    def from_state(cls, state: State, rows: Rows, metric: Metric) -> Self:
         index = ByteIndex.from_state(state["index"])
         return cls(Coder.from_state(state["coder"]), index, state["unsketched"])
 

@@ -19,11 +19,6 @@ class SketchOptions:
     target_recall: float
     seed: int
 
-    @property
-    def is_learned(self) -> bool:
-        """Whether shortlists come from a learned basis."""
-        return self.projection in (None, "learned") and self.estimator is None
-
 
 class Report(NamedTuple):
     """What a search is, in the names of the estimators' fitted attributes."""
@@ -32,6 +27,5 @@ class Report(NamedTuple):
     projection_: str | None = None
     n_components_: int | None = None
     n_candidates_: int | None = None
-    recall_: float | None = None
     transformer_: LpSketchTransformer | None = None
     metric_: SketchedLpMetric | None = None

@@ -14,6 +14,7 @@ from lpsketch._core.masks import Mask
 from lpsketch._core.rows import Rows
 from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array, Matrix, State
+from lpsketch._metrics.base import Metric
 from lpsketch._sketch.estimates import PER_PAIR
 from lpsketch._sketch.products import prepare
 from lpsketch._sketch.shrunk import NO_PRIOR, learned_prior
@@ -54,7 +55,7 @@ class RandomSketches:
 
     @property
     def shape(self) -> Shape:
-        return Shape(self.search.layout.p, self.search.scan(self.proxy).bound.width, False)
+        return Shape(self.search.layout.p, self.search.scan(self.proxy).bound.width, "random")
 
     def prepare(self, queries: Rows, length: int, n_probes: int, runner: Runner) -> int:
         size = self.search.scan(self.proxy).prepare(self.search.stored, length, runner)
@@ -78,7 +79,7 @@ class RandomSketches:
         share = 1.0 if mask.is_full else mask.allowed[lists[1]].mean(axis=1)
         return Shortlists(rows, np.zeros(rows.shape, np.uint16), is_served & ~overflowed, share)
 
-    def warm_up(self, runner: Runner) -> None:
+    def warm_up(self, rows: Rows, runner: Runner) -> None:
         self.sketcher.warm_up(runner)
 
     def moved_to(self, rows: Rows, known: Array, runner: Runner) -> Self:
@@ -95,7 +96,7 @@ class RandomSketches:
     def report(self) -> Report:
         return self.search.report(Mask.full(len(self.search.stored)))
 
-    def state(self) -> State:
+    def state(self, *, with_index: bool) -> State:
         return {
             "kind": "random",
             "sketches": self.search.stored,
@@ -105,6 +106,6 @@ class RandomSketches:
         }
 
     @classmethod
-    def from_state(cls, state: State) -> Self:
+    def from_state(cls, state: State, rows: Rows, metric: Metric) -> Self:
         search = EstimatedSearch.from_state(state["search"], state["sketches"])
         return cls(search, state["proxy"], state["unsketched"])

@@ -1,11 +1,13 @@
 """Stored rows that stand in for queries, to measure recall."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from lpsketch._approximate.estimated import EstimatedSearch
 from lpsketch._approximate.options import SketchOptions
+from lpsketch._approximate.search import ShortlistSearch
 from lpsketch._core.masks import Mask
 from lpsketch._core.rows import Rows, sample_places
 from lpsketch._core.threads import Runner
@@ -47,14 +49,21 @@ class Sample(NamedTuple):
     truth: Neighbours
 
     @classmethod
-    def of(cls, exact: ExactSearch, rows: Array, count: int, runner: Runner) -> "Sample":
+    def of(
+        cls, exact: ExactSearch, rows: Array, count: int, mask: Mask, runner: Runner
+    ) -> "Sample":
         queries = exact.stored.take(rows)
-        count = min(count + 1, len(exact.stored))
-        found = exact.nearest(Rows(queries), count, exact.all_rows, runner)
+        found = exact.nearest(Rows(queries), min(count + 1, mask.count), mask, runner)
         return cls(rows, queries, found.without(rows))
 
-    def missed(self, found: Neighbours) -> Array:
-        """Which of the neighbours that a search found, the row itself aside, are too far."""
+    def missed(self, search: ShortlistSearch, count: int, mask: Mask, runner: Runner) -> Array:
+        """Which of the neighbours that a search finds, the row itself aside, are too far.
+
+        A sampled row takes a place in its own list, so it is given one more of everything.
+        """
+        sizes, count = search.sizes, min(count, self.truth.rows.shape[1])
+        sizes = sizes._replace(n_neighbors=sizes.n_neighbors + 1, length=sizes.length + 1)
+        found = replace(search, sizes=sizes).nearest(Rows(self.queries), count + 1, mask, runner)
         distances = found.without(self.rows).distances
         return distances > self.truth.distances[:, distances.shape[1] - 1, None] * (1 + 1e-12)
 
@@ -64,6 +73,19 @@ class Sample(NamedTuple):
         queries, mask = search.sketched(self.queries, runner), Mask.full(len(search.stored))
         rows = search.nearest(queries, count + 1, mask, runner).without(self.rows).rows
         return float(np.mean(list(map(np.isin, self.truth.rows[:, :count], rows))))
+
+
+def recall_of(search: ShortlistSearch, count: int, mask: Mask, runner: Runner) -> float:
+    """That which tuning found or, if there was none, that of a sample of the allowed rows."""
+
+    def measured() -> float:
+        rows = mask.places[sample_places(mask.count, FEWEST_SAMPLED)]
+        sample = Sample.of(search.exact, rows, count, mask, runner)
+        return 1 - float(sample.missed(search, count, mask, runner).mean())
+
+    if search.sizes.recall is not None:
+        return search.sizes.recall
+    return mask.derived((search, "recall"), measured) if mask.count > 1 else 1.0
 
 
 class Pool(NamedTuple):

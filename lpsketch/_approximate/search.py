@@ -6,6 +6,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from lpsketch._approximate.folded import FoldedSketches
 from lpsketch._approximate.learned import LearnedSketches
 from lpsketch._approximate.matching import SortedKeys
 from lpsketch._approximate.options import Report
@@ -45,6 +46,11 @@ SHORTEST_PER_NEIGHBOUR = 4
 # The sizes suit queries that lie among the rows which they may find. A query goes to exact search
 # if a mask leaves fewer of the rows around it than this share of what it leaves on average.
 SURROUNDING_SHARE = 0.4
+KINDS: dict[str, type[LearnedSketches | RandomSketches | FoldedSketches]] = {
+    "learned": LearnedSketches,
+    "random": RandomSketches,
+    "folded": FoldedSketches,
+}
 
 
 class Sizes(NamedTuple):
@@ -56,7 +62,9 @@ class Sizes(NamedTuple):
     # Both must be this many times the mean place of the witnesses. Zero keeps them as they are.
     safety: float = 0.0
     most_growth: float = 1.0  # a query that needs more goes to exact search; under 1, all do
-    recall: float = 1.0  # only reported
+    recall: float | None = 1.0  # only reported. None is measured when the user asks for it.
+    # An outsider goes to exact search only if so few columns may be what sets it apart.
+    most_marks: float = np.inf
 
 
 class Outcome(NamedTuple):
@@ -73,7 +81,7 @@ class ShortlistSearch:
     sketches: Sketches
     sizes: Sizes
     n_components: int  # only reported
-    hashes: Array
+    hashes: Array | None  # of the rows, unless a list is sure to hold those that equal its query
 
     @property
     def stored(self) -> Rows:
@@ -97,7 +105,7 @@ class ShortlistSearch:
 
     def build_index(self, runner: Runner) -> None:
         self.exact.build_index(runner)
-        self.sketches.warm_up(runner)
+        self.sketches.warm_up(self.stored, runner)
         self.prepare(self.stored, 1, self.exact.all_rows, runner)
         for X in example_queries(self.stored):
             self.search_block(X, 1, self.exact.all_rows, runner)
@@ -145,11 +153,12 @@ class ShortlistSearch:
                 break
 
         witnesses.add(*self._unlisted(X, also, n_witnesses, mask))
-        return Outcome(witnesses.answers(count, is_answered), needs, growths)
+        return Outcome(witnesses.answers(count, is_answered, sizes.most_marks), needs, growths)
 
     def moved_to(self, rows: Rows, known: Array, runner: Runner) -> Self:
-        sketches, hashes = self.sketches.moved_to(rows, known, runner), self.hashes[known]
-        if len(rows) > len(known):
+        sketches = self.sketches.moved_to(rows, known, runner)
+        hashes = None if self.hashes is None else self.hashes[known]
+        if hashes is not None and len(rows) > len(known):
             new = rows.section(slice(len(known), None))
             hashes = np.append(hashes, all_row_hashes(new, runner))
         exact = self.exact.moved_to(rows, known, runner)
@@ -159,13 +168,12 @@ class ShortlistSearch:
         return self.sketches.report()._replace(
             n_components_=self.n_components,
             n_candidates_=min(self.sizes.length, mask.count),
-            recall_=self.sizes.recall,
         )
 
     def state(self, *, with_index: bool) -> State:
         return {
             "exact": self.exact.state(with_index=with_index),
-            "sketches": self.sketches.state(),
+            "sketches": self.sketches.state(with_index=with_index),
             "sizes": tuple(self.sizes),
             "n_components": self.n_components,
             "hashes": self.hashes,
@@ -174,9 +182,8 @@ class ShortlistSearch:
     @classmethod
     def from_state(cls, state: State, stored: Rows, metric: Metric) -> Self:
         exact = ExactSearch.from_state(state["exact"], stored, metric)
-        kind = LearnedSketches if state["sketches"]["kind"] == "learned" else RandomSketches
-        sketches, sizes = kind.from_state(state["sketches"]), Sizes(*state["sizes"])
-        return cls(exact, sketches, sizes, state["n_components"], state["hashes"])
+        sketches = KINDS[state["sketches"]["kind"]].from_state(state["sketches"], stored, metric)
+        return cls(exact, sketches, Sizes(*state["sizes"]), state["n_components"], state["hashes"])
 
     def query_cost(self, length: float, n_probes: float) -> float:
         sketches, rows, metric = self.sketches, self.stored, self.exact.metric
@@ -236,8 +243,10 @@ class ShortlistSearch:
 
         A sketch need not put a row nearest to itself, least of all an outlier.
         """
-        wanted = row_hashes(X)
-        queries, rows = self._sorted_hashes.among(mask).matches(wanted, wanted, most)
+        queries = rows = np.empty(0, np.int64)
+        if self._sorted_hashes:
+            wanted = row_hashes(X)
+            queries, rows = self._sorted_hashes.among(mask).matches(wanted, wanted, most)
         if also is None or not also.size:
             return queries, rows
         is_new = (also[queries] != rows[:, None]).all(axis=1)
@@ -245,5 +254,5 @@ class ShortlistSearch:
         return np.append(queries[is_new], owners), np.append(rows[is_new], also)
 
     @cached_property
-    def _sorted_hashes(self) -> SortedKeys:
-        return SortedKeys.of(self.hashes)
+    def _sorted_hashes(self) -> SortedKeys | None:
+        return None if self.hashes is None else SortedKeys.of(self.hashes)

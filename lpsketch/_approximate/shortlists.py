@@ -1,6 +1,6 @@
 """What a search asks of its sketches, and what that costs."""
 
-from typing import NamedTuple, Protocol, Self
+from typing import Literal, NamedTuple, Protocol, Self
 
 from lpsketch._approximate.options import Report
 from lpsketch._core.masks import Mask
@@ -14,6 +14,8 @@ from lpsketch._metrics.base import Metric
 QUERY_OVERHEAD = 6000
 # Between what processors take for a product of two bytes, so that all of them tune alike.
 BYTE_TERM = 0.005
+# A round figure for folding one value of a query, and converting it for refining.
+FOLDED_VALUE = 1.0
 
 
 class Shortlists(NamedTuple):
@@ -28,16 +30,20 @@ class Shape(NamedTuple):
 
     p: int  # it is made from the powers below this
     width: int
-    is_learned: bool
+    kind: Literal["learned", "random", "folded"]
 
     def sketching_cost(self, rows: Rows) -> float:
         """Of one row."""
+        if self.kind == "folded":
+            return FOLDED_VALUE * rows.values_per_row
         per_value = 25 + 0.3 * self.width if rows.is_sparse else 1 + costs.PRODUCT_TERM * self.width
         return (self.p - 1) * rows.values_per_row * per_value
 
     def query_cost(self, rows: Rows, metric: Metric, length: float, scored_share: float) -> float:
         """Of a list of this `length`."""
-        if self.is_learned:
+        if self.kind == "folded":  # an exact search of narrower rows
+            scoring = costs.usual_query(rows, metric) * self.width / rows.values_per_row / len(rows)
+        elif self.kind == "learned":
             scoring = min(scored_share, 1) * (costs.BYTE_ROW + BYTE_TERM * self.width)
         else:
             scoring = costs.SCORE + costs.PRODUCT_TERM * self.width
@@ -65,7 +71,7 @@ class Sketches(Protocol):
         self, X: Matrix, length: int, n_probes: int, mask: Mask, runner: Runner
     ) -> Shortlists: ...
 
-    def warm_up(self, runner: Runner) -> None:
+    def warm_up(self, rows: Rows, runner: Runner) -> None:
         """Run the loops that a query of another dtype or form would be the first to reach."""
 
     def moved_to(self, rows: Rows, known: Array, runner: Runner) -> Self:
@@ -73,4 +79,4 @@ class Sketches(Protocol):
 
     def report(self) -> Report: ...
 
-    def state(self) -> State: ...
+    def state(self, *, with_index: bool) -> State: ...

@@ -97,7 +97,9 @@ class Sketcher:
             S, overflowed[span] = self.finite(rows[span], runner)
             return products.prepare(S, self.layout, estimator)
 
-        return runner.fill(sketches, sketch, self.block_rows(rows, runner), "sketching"), overflowed
+        gives_views = type(rows) is Rows and len(rows.parts) == 1
+        size = self.prepare(rows, runner) if gives_views else self.block_rows(rows, runner)
+        return runner.fill(sketches, sketch, size, "sketching"), overflowed
 
     def checked(self, X: Matrix, runner: Runner) -> Array:
         """For sketches that are the only record of their rows: refuses overflow."""

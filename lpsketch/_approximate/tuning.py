@@ -1,4 +1,4 @@
-"""The tuner: it takes the cheapest sketch, and the sizes at which a sample reaches the target."""
+"""The tuner: the cheapest learned sketch, and the sizes at which a sample reaches the target."""
 
 from dataclasses import replace
 from math import ceil
@@ -10,10 +10,8 @@ from lpsketch._approximate.candidates import (
     Candidates,
     values_per_component,
 )
-from lpsketch._approximate.estimated import EstimatedSearch
 from lpsketch._approximate.learned import LearnedSketches
 from lpsketch._approximate.options import SketchOptions
-from lpsketch._approximate.projected import RandomSketches
 from lpsketch._approximate.sample import Sample, most_missed, n_judged
 from lpsketch._approximate.search import (
     GROWTH,
@@ -21,21 +19,16 @@ from lpsketch._approximate.search import (
     ShortlistSearch,
     Sizes,
 )
-from lpsketch._approximate.shortlists import Shape, Sketches
-from lpsketch._approximate.shrinking import Shrinking
-from lpsketch._approximate.sketcher import Sketcher
+from lpsketch._approximate.shortlists import Shape
 from lpsketch._approximate.witnesses import EXPECTED_PLACE, WITNESSES_PER_NEIGHBOUR
 from lpsketch._core.hashing import all_row_hashes
 from lpsketch._core.rows import Rows
 from lpsketch._core.threads import Runner
-from lpsketch._core.types import Array
+from lpsketch._core.types import Array, Matrix
 from lpsketch._exact import costs
 from lpsketch._exact.choice import ExactSearch
 from lpsketch._kernels.interface import NO_ROW
-from lpsketch._sketch.learned_projector import BASIS_ROWS
-from lpsketch._sketch.transformer import LpSketchTransformer
 
-DEFAULT_COMPONENTS = 256
 # From this many values on, the exact index is built at once, and shows what exact search costs.
 INDEXED_VALUES = 2**19
 # Sizes are first measured from the shortest lists, with this many probes for each neighbour.
@@ -62,56 +55,20 @@ GROWTH_BUDGET = 0.7
 WORTHWHILE = 0.8
 
 
-def shortlist_search(exact: ExactSearch, options: SketchOptions, runner: Runner) -> ShortlistSearch:
+def learned_search(exact: ExactSearch, options: SketchOptions, runner: Runner) -> ShortlistSearch:
     rows = exact.stored
     if len(rows) * rows.values_per_row >= INDEXED_VALUES:
         exact.serving(len(rows), exact.all_rows, runner)
     candidates = Candidates(exact, options, runner)
-    sketches, n_components = _sketches(_cheapest(candidates), candidates)
+    basis = _cheapest(candidates).basis
+    sketches = LearnedSketches.of(rows, basis, options.seed, not options.n_candidates, runner)
+    n_components = max(-(-len(basis.signs) // values_per_component(exact.metric)), 1)
     sizes = Sizes(1, max(options.n_candidates or len(rows), options.n_neighbors), 0)
     search = ShortlistSearch(exact, sketches, sizes, n_components, all_row_hashes(rows, runner))
-    if len(rows) > 1:
-        tune = _with_recall if options.n_candidates else _tuned
-        search = replace(search, sizes=tune(search, candidates.sample, options, runner.quietly()))
-    report = search.report(exact.all_rows)
-    runner.say(
-        f"sketch search: {report.n_components_} {report.projection_} components, starting with "
-        f"{report.n_candidates_} candidates, recall {report.recall_:.4f} for a target of "
-        f"{options.target_recall}"
-    )
-    if search.sizes.most_growth < 1:
-        runner.say("exact search is as cheap as these shortlists, so queries will go to it")
-    return search
-
-
-def estimated_search(exact: ExactSearch, options: SketchOptions, runner: Runner) -> EstimatedSearch:
-    """For rerank=False. The rows of `exact` are sketched, and then dropped."""
-    candidates = Candidates(exact, options, runner)
-    sample, has_neighbours = candidates.sample, len(exact.stored) > 1
-    k, estimator = options.n_components or DEFAULT_COMPONENTS, options.estimator
-    if options.projection == "learned":
-        held_out = sample.rows if has_neighbours else np.empty(0, np.int64)
-        sketcher, estimator = _learned_sketcher(exact, options.seed, k, held_out), "difference"
-    elif estimator:
-        sketcher = candidates.sketcher(k, False)
-    else:
-        best = candidates.best_estimator(k, with_l2=False)
-        assert isinstance(best.source, Sketcher)
-        sketcher, estimator = best.source, best.estimator
-    nothing, length = Rows(np.empty((0, sketcher.layout.width))), options.n_candidates or "auto"
-    may_shrink = options.estimator in (None, "shrunk") and not sketcher.layout.learned
-    arguments = length, options.n_neighbors, sketcher, Shrinking() if may_shrink else None
-    search = EstimatedSearch(nothing, sketcher.layout, estimator, *arguments)
-    search = search.holding(exact.stored[:], runner)
-    if has_neighbours and search.ranker != estimator and candidates.beats_shrunk(search):
-        search = search.without_shrinking()
-    search.recall = sample.estimated_recall(search, runner) if has_neighbours else 1.0
-    transformer = sketcher.transformer
-    runner.say(
-        f"sketches only, as rerank=False asks: {k} {transformer.projection} components, "
-        f"estimator {search.ranker!r}, center={transformer.center}, recall {search.recall:.3f}"
-    )
-    return search
+    if len(rows) == 1:
+        return search
+    tune = _with_recall if options.n_candidates else _tuned
+    return replace(search, sizes=tune(search, candidates.sample, options, runner.quietly()))
 
 
 def safety_for(target_recall: float) -> float:
@@ -162,36 +119,10 @@ def _expected_length(ranks: Array, candidates: Candidates) -> float:
     return float(np.minimum(lengths, min(longest, len(rows))).mean())
 
 
-def _sketches(chosen: Candidate, candidates: Candidates) -> tuple[Sketches, int]:
-    """Of all rows, and the `n_components_` that they stand for."""
-    rows, options, runner = candidates.rows, candidates.options, candidates.runner
-    source = chosen.source
-    if isinstance(source, Sketcher):
-        own = "shrunk" if chosen.estimator == "l2" else chosen.estimator
-        estimators = options.estimator or own, chosen.estimator
-        return RandomSketches.of(rows, source, estimators, runner), source.layout.k
-    sketches = LearnedSketches.of(rows, source, options.seed, not options.n_candidates, runner)
-    return sketches, max(-(-len(source.signs) // values_per_component(candidates.metric)), 1)
-
-
-def _learned_sketcher(exact: ExactSearch, seed: int, k: int, held_out: Array) -> Sketcher:
-    """Learns without the rows `held_out`, so that their recall is that of new queries."""
-    others = np.delete(np.arange(len(exact.stored)), held_out)
-    taught = np.sort(np.random.RandomState(seed).permutation(others)[:BASIS_ROWS])
-    transformer = LpSketchTransformer(
-        k, p=exact.metric.sketch_order, projection="learned", center=False, random_state=seed
-    )
-    return Sketcher.learned_from(exact.stored.take(taught), transformer)
-
-
 def _missed(
     search: ShortlistSearch, sample: Sample, sizes: Sizes, count: int, runner: Runner
 ) -> Array:
-    """A sampled row takes a place in its own list, so it is given one more of everything."""
-    sizes = sizes._replace(n_neighbors=sizes.n_neighbors + 1, length=sizes.length + 1)
-    count = min(count, sample.truth.rows.shape[1]) + 1
-    search, mask = replace(search, sizes=sizes), search.exact.all_rows
-    return sample.missed(search.nearest(Rows(sample.queries), count, mask, runner))
+    return sample.missed(replace(search, sizes=sizes), count, search.exact.all_rows, runner)
 
 
 def _with_recall(
@@ -206,7 +137,7 @@ def _tuned(
 ) -> Sizes:
     count = n_judged(options, len(search.stored))
     exact_cost = _exact_cost(search.exact, sample, runner)
-    is_open = options.is_learned and not options.n_components  # else the user's sketch is obeyed
+    is_open = not options.n_components  # else the user's sketch is obeyed
 
     def starting_at(length: float, n_probes: float) -> Sizes:
         length = max(ceil(length), SHORTEST_PER_NEIGHBOUR * count)
@@ -217,7 +148,7 @@ def _tuned(
     # Let the sample's lists grow from short ones, to see what its queries need.
     trial = starting_at(0, TRIAL_PROBES * count)
     trial = trial._replace(most_growth=trial.most_growth * GROWTH if is_open else np.inf)
-    needs = _outcomes(replace(search, sizes=trial), sample, runner)[0]
+    needs = _outcomes(replace(search, sizes=trial), sample.queries, runner)[0]
     starts = (starting_at(*np.quantile(needs, share, axis=1)) for share in SETTLED_SHARES)
     sizes = min(starts, key=lambda start: _mean_cost(search, start, _growths(search, start, needs)))
     missed = _missed(search, sample, sizes, count, runner)
@@ -227,12 +158,21 @@ def _tuned(
     sizes = sizes._replace(recall=1 - float(missed.mean()))
 
     if is_open and sizes.length < len(search.exact.stored):
-        search = replace(search, sizes=sizes)
-        _, growths, share_exact = _outcomes(search, sample, runner)
-        own_cost = _mean_cost(search, sizes, growths) + search.unsketched_cost()
-        if own_cost + share_exact * exact_cost > WORTHWHILE * exact_cost:
-            return sizes._replace(most_growth=0.0, recall=1.0)
+        return unless_exact_is_cheaper(
+            replace(search, sizes=sizes), sample.queries, exact_cost, runner
+        )
     return sizes
+
+
+def unless_exact_is_cheaper(
+    search: ShortlistSearch, queries: Matrix, exact_cost: float, runner: Runner
+) -> Sizes:
+    """The search's sizes, or ones that send every query to exact search."""
+    _, growths, share_exact = _outcomes(search, queries, runner)
+    own_cost = _mean_cost(search, search.sizes, growths) + search.unsketched_cost()
+    if own_cost + share_exact * exact_cost > WORTHWHILE * exact_cost:
+        return search.sizes._replace(most_growth=0.0, recall=1.0)
+    return search.sizes
 
 
 def with_most_growth(search: ShortlistSearch, sizes: Sizes, exact_cost: float) -> Sizes:
@@ -259,11 +199,9 @@ def _mean_cost(search: ShortlistSearch, start: Sizes, growths: Array) -> float:
     return cost
 
 
-def _outcomes(
-    search: ShortlistSearch, sample: Sample, runner: Runner
-) -> tuple[Array, Array, float]:
-    """The sample's needs, the growth of its lists, and the share left to exact search."""
-    queries, count = Rows(sample.queries), search.sizes.n_neighbors
+def _outcomes(search: ShortlistSearch, X: Matrix, runner: Runner) -> tuple[Array, Array, float]:
+    """The queries' needs, the growth of their lists, and the share left to exact search."""
+    queries, count = Rows(X), search.sizes.n_neighbors
     mask = search.exact.all_rows
     size = search.prepare(queries, count, mask, runner)
     blocks = runner.map(

@@ -3,10 +3,12 @@
 import numpy as np
 
 from lpsketch._approximate.shortlists import Shortlists
+from lpsketch._core.rows import as_float, largest_magnitudes
 from lpsketch._core.types import Array
 from lpsketch._exact.pairs import Nearest, Neighbours
 from lpsketch._exact.refine import Refiner
 from lpsketch._kernels.interface import NO_ROW, ROUGH_ERROR
+from lpsketch._metrics.minkowski import Minkowski
 
 # The neighbours alone would be too few witnesses.
 WITNESSES_PER_NEIGHBOUR = 2
@@ -15,7 +17,7 @@ EXPECTED_PLACE = 0.4
 # A further cluster finds a missed neighbour more cheaply than a longer list does.
 PROBES_WEIGHT = 1.5
 # A query is an outsider if it is this many times as far from its witnesses as they are from each
-# other. A higher ratio sends fewer queries to exact search, and misses more rare rows.
+# other. At 1.3, a rare class that four columns of 6000 mark lost a tenth of its neighbours.
 OUTSIDER_RATIO = 1.05
 # Each of so many witnesses is compared with so many others.
 N_ANCHORS, N_COMPARED = 2, 5
@@ -48,11 +50,14 @@ class Witnesses:
         is_new = (self.nearest.heaps.rows[queries] != rows[:, None]).all(axis=1)
         self.refiner.offer(queries[is_new], rows[is_new], self.nearest, rough=self.is_checked)
 
-    def answers(self, count: int, is_answered: Array) -> Neighbours:
+    def answers(self, count: int, is_answered: Array, most_marks: float) -> Neighbours:
         """NO_ROW for the other queries. Only these rows and near ties get exact distances."""
         found = self.nearest.result()
-        if self.is_checked:
-            is_answered = is_answered & ~self._is_outsider(found)
+        if self.is_checked and most_marks:
+            is_outsider = self._is_outsider(found)
+            if most_marks < np.inf and len(doubted := np.flatnonzero(is_outsider)):
+                is_outsider[doubted] = self._is_marked(doubted, found, most_marks)
+            is_answered = is_answered & ~is_outsider
         limits = found.distances[:, count - 1, None] * (1 + 2 * ROUGH_ERROR)
         is_wanted = (found.distances <= limits) & (found.rows != NO_ROW) & is_answered[:, None]
         nearest = Nearest(len(is_answered), count)
@@ -60,7 +65,7 @@ class Witnesses:
         return nearest.result()
 
     def _is_outsider(self, found: Neighbours) -> Array:
-        """Whether each query is much farther from the rows found than they are from each other.
+        """Whether each query is farther from the rows found than they are apart.
 
         Its true neighbours may then be of a kind that the sketches rank last. The farther half
         of the witnesses is compared, as the nearer may hold the query itself or a few of its kind.
@@ -78,3 +83,15 @@ class Witnesses:
         with np.errstate(over="ignore"):
             apart = between[:, between.shape[1] // 2 :].mean(axis=1)
             return is_short | (found.distances[:, middle:].mean(axis=1) > OUTSIDER_RATIO * apart)
+
+    def _is_marked(self, queries: Array, found: Neighbours, most_marks: float) -> Array:
+        """Whether so few columns may make up the distance from each to its last witness."""
+        refiner, last = self.refiner, found.rows[queries, -1]
+        metric, rows = refiner.metric, refiner.stored.take(np.where(last == NO_ROW, 0, last))
+        assert isinstance(metric, Minkowski)
+        with np.errstate(all="ignore"):
+            peaks = largest_magnitudes(as_float(refiner.X[queries]) - as_float(rows))
+            peaks *= most_marks ** (1 / metric.p) * np.max(
+                1 if metric.scales is None else metric.scales
+            )
+        return ~(peaks < found.distances[queries, -1]) | (last == NO_ROW)

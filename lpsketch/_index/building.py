@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from lpsketch._approximate.estimated import EstimatedSearch
-from lpsketch._approximate.tuning import estimated_search, shortlist_search
+from lpsketch._approximate.fitting import estimated_search, shortlist_search
 from lpsketch._core.rows import Rows, as_dense
 from lpsketch._core.threads import Runner
 from lpsketch._exact.choice import ExactSearch

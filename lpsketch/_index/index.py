@@ -8,6 +8,7 @@ import numpy as np
 
 from lpsketch._approximate.estimated import EstimatedSearch
 from lpsketch._approximate.options import Report
+from lpsketch._approximate.sample import recall_of
 from lpsketch._approximate.search import ShortlistSearch
 from lpsketch._core.masks import Mask
 from lpsketch._core.rows import Rows
@@ -139,7 +140,16 @@ class Index:
         first = self.segments[0]
         if isinstance(first.search, ShortlistSearch | EstimatedSearch):
             return first.search.report(first.searched())
-        return Report("exact", recall_=1.0)
+        return Report("exact")
+
+    def recall(self, runner: Runner) -> float | None:
+        first = self.segments[0]
+        if isinstance(first.search, ShortlistSearch):
+            count = self.settings.sketching.n_neighbors
+            return recall_of(first.search, count, first.searched(), runner.quietly())
+        if isinstance(first.search, EstimatedSearch):
+            return first.search.recall if first.live.is_full else None
+        return 1.0
 
     def _queries(self, X: Matrix | None, runner: Runner) -> Rows:
         search = self.segments[0].search

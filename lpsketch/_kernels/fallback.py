@@ -212,6 +212,13 @@ def _byte_scores(codes: ByteCodes, blocks: slice, values: Array, factors: Array)
     return scores + factors[:, SCALE, None] * floats[SCALE] * products
 
 
+def fold_rows(X: Array, factors: Array, turns: Array, width: int) -> Array:
+    sums = np.zeros((len(X), 2 * width))
+    for span, turn in zip(spans(X.shape[1], width), turns, strict=True):
+        sums[:, turn : turn + span.stop - span.start] += X[:, span] * factors[span]
+    return sums[:, :width] + sums[:, width:]
+
+
 def hash_columns(columns: Array, hashed: Hash) -> tuple[Array, Array]:
     lengths, one = np.diff(hashed.edges).astype(np.uint64), np.uint64(1)
     bits = mix(mix(columns.astype(np.uint64))[:, None] ^ hashed.streams)

@@ -25,6 +25,8 @@ from lpsketch._metrics.unit_rows import UnitRows
 FLOAT32_ANGLE = 2.0**-22
 # Rows at right angles, such as documents that share no word, are exactly 1 apart.
 RIGHT_ANGLE_ROUNDING = 1e-14
+# With fewer wide rows at a time, the calls would take longer than the arithmetic.
+FEWEST_MEASURED = 8
 
 
 class Cosine(Minkowski):
@@ -74,7 +76,7 @@ class Cosine(Minkowski):
         if rows.is_sparse:
             return super().view(rows, runner)
         if cache is None:
-            size = runner.rows_within(32 * rows.width, MAPPED_BYTES)
+            size = max(runner.rows_within(32 * rows.width, MAPPED_BYTES), FEWEST_MEASURED)
             cache = np.vstack(runner.map(measures, len(rows), size))
         return UnitRows(rows, self.rows, cache)
 

@@ -23,6 +23,8 @@ DEFAULT_P = 4
 # What to tune for when n_neighbors is None, as it may be for radius queries.
 DEFAULT_NEIGHBORS = 5
 ALGORITHMS = ("auto", "ball_tree", "kd_tree", "brute")
+# The projections that serve any p.
+ANY_P_PROJECTIONS = ("learned", "folded")
 SKETCH_ARGUMENTS = ("n_components", "projection", "estimator")
 NAMED_NORMS = {1: "manhattan", 2: "euclidean", np.inf: "chebyshev"}
 
@@ -45,8 +47,9 @@ def read_settings(model: Any, extra_neighbors: int = 0) -> Settings:
             SyntaxWarning,
             stacklevel=4,
         )
+    algorithm = "auto" if model.algorithm == "sketch" else model.algorithm
     plain = plain_minkowski(model.metric, options)
-    metric = plain or named_metric(model.metric, options, model.algorithm)
+    metric = plain or named_metric(model.metric, options, algorithm)
     route = _route(model, options, metric)
     estimator, matrices, delegate = _chosen(model.estimator), "shared", {}
     if route == "sketches":
@@ -55,9 +58,11 @@ def read_settings(model: Any, extra_neighbors: int = 0) -> Settings:
     elif plain is None:
         # A stored model makes its metric from these again, so they must not change with the user's.
         options = deepcopy(options) if metric else options
-        names = "n_neighbors", "algorithm", "leaf_size", "metric", "n_jobs"
-        delegate = {name: getattr(model, name) for name in names} | {"metric_params": options}
-        estimator = None
+        names = "n_neighbors", "leaf_size", "metric", "n_jobs"
+        delegate = {name: getattr(model, name) for name in names}
+        delegate |= {"algorithm": algorithm, "metric_params": options}
+    if route == "shortlist" and not _expands(model, options, metric):
+        estimator = None  # it is for random projections
     n_components, n_candidates = _chosen(model.n_components), _chosen(model.n_candidates)
     sketching = SketchOptions(
         n_neighbors=int(model.n_neighbors or DEFAULT_NEIGHBORS) + extra_neighbors,
@@ -90,7 +95,7 @@ def _chosen(value: Any) -> Any:
 
 
 def _asks_for_exact(model: Any) -> bool:
-    return model.target_recall == 1 or model.algorithm != "auto"
+    return model.target_recall == 1 or model.algorithm not in ("auto", "sketch")
 
 
 def _shrinking(model: Any) -> Shrinking | None:
@@ -114,13 +119,14 @@ def _check_each(model: Any) -> None:
         checks.check_count("n_neighbors", model.n_neighbors)
     if model.p is not None:
         checks.check_order(model.p)
-    checks.check_option("algorithm", model.algorithm, ALGORITHMS)
+    sketching = ("sketch",) if hasattr(model, "kneighbors") else ()  # a radius is always exact
+    checks.check_option("algorithm", model.algorithm, (*ALGORITHMS, *sketching))
     checks.check_count("leaf_size", model.leaf_size)
     options, verbose = model.metric_params, model.verbose
     checks.require(isinstance(options, dict | None), "metric_params", options, "a dict or None")
     checks.check_n_jobs(model.n_jobs)
     checks.check_count("n_components", model.n_components, auto=True)
-    checks.check_option("projection", model.projection, ("auto", "learned", *PROJECTIONS))
+    checks.check_option("projection", model.projection, ("auto", *ANY_P_PROJECTIONS, *PROJECTIONS))
     checks.check_option("estimator", model.estimator, ESTIMATORS)
     checks.check_flag("rerank", model.rerank)
     checks.check_count("n_candidates", model.n_candidates, auto=True)
@@ -144,6 +150,16 @@ def _conflict(first: str, second: str, remedy: str) -> ValueError:
     return ValueError(f"{first} conflicts with {second}. {remedy}.")
 
 
+def _described(model: Any, options: dict[str, Any]) -> str:
+    return f"metric={model.metric!r}" + (f" with {options}" if options else "")
+
+
+def _expands(model: Any, options: dict[str, Any], metric: Metric | None) -> bool:
+    """Whether the distance is a sum of products of powers, as a random projection needs."""
+    is_minkowski = metric is not None and is_named(model.metric, "minkowski")
+    return is_minkowski and options.get("w") is None and checks.is_even(options["p"])
+
+
 def _route(model: Any, options: dict[str, Any], metric: Metric | None) -> Route:
     """The table of docs/usage.md: the first row that applies decides."""
     chosen = [name for name in SKETCH_ARGUMENTS if not checks.is_auto(getattr(model, name))]
@@ -158,12 +174,10 @@ def _route(model: Any, options: dict[str, Any], metric: Metric | None) -> Route:
             raise _conflict(given, "metric_params", "Pass them to SketchedLpMetric itself")
         return "sketches"
     is_minkowski = metric is not None and is_named(model.metric, "minkowski")
-    expands = is_minkowski and options.get("w") is None and checks.is_even(options["p"])
-    if not expands:
+    if not _expands(model, options, metric):
         if not model.rerank:
             remedy = 'Sketches alone need metric="minkowski", an even p and no feature weights'
-            given = f"metric={model.metric!r}" + (f" with {options}" if options else "")
-            raise _conflict("rerank=False", given, remedy)
+            raise _conflict("rerank=False", _described(model, options), remedy)
         if metric is None:
             return "delegated"
         if is_minkowski and options["p"] < 1 and model.algorithm in ("ball_tree", "kd_tree"):
@@ -171,9 +185,13 @@ def _route(model: Any, options: dict[str, Any], metric: Metric | None) -> Route:
                 f'algorithm="{model.algorithm}" does not support 0 < p < 1, where the triangle '
                 'inequality fails. Set algorithm="auto", which is exact there too.'
             )
-        if model.projection != "learned" or _asks_for_exact(model) or not metric.can_sketch:
+        is_asked = model.algorithm == "sketch" or model.projection in ANY_P_PROJECTIONS
+        if not is_asked or _asks_for_exact(model) or not metric.can_sketch:
             return "exact"
-        if model.metric in METRICS:
+        if model.projection in PROJECTIONS:
+            remedy = "Random projections need an even p and no weights: leave projection at 'auto'"
+            raise _conflict(f"projection={model.projection!r}", _described(model, options), remedy)
+        if model.metric in METRICS or model.projection == "auto":
             return "shortlist"
     if not model.rerank:
         if _asks_for_exact(model):
@@ -185,12 +203,18 @@ def _route(model: Any, options: dict[str, Any], metric: Metric | None) -> Route:
             raise _conflict("rerank=False", other, "Exact search needs the rows: set rerank=True")
     elif _asks_for_exact(model):
         return "exact"
-    if model.projection == "learned" and "estimator" in chosen:
+    if model.projection in ANY_P_PROJECTIONS and "estimator" in chosen:
         remedy = "The estimators are for random projections: leave one of the two at 'auto'"
-        raise _conflict('projection="learned"', f"estimator={model.estimator!r}", remedy)
+        raise _conflict(
+            f"projection={model.projection!r}", f"estimator={model.estimator!r}", remedy
+        )
+    if model.projection == "folded" and not model.rerank:
+        remedy = "Folds rank rows and give no distances: set rerank=True, or another projection"
+        raise _conflict("projection='folded'", "rerank=False", remedy)
     if not model.rerank or model.projection in PROJECTIONS or "estimator" in chosen:
         # A transformer will do the work. Its limits are checked before any time goes on tuning.
         Layout.checked(options["p"], _chosen(model.n_components) or 1, "shared")
     if not model.rerank:
         return "estimates"
-    return "shortlist" if chosen or not checks.is_auto(model.n_candidates) else "exact"
+    is_asked = model.algorithm == "sketch" or chosen or not checks.is_auto(model.n_candidates)
+    return "shortlist" if is_asked else "exact"

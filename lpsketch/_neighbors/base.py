@@ -54,6 +54,12 @@ class NeighborsBase(Stored, BaseEstimator):
         return self
 
     @property
+    def recall_(self) -> float | None:
+        """A folded or random search measures it now, by an exact search for a sample of rows."""
+        check_is_fitted(self)
+        return with_fallback(lambda: self._index.recall(self._runner()))
+
+    @property
     def _index(self) -> Index:
         """Provided that its rows are still those that it was built on."""
         if not isinstance(self._source, OwnIndex):
@@ -100,9 +106,9 @@ class NeighborsBase(Stored, BaseEstimator):
             self.effective_metric_, self.effective_metric_params_ = effective_metric(self)
         rows = validated(self, X, settings, reset=first)
         self._take_targets(y, rows.shape[0], first=first, classes=classes)
-        if settings.route != "estimates":  # which keeps only their sketches
-            rows = kept_from_batch(rows, X) if partial else kept_by_fit(rows, X)
         runner = self._runner()
+        if settings.route != "estimates":  # which keeps only their sketches
+            rows = (kept_from_batch if partial else kept_by_fit)(rows, X, runner)
         if index is None:
             _warn_if_sketches(rows, settings)
             self._hold(with_fallback(lambda: Index.of(Rows(rows), settings, runner)))
@@ -138,6 +144,7 @@ class NeighborsBase(Stored, BaseEstimator):
         return attributes
 
     def _restore(self, attributes: State) -> None:
+        attributes.pop("recall_", None)  # formats 1 to 4 stored it beside the index too
         super()._restore(attributes)
         if "_source" in attributes:
             self._source = OwnIndex(index_from(attributes["_source"]))

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from lpsketch._core.mappings import MappedFile, mapping_of
 from lpsketch._core.rows import Rows
+from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array, Matrix
 
 # Comparing this much takes some 10 microseconds, a small part of the fastest query.
@@ -15,9 +16,11 @@ BYTES_WATCHED = 2**15
 FEWEST_ROWS_WATCHED, MOST_ROWS_WATCHED = 5, 128
 # Only rows wider than this have columns skipped, and a query on those is slow in any case.
 WIDEST_ROW_BYTES = 2**16
+# From this size on, threads share a copy.
+SHARED_COPY_BYTES = 2**24
 
 
-def kept_by_fit(X: Matrix, given: Any) -> Matrix:
+def kept_by_fit(X: Matrix, given: Any, runner: Runner) -> Matrix:
     """`X` is what validation made of `given`. It is copied if the user could still write to it."""
 
     def may_keep(array: Array) -> bool:
@@ -25,10 +28,10 @@ def kept_by_fit(X: Matrix, given: Any) -> Matrix:
             return True
         return array.flags.c_contiguous and (_is_frozen(array) or _is_new(array, given))
 
-    return _copied_unless(may_keep, X)
+    return _copied_unless(may_keep, X, runner)
 
 
-def kept_from_batch(X: Matrix, given: Any) -> Matrix:
+def kept_from_batch(X: Matrix, given: Any, runner: Runner) -> Matrix:
     """A stream of batches often comes in one buffer, so all that can be refilled is copied."""
 
     def may_keep(array: Array) -> bool:
@@ -37,7 +40,7 @@ def kept_from_batch(X: Matrix, given: Any) -> Matrix:
             return memoryview(mapping).readonly
         return array.flags.c_contiguous and _is_new(array, given)
 
-    return _copied_unless(may_keep, X)
+    return _copied_unless(may_keep, X, runner)
 
 
 class Watch:
@@ -97,6 +100,11 @@ def _arrays(X: Matrix) -> tuple[Array, ...]:
     return (X.data, X.indices, X.indptr) if sparse.issparse(X) else (X,)
 
 
-def _copied_unless(may_keep: Callable[[Array], bool], X: Matrix) -> Matrix:
-    arrays = tuple(part if may_keep(part) else np.array(part, order="C") for part in _arrays(X))
+def _copied_unless(may_keep: Callable[[Array], bool], X: Matrix, runner: Runner) -> Matrix:
+    def copied(array: Array) -> Array:
+        if array.nbytes < SHARED_COPY_BYTES:
+            return np.array(array, order="C")
+        return runner.fill(np.empty(array.shape, array.dtype), array.__getitem__, len(array))
+
+    arrays = tuple(part if may_keep(part) else copied(part) for part in _arrays(X))
     return sparse.csr_array(arrays, shape=X.shape) if sparse.issparse(X) else arrays[0]

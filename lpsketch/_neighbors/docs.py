@@ -13,9 +13,10 @@ weights : {"uniform", "distance"}, callable or None, default="uniform"
 n_neighbors : int, default=5
     The number of neighbours, m.""",
     "exact_parameters": """\
-algorithm : {"auto", "ball_tree", "kd_tree", "brute"}, default="auto"
-    Anything but "auto" rules out sketches. For the metrics that lpsketch searches itself, the
-    cheapest exact method is taken, whichever is named.
+algorithm : {"auto", "sketch", "ball_tree", "kd_tree", "brute"}, default="auto"
+    "sketch" turns on sketched search, except in the radius estimators, which have none. The last
+    three rule it out. For the metrics that lpsketch searches itself, the cheapest exact method is
+    taken, whichever is named.
 leaf_size : int, default=30
     For scikit-learn's trees, which serve the other metrics.
 p : float, default=4
@@ -31,9 +32,9 @@ n_jobs : int or None, default=None
 n_components : int or "auto", default="auto"
     k. A sketch has (p - 1) * k values for each row, or 3k if p is not even.
 projection : str, default="auto"
-    "learned" turns on sketched search, at any p. So do the random projections of
-    `LpSketchTransformer`, at even p. "auto" is exact search, unless another sketch argument is
-    set at even p.
+    "auto" is "folded" for dense rows of 2048 columns or more, and "learned" for others. Naming
+    either turns on sketched search, at any p. So do the random projections of
+    `LpSketchTransformer`, at even p.
 estimator : str, default="auto"
     One of `SketchedLpMetric`'s, for a random projection. "auto" takes whichever of "difference",
     "calibrated" and "shrunk" ranks a sample best.
@@ -55,8 +56,10 @@ search_ : {"sketch", "exact"}
 projection_, n_components_, n_candidates_ : str, int and int, or None
     The projection and k in use, and the length at which a shortlist starts, where there is one.
 recall_ : float or None
-    The mean recall of a sample of training rows, which says nothing of rarer kinds. 1.0 for exact
-    search. None if the input is sketches, or if rows were added with `rerank=False`.
+    The mean recall of a sample of training rows, which says nothing of rarer kinds. A folded or
+    random search measures it when it is first read. With `rerank=False` it is that within a
+    subsample, and so higher than among all rows. 1.0 for exact search. None if the input is
+    sketches, or if rows were added with `rerank=False`.
 transformer_, metric_ : LpSketchTransformer and SketchedLpMetric, or None
     What does the work for a random projection. `metric_` holds the estimator and the prior, so
     in a search of sketches alone it gives the distances of `kneighbors`.

@@ -15,6 +15,7 @@ from sklearn.utils.validation import check_is_fitted
 from lpsketch._core import checks
 from lpsketch._core.snapshots import reader, writer
 from lpsketch._core.storage import Stored
+from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array, Graph, Matrix, State
 from lpsketch._core.values import numeric
 from lpsketch._neighbors.borrowing import kept_from_batch
@@ -172,6 +173,14 @@ class ShardedNeighbors(Stored, BaseEstimator):
         """As the transformer's."""
         return self._view().get_feature_names_out(input_features)
 
+    @property
+    def recall_(self) -> float | None:
+        """The shards are asked now, as they may have yet to measure theirs."""
+        check_is_fitted(self)
+        placed = Placement(self._shards, self._sent)
+        recalls = placed.compute([task(_shards.recall_of, shard) for shard in placed.shards])
+        return None if None in recalls else min(recalls)
+
     def __sklearn_is_fitted__(self) -> bool:
         return "_shards" in vars(self)
 
@@ -216,7 +225,7 @@ class ShardedNeighbors(Stored, BaseEstimator):
     def _add_shards(self, X: Any, y: Any, may_reorder: bool) -> None:
         placed, classifies = Placement(self._shards, self._sent), is_classifier(self)
         # Dask may read local rows again, to refit a lost shard.
-        X = X if dask.is_dask_collection(X) else kept_from_batch(X, X)
+        X = X if dask.is_dask_collection(X) else kept_from_batch(X, X, Runner())
         blocks = _arrays.row_blocks(X, X.shape[0])
         sizes = [block.n_rows for block in blocks]
         starts = accumulate(sizes, initial=sum(self._sizes))
@@ -286,9 +295,7 @@ class ShardedNeighbors(Stored, BaseEstimator):
 
     def _report(self) -> None:
         """Set the fitted attributes that follow from the shards' summaries."""
-        recalls: list[Any] = [summary.recall for summary in self._summaries]
         self.shard_searches_ = [summary.search for summary in self._summaries]
-        self.recall_ = None if None in recalls else min(recalls)
         self.metric_ = self._summaries[0].sketch_metric
         self.n_samples_fit_ = sum(self._sizes)
         self.effective_metric_, self.effective_metric_params_ = self._summaries[0].metric
@@ -320,6 +327,7 @@ class ShardedNeighbors(Stored, BaseEstimator):
         return attributes
 
     def _restore(self, attributes: State) -> None:
+        attributes.pop("recall_", None)  # formats 1 to 4 stored it
         super()._restore(attributes)
         if "_shards" in attributes:
             loaded = [_shards.Shard.from_state(state) for state in attributes["_shards"]]

@@ -55,7 +55,6 @@ class Summary:
 
     n_rows: int
     search: str
-    recall: float | None
     metric: tuple[Any, dict[str, Any]]
     target_shape: tuple[int, ...]  # of one row's target
     labels: list[tuple[Array, Array]]  # for each output of a classifier: its labels, their counts
@@ -82,7 +81,6 @@ def summarise(shard: Shard, labels: bool) -> Summary:
     return Summary(
         search.n_samples_fit_,
         search.search_,
-        search.recall_,
         (search.effective_metric_, search.effective_metric_params_),
         targets.shape[1:],
         [np.unique(column, return_counts=True) for column in columns],
@@ -120,6 +118,10 @@ def estimating_as(shard: Shard, wanted: Estimating) -> Shard:
     segments = (replace(index.segments[0], search=search),)
     model._hold(replace(index, segments=segments, is_built=False))
     return replace(shard, search=model)
+
+
+def recall_of(shard: Shard) -> float | None:
+    return shard.search.recall_
 
 
 def with_index(shard: Shard) -> Shard:

@@ -44,6 +44,7 @@ EXACT = {
 }
 SKETCHED = {
     "learned": {"n_components": 4},
+    "folded": {"projection": "folded", "n_components": 8},
     "random": {"projection": "gaussian", "n_components": 32},
     "rescored": {"estimator": "margin", "n_components": 24},
 }

@@ -51,6 +51,7 @@ INDEXED = {
     "cosine": ({"metric": "cosine"}, X, QUERIES),
     "mahalanobis": ({"metric": "mahalanobis", "metric_params": {"VI": np.eye(60)}}, X, QUERIES),
     "learned": ({"n_components": 4}, X, QUERIES),
+    "folded": ({"projection": "folded", "n_components": 8}, X, QUERIES),
 }
 each_index = pytest.mark.parametrize(("options", "rows", "queries"), INDEXED.values(), ids=INDEXED)
 

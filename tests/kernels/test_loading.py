@@ -127,7 +127,7 @@ def test_an_unusable_numba_is_done_without_and_warned_of_once(variables):
     assert run(**variables) == ["True", "True", "1"]
 
 
-@pytest.mark.parametrize("options", [{}, {"projection": "learned"}, None])
+@pytest.mark.parametrize("options", [{}, {"projection": "learned"}, {"projection": "folded"}, None])
 def test_a_loop_that_fails_to_compile_gives_its_cause_and_a_right_answer(monkeypatch, options):
     def full_disk(*arguments, **options):
         raise OSError("no room for the cache")

@@ -167,7 +167,9 @@ def test_sparse_rows_are_refused_where_a_map_would_fill_them(metric):
 
 
 @each_metric
-@pytest.mark.parametrize("path", [{}, {"projection": "learned", "n_components": 12}])
+@pytest.mark.parametrize(
+    "path", [{}, *({"projection": kind, "n_components": 12} for kind in ("learned", "folded"))]
+)
 def test_growth_and_storage(metric, path):
     model = ours(metric, **path)
     for batch in np.split(X, [150, 151, 200, 260]):

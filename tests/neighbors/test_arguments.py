@@ -23,6 +23,14 @@ SKETCHES = LpSketchTransformer(32, random_state=0).fit_transform(X)
         ({"metric": "chebyshev", "projection": "learned"}, "sketch", "learned"),
         ({"metric_params": {"w": [2] * 40}, "projection": "learned"}, "sketch", "learned"),
         ({"p": 1, "projection": "learned", "algorithm": "brute"}, "exact", None),
+        ({"algorithm": "sketch"}, "sketch", "learned"),
+        ({"algorithm": "sketch", "p": 0.5}, "sketch", "learned"),
+        ({"algorithm": "sketch", "metric": "correlation"}, "sketch", "learned"),
+        ({"algorithm": "sketch", "metric": "canberra"}, "exact", None),
+        ({"algorithm": "sketch", "metric": "p", "p": 3}, "exact", None),
+        ({"algorithm": "sketch", "target_recall": 1.0}, "exact", None),
+        ({"algorithm": "sketch", "projection": "hashed"}, "sketch", "hashed"),
+        ({"p": 3, "projection": "folded"}, "sketch", "folded"),
         ({"rerank": False}, "sketch", "gaussian"),
         ({"target_recall": 1.0, "n_components": 8}, "exact", None),
         ({"algorithm": "kd_tree", "projection": "learned", "estimator": "plain"}, "exact", None),
@@ -49,6 +57,8 @@ def test_the_first_setting_that_applies_decides(options, search, projection):
         {"rerank": False, "target_recall": 1.0},
         {"rerank": False, "algorithm": "brute"},
         {"projection": "learned", "estimator": "plain"},
+        {"projection": "folded", "estimator": "plain"},
+        {"projection": "folded", "rerank": False},
     ],
 )
 def test_settings_that_cannot_both_hold_are_both_named(options):

@@ -18,6 +18,7 @@ from lpsketch import (
 SETTINGS = [
     {},
     {"projection": "learned"},
+    {"projection": "folded"},
     {"projection": "gaussian", "n_components": 16},
     {"rerank": False},
 ]

@@ -11,6 +11,7 @@ the others    one family of loops each
 from lpsketch._kernels.compiled.bits import bit_scan
 from lpsketch._kernels.compiled.byte_scoring import byte_scan, lowest_scores
 from lpsketch._kernels.compiled.direct import direct_sums
+from lpsketch._kernels.compiled.folding import fold_rows
 from lpsketch._kernels.compiled.grams import difference_grams
 from lpsketch._kernels.compiled.hashing import hash_columns
 from lpsketch._kernels.compiled.heaps import push, sort_heaps
@@ -36,6 +37,7 @@ __all__ = [
     "direct_sums",
     "encode",
     "fill_tables",
+    "fold_rows",
     "has_fast_products",
     "has_fast_shuffle",
     "hash_columns",

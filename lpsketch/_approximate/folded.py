@@ -1,0 +1,199 @@
+"""Shortlists for wide rows, from an exact search of their folds at the search's own p.
+
+A row is cut into chunks, each column gets a random sign, and the chunks are added up. That is a
+count sketch. A difference in few columns keeps its norm in it, and one that is spread out is
+ranked by its Euclidean norm. Each chunk is rolled by a random turn, or else the lines of an image
+would fall on each other at any width near a multiple of theirs.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from scipy import sparse
+
+from lpsketch._approximate.options import Report
+from lpsketch._approximate.shortlists import Shape, Shortlists
+from lpsketch._core.caching import cached_property
+from lpsketch._core.hashing import mix
+from lpsketch._core.masks import Mask
+from lpsketch._core.rows import Rows, as_dense, as_float
+from lpsketch._core.scaling import Scaling, scaling_sample
+from lpsketch._core.threads import Runner
+from lpsketch._core.types import Array, Matrix, State
+from lpsketch._exact.choice import ExactSearch
+from lpsketch._exact.refine import example_queries
+from lpsketch._kernels.interface import READABLE_DTYPES
+from lpsketch._kernels.loading import compiled_kernels, kernels
+from lpsketch._metrics.base import Metric
+from lpsketch._metrics.minkowski import Minkowski
+
+# Typical folds are near 1. Clipping the others keeps them within float32.
+LARGEST_FOLDED_VALUE = 1e30
+# The usual range of the values leaves out this share at each end, in each of so many rows.
+RARE_SHARE, RANGED_ROWS = 0.01, 16
+# NumPy takes as long to fold this many values as loading numba does.
+LARGE_JOB_VALUES = 2**28
+
+
+@dataclass(frozen=True, eq=False)
+class Folder:
+    """Gives any row its fold."""
+
+    width: int
+    seed: int
+    n_columns: int
+    scales: Array | None  # they stand for feature weights
+    limits: tuple[float, float] | None = None  # values are clipped to these first
+    scaling: Scaling | None = None  # of the folds, so that float32 keeps their differences
+
+    def fitted(self, rows: Rows) -> Self:
+        return replace(self, scaling=Scaling.of(Rows(self._sums(scaling_sample(rows)))))
+
+    def folds(self, X: Matrix) -> Array:
+        assert self.scaling
+        with np.errstate(all="ignore"):
+            folds = as_dense(self.scaling.apply(self._sums(X), np.float32))
+        return folds.clip(-LARGEST_FOLDED_VALUE, LARGEST_FOLDED_VALUE, out=folds)
+
+    def all_folds(self, rows: Rows, runner: Runner) -> Array:
+        compiled_kernels(is_large_job=len(rows) * rows.values_per_row > LARGE_JOB_VALUES)
+        folds = np.empty((len(rows), self.width), np.float32)
+        size = runner.rows_within(rows.dtype.itemsize * rows.values_per_row + 24 * self.width)
+        return runner.fill(folds, lambda span: self.folds(rows[span]), size, "sketching")
+
+    def _sums(self, X: Matrix) -> Array:
+        """In float64, with zero where values of both signs overflow."""
+        with np.errstate(all="ignore"):
+            if isinstance(X, np.ndarray):
+                X = self._clipped(X)
+                is_exact_in_float32 = X.dtype.itemsize == 1 and self.scales is None
+                factors = self._narrow_factors if is_exact_in_float32 else self._dense_factors
+                X = X if X.dtype in READABLE_DTYPES else as_float(X)
+                sums = kernels().fold_rows(X, factors, self._dense_turns, self.width)
+            else:
+                values = self._clipped(as_float(X).data) * self._factors(X.indices)
+                chunks, places = np.divmod(X.indices.astype(np.int64), self.width)
+                arrays = values, (places + self._turns(chunks)) % self.width, X.indptr
+                sums = sparse.csr_array(arrays, shape=(X.shape[0], self.width)).toarray()
+        sums[np.isnan(sums)] = 0
+        return sums
+
+    def _clipped(self, values: Array) -> Array:
+        """Most blocks have nothing to clip, and keep their dtype."""
+        if self.limits is None or not values.size:
+            return values
+        low, high = self.limits
+        is_within = low <= float(values.min()) and float(values.max()) <= high
+        return values if is_within else values.astype(np.float64).clip(low, high)
+
+    def _factors(self, columns: Array) -> Array:
+        signs = np.where(self._hashes(columns) & np.uint64(1), -1.0, 1.0)
+        return signs if self.scales is None else signs * self.scales[columns]
+
+    def _turns(self, chunks: Array) -> Array:
+        return (self._hashes(chunks) >> np.uint64(1)).astype(np.int64) % self.width
+
+    def _hashes(self, numbers: Array) -> Array:
+        return mix(mix(numbers.astype(np.uint64)) ^ np.uint64(self.seed))
+
+    @cached_property
+    def _dense_turns(self) -> Array:
+        return self._turns(np.arange(-(-self.n_columns // self.width)))
+
+    @cached_property
+    def _dense_factors(self) -> Array:
+        return self._factors(np.arange(self.n_columns))
+
+    @cached_property
+    def _narrow_factors(self) -> Array:
+        return self._dense_factors.astype(np.float32)
+
+
+@dataclass(frozen=True, eq=False)
+class FoldedSketches:
+    """`Sketches`. Equal rows have equal folds, so every list starts with them."""
+
+    folder: Folder
+    exact: ExactSearch  # of the folds
+
+    n_clusters = 1
+    unsketched = np.empty(0, np.int64)
+
+    @classmethod
+    def of(cls, rows: Rows, metric: Metric, width: int, seed: int, runner: Runner) -> Self:
+        ranking = _ranking(metric)
+        limits = _usual_range(rows) if ranking.p < 2 else None
+        folder = Folder(width, seed, rows.width, metric.scales, limits).fitted(rows)
+        return cls(folder, ExactSearch(Rows(folder.all_folds(rows, runner)), ranking))
+
+    @property
+    def shape(self) -> Shape:
+        return Shape(2, self.folder.width, "folded")
+
+    def prepare(self, queries: Rows, length: int, n_probes: int, runner: Runner) -> int:
+        self.exact.serving(len(queries), self.exact.all_rows, runner)  # it may build an index
+        return len(queries)
+
+    def shortlists(
+        self, X: Matrix, length: int, n_probes: int, mask: Mask, runner: Runner
+    ) -> Shortlists:
+        rows = self.exact.nearest(Rows(self.folder.folds(X)), length, mask, runner.quietly()).rows
+        return Shortlists(rows, np.zeros(rows.shape, np.uint16), np.ones(len(rows), bool), 1.0)
+
+    def warm_up(self, rows: Rows, runner: Runner) -> None:
+        self.exact.build_index(runner)
+        for X in (rows[:1], *example_queries(rows), as_float(rows[:1], np.float32)):
+            self.folder.folds(X)
+
+    def moved_to(self, rows: Rows, known: Array, runner: Runner) -> Self:
+        folds = as_dense(self.exact.stored.take(known))
+        if len(rows) > len(known):
+            new = rows.section(slice(len(known), None))
+            folds = np.vstack([folds, self.folder.all_folds(new, runner)])
+        return replace(self, exact=self.exact.moved_to(Rows(folds), known, runner))
+
+    def report(self) -> Report:
+        return Report("sketch", "folded")
+
+    def state(self, *, with_index: bool) -> State:
+        assert self.folder.scaling
+        return {
+            "kind": "folded",
+            "seed": self.folder.seed,
+            "limits": self.folder.limits,
+            "scaling": self.folder.scaling._asdict(),
+            "folds": self.exact.stored,
+            "exact": self.exact.state(with_index=with_index),
+        }
+
+    @classmethod
+    def from_state(cls, state: State, rows: Rows, metric: Metric) -> Self:
+        folds, scaling = state["folds"], Scaling(**state["scaling"])
+        seed, limits = state["seed"], state["limits"]
+        folder = Folder(folds.width, seed, rows.width, metric.scales, limits, scaling)
+        return cls(folder, ExactSearch.from_state(state["exact"], folds, _ranking(metric)))
+
+
+def _usual_range(rows: Rows) -> tuple[float, float] | None:
+    """Three times that of most values in most rows.
+
+    Below p = 2, a fold shrinks a difference that is spread out, but not one in a single column. A
+    row with a corrupted cell would then seem far, and be missed where no check could see it.
+    """
+    sample, ends = as_float(rows.sample(RANGED_ROWS)), []
+    for row in range(sample.shape[0]):
+        values = sample[row] if isinstance(sample, np.ndarray) else sample[[row]].data
+        if len(values := values[values != 0]):
+            low, high = np.quantile(values, [RARE_SHARE, 1 - RARE_SHARE], method="nearest")
+            has_zeros = len(values) < (1 - RARE_SHARE) * rows.width
+            ends.append((min(low, 0), max(high, 0)) if has_zeros else (low, high))
+    if not ends:
+        return None
+    low, high = map(float, np.quantile(ends, 0.5, axis=0, method="nearest"))
+    return (low - (high - low), high + (high - low)) if low < high else None
+
+
+def _ranking(metric: Metric) -> Minkowski:
+    assert isinstance(metric, Minkowski)
+    return Minkowski(metric.p)
