@@ -182,7 +182,7 @@ class EstimatedSearch:
             found = self.scan(self.ranker).nearest(X, count, mask, runner)
         # A negative estimate, or a row's own residual, must not push out an equal row.
         if self.layout.learned or (self.ranker != "plain" and found.distances.min() < 0):
-            pairs = self._with_same_rows(X, Pairs.of_table(*found), count + CHANCE_MATCHES, mask)
+            pairs = self.with_same_rows(X, Pairs.of_table(*found), count + CHANCE_MATCHES, mask)
             found = pairs.nearest(count).table(count)
         return Neighbours(found.distances * self._unit, found.rows)
 
@@ -196,7 +196,7 @@ class EstimatedSearch:
             batches = self.rescoring(mask).every_pair(X, runner)
             pairs = Pairs.joined([batch.within(radii) for batch in batches])
         if self.layout.learned:
-            pairs = self._with_same_rows(X, pairs, len(self.stored), mask)
+            pairs = self.with_same_rows(X, pairs, len(self.stored), mask)
         pairs = pairs.in_order()
         return pairs._replace(distances=np.maximum(pairs.distances * self._unit, 0.0))
 
@@ -206,7 +206,7 @@ class EstimatedSearch:
         parts = (as_float(as_dense(self.stored[span])) for span in tiles)
         return SortedKeys.of(np.concatenate([row_keys(S, self.layout)[0] for S in parts]))
 
-    def _with_same_rows(self, X: Array, rest: Pairs, most: int, mask: Mask) -> Pairs:
+    def with_same_rows(self, X: Array, rest: Pairs, most: int, mask: Mask) -> Pairs:
         """`rest`, and the rows that equal each query among up to `most` of a like key."""
         X = as_float(X)
         keys, reach = row_keys(X, self.layout)

@@ -20,7 +20,6 @@ from lpsketch._approximate.tuning import (
     unless_exact_is_cheaper,
     with_most_growth,
 )
-from lpsketch._core.hashing import all_row_hashes
 from lpsketch._core.rows import Rows
 from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array
@@ -82,9 +81,7 @@ def estimated_search(exact: ExactSearch, options: SketchOptions, runner: Runner)
     arguments = length, options.n_neighbors, sketcher, Shrinking() if may_shrink else None
     search = EstimatedSearch(nothing, sketcher.layout, estimator, *arguments)
     search = search.holding(exact.stored[:], runner)
-    if search.ranker != estimator and subsample.beats_shrunk(search):
-        search = search.without_shrinking()
-    search.recall = subsample.recall(search)
+    search = subsample.measured(search)
     transformer = sketcher.transformer
     runner.say(
         f"sketches only, as rerank=False asks: {k} {transformer.projection} components, "
@@ -122,8 +119,7 @@ def _random_search(exact: ExactSearch, options: SketchOptions, runner: Runner) -
     sketcher, proxy = Subsample(exact, options, runner).best_estimator(k, with_l2=may_shrink)
     estimator = options.estimator or ("shrunk" if proxy == "l2" else proxy)
     sketches = RandomSketches.of(rows, sketcher, (estimator, proxy), runner)
-    search = ShortlistSearch(exact, sketches, Sizes(1, 1, 1), k, all_row_hashes(rows, runner))
-    return _untuned(search, options)
+    return _untuned(ShortlistSearch(exact, sketches, Sizes(1, 1, 1), k, None), options)
 
 
 def _untuned(search: ShortlistSearch, options: SketchOptions) -> ShortlistSearch:

@@ -32,6 +32,10 @@ from lpsketch._metrics.minkowski import Minkowski
 LARGEST_FOLDED_VALUE = 1e30
 # The usual range of the values leaves out this share at each end, in each of so many rows.
 RARE_SHARE, RANGED_ROWS = 0.01, 16
+NO_LIMITS = -np.inf, np.inf
+# Below p = 1, a row is near if it agrees in most columns, however far off the others are. No fold
+# of all columns shows that, so this share of a list comes from a fold of a few.
+SAMPLED_COLUMNS, SAMPLED_WIDTH, SAMPLED_SHARE = 128, 512, 1 / 6
 # NumPy takes as long to fold this many values as loading numba does.
 LARGE_JOB_VALUES = 2**28
 
@@ -44,7 +48,8 @@ class Folder:
     seed: int
     n_columns: int
     scales: Array | None  # they stand for feature weights
-    limits: tuple[float, float] | None = None  # values are clipped to these first
+    limits: tuple[float, float] = NO_LIMITS  # values are clipped to these first
+    step: int = 1  # it folds one in so many columns, at random
     scaling: Scaling | None = None  # of the folds, so that float32 keeps their differences
 
     def fitted(self, rows: Rows) -> Self:
@@ -66,29 +71,22 @@ class Folder:
         """In float64, with zero where values of both signs overflow."""
         with np.errstate(all="ignore"):
             if isinstance(X, np.ndarray):
-                X = self._clipped(X)
                 is_exact_in_float32 = X.dtype.itemsize == 1 and self.scales is None
                 factors = self._narrow_factors if is_exact_in_float32 else self._dense_factors
                 X = X if X.dtype in READABLE_DTYPES else as_float(X)
-                sums = kernels().fold_rows(X, factors, self._dense_turns, self.width)
+                sums = kernels().fold_rows(X, self.limits, factors, self._dense_turns, self.width)
             else:
-                values = self._clipped(as_float(X).data) * self._factors(X.indices)
+                values = as_float(X).data.clip(*self.limits) * self._factors(X.indices)
                 chunks, places = np.divmod(X.indices.astype(np.int64), self.width)
                 arrays = values, (places + self._turns(chunks)) % self.width, X.indptr
                 sums = sparse.csr_array(arrays, shape=(X.shape[0], self.width)).toarray()
         sums[np.isnan(sums)] = 0
         return sums
 
-    def _clipped(self, values: Array) -> Array:
-        """Most blocks have nothing to clip, and keep their dtype."""
-        if self.limits is None or not values.size:
-            return values
-        low, high = self.limits
-        is_within = low <= float(values.min()) and float(values.max()) <= high
-        return values if is_within else values.astype(np.float64).clip(low, high)
-
     def _factors(self, columns: Array) -> Array:
-        signs = np.where(self._hashes(columns) & np.uint64(1), -1.0, 1.0)
+        hashes = self._hashes(columns)
+        signs = np.where(hashes & np.uint64(1), -1.0, 1.0)
+        signs[(hashes >> np.uint64(32)) % np.uint64(self.step) > 0] = 0
         return signs if self.scales is None else signs * self.scales[columns]
 
     def _turns(self, chunks: Array) -> Array:
@@ -116,16 +114,24 @@ class FoldedSketches:
 
     folder: Folder
     exact: ExactSearch  # of the folds
+    sampled: "FoldedSketches | None" = None  # of a few columns
 
     n_clusters = 1
     unsketched = np.empty(0, np.int64)
 
     @classmethod
     def of(cls, rows: Rows, metric: Metric, width: int, seed: int, runner: Runner) -> Self:
+        def folded(folder: Folder) -> Self:
+            folder = folder.fitted(rows)
+            return cls(folder, ExactSearch(Rows(folder.all_folds(rows, runner)), ranking))
+
         ranking = _ranking(metric)
-        limits = _usual_range(rows) if ranking.p < 2 else None
-        folder = Folder(width, seed, rows.width, metric.scales, limits).fitted(rows)
-        return cls(folder, ExactSearch(Rows(folder.all_folds(rows, runner)), ranking))
+        limits = _usual_range(rows) if ranking.p < 2 else NO_LIMITS
+        folder = Folder(width, seed, rows.width, metric.scales, limits)
+        if ranking.p >= 1:
+            return folded(folder)
+        few = replace(folder, width=SAMPLED_WIDTH, step=rows.width // SAMPLED_COLUMNS + 1)
+        return replace(folded(folder), sampled=folded(few))
 
     @property
     def shape(self) -> Shape:
@@ -138,20 +144,27 @@ class FoldedSketches:
     def shortlists(
         self, X: Matrix, length: int, n_probes: int, mask: Mask, runner: Runner
     ) -> Shortlists:
-        rows = self.exact.nearest(Rows(self.folder.folds(X)), length, mask, runner.quietly()).rows
+        rows = self._nearest(X, length, mask, runner)
+        if self.sampled and (n_sampled := int(SAMPLED_SHARE * length)):
+            others = self.sampled._nearest(X, n_sampled, mask, runner)
+            is_new = (others[:, :, None] != rows[:, None]).all(axis=2)
+            rows[:, -n_sampled:][is_new] = others[is_new]
         return Shortlists(rows, np.zeros(rows.shape, np.uint16), np.ones(len(rows), bool), 1.0)
 
     def warm_up(self, rows: Rows, runner: Runner) -> None:
         self.exact.build_index(runner)
         for X in (rows[:1], *example_queries(rows), as_float(rows[:1], np.float32)):
             self.folder.folds(X)
+        if self.sampled:
+            self.sampled.warm_up(rows, runner)
 
     def moved_to(self, rows: Rows, known: Array, runner: Runner) -> Self:
         folds = as_dense(self.exact.stored.take(known))
         if len(rows) > len(known):
             new = rows.section(slice(len(known), None))
             folds = np.vstack([folds, self.folder.all_folds(new, runner)])
-        return replace(self, exact=self.exact.moved_to(Rows(folds), known, runner))
+        sampled = self.sampled and self.sampled.moved_to(rows, known, runner)
+        return replace(self, exact=self.exact.moved_to(Rows(folds), known, runner), sampled=sampled)
 
     def report(self) -> Report:
         return Report("sketch", "folded")
@@ -162,6 +175,8 @@ class FoldedSketches:
             "kind": "folded",
             "seed": self.folder.seed,
             "limits": self.folder.limits,
+            "step": self.folder.step,
+            "sampled": self.sampled and self.sampled.state(with_index=with_index),
             "scaling": self.folder.scaling._asdict(),
             "folds": self.exact.stored,
             "exact": self.exact.state(with_index=with_index),
@@ -170,12 +185,16 @@ class FoldedSketches:
     @classmethod
     def from_state(cls, state: State, rows: Rows, metric: Metric) -> Self:
         folds, scaling = state["folds"], Scaling(**state["scaling"])
-        seed, limits = state["seed"], state["limits"]
-        folder = Folder(folds.width, seed, rows.width, metric.scales, limits, scaling)
-        return cls(folder, ExactSearch.from_state(state["exact"], folds, _ranking(metric)))
+        seed, limits, step = state["seed"], state["limits"], state["step"]
+        folder = Folder(folds.width, seed, rows.width, metric.scales, limits, step, scaling)
+        sampled = state["sampled"] and cls.from_state(state["sampled"], rows, metric)
+        return cls(folder, ExactSearch.from_state(state["exact"], folds, _ranking(metric)), sampled)
+
+    def _nearest(self, X: Matrix, count: int, mask: Mask, runner: Runner) -> Array:
+        return self.exact.nearest(Rows(self.folder.folds(X)), count, mask, runner.quietly()).rows
 
 
-def _usual_range(rows: Rows) -> tuple[float, float] | None:
+def _usual_range(rows: Rows) -> tuple[float, float]:
     """Three times that of most values in most rows.
 
     Below p = 2, a fold shrinks a difference that is spread out, but not one in a single column. A
@@ -189,9 +208,9 @@ def _usual_range(rows: Rows) -> tuple[float, float] | None:
             has_zeros = len(values) < (1 - RARE_SHARE) * rows.width
             ends.append((min(low, 0), max(high, 0)) if has_zeros else (low, high))
     if not ends:
-        return None
+        return NO_LIMITS
     low, high = map(float, np.quantile(ends, 0.5, axis=0, method="nearest"))
-    return (low - (high - low), high + (high - low)) if low < high else None
+    return (low - (high - low), high + (high - low)) if low < high else NO_LIMITS
 
 
 def _ranking(metric: Metric) -> Minkowski:

@@ -14,6 +14,7 @@ from lpsketch._core.masks import Mask
 from lpsketch._core.rows import Rows
 from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array, Matrix, State
+from lpsketch._exact.pairs import Pairs
 from lpsketch._metrics.base import Metric
 from lpsketch._sketch.estimates import PER_PAIR
 from lpsketch._sketch.products import prepare
@@ -76,6 +77,12 @@ class RandomSketches:
         if is_rescored:  # half the places keep the proxy's order, as it may rank the better
             kept, rest = np.hsplit(rows, [length // 2])
             rows = np.hstack([kept, search.rescoring(mask).best(S, rest, length - length // 2)])
+        # An estimate need not put a row nearest to itself.
+        listed = Pairs.of_table(np.tile(np.arange(float(length)), (len(S), 1)), rows)
+        listed = search.with_same_rows(
+            prepare(S, search.layout, search.ranker), listed, length, mask
+        )
+        rows = listed.nearest(length).table(length).rows
         share = 1.0 if mask.is_full else mask.allowed[lists[1]].mean(axis=1)
         return Shortlists(rows, np.zeros(rows.shape, np.uint16), is_served & ~overflowed, share)
 

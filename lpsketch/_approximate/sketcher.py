@@ -97,7 +97,7 @@ class Sketcher:
             S, overflowed[span] = self.finite(rows[span], runner)
             return products.prepare(S, self.layout, estimator)
 
-        gives_views = type(rows) is Rows and len(rows.parts) == 1
+        gives_views = type(rows) is Rows and len(rows.parts) == 1 and not rows.is_sparse
         size = self.prepare(rows, runner) if gives_views else self.block_rows(rows, runner)
         return runner.fill(sketches, sketch, size, "sketching"), overflowed
 

@@ -9,6 +9,7 @@ from lpsketch._approximate.estimated import EstimatedSearch
 from lpsketch._approximate.options import SketchOptions
 from lpsketch._approximate.sample import FEWEST_SAMPLED, Pool, Sample
 from lpsketch._approximate.sketcher import Sketcher
+from lpsketch._core.linalg import product
 from lpsketch._core.rows import Rows, as_dense
 from lpsketch._core.scaling import scaling_sample
 from lpsketch._core.threads import Runner
@@ -69,22 +70,18 @@ class Subsample:
         _, sketcher, estimator = min(tried, key=lambda each: each[0])
         return sketcher, estimator
 
-    def recall(self, search: EstimatedSearch) -> float:
-        """Of a search of all rows, if it held only these."""
+    def measured(self, search: EstimatedSearch) -> EstimatedSearch:
+        """With its recall among these rows, and without "shrunk" if that finds fewer of them."""
         if len(self.places) == 1:
-            return 1.0
-        return self.sample.estimated_recall(self._cut(search), self.runner)
-
-    def beats_shrunk(self, search: EstimatedSearch) -> bool:
-        """Whether the search's other estimator finds more of the true neighbours."""
-        if len(self.places) == 1:
-            return False
-        other = self.sample.estimated_recall(self._cut(search).without_shrinking(), self.runner)
-        # A lead of one query's neighbours may be chance, and "shrunk" is the safer choice.
-        return other > self.recall(search) + 1 / len(self.sample.rows)
-
-    def _cut(self, search: EstimatedSearch) -> EstimatedSearch:
-        return replace(search, stored=Rows(search.stored.take(self.places)))
+            return replace(search, recall=1.0)
+        own = replace(search, stored=Rows(search.stored.take(self.places)))
+        recall = self.sample.estimated_recall(own, self.runner)
+        if search.ranker != search.estimator:
+            other = self.sample.estimated_recall(own.without_shrinking(), self.runner)
+            # A lead of one query's neighbours may be chance, and "shrunk" is the safer choice.
+            if other > recall + 1 / len(self.sample.rows):
+                return replace(search.without_shrinking(), recall=other)
+        return replace(search, recall=recall)
 
     def _ranks(
         self, sketches: Array, overflowed: Array, sketcher: Sketcher, estimator: str
@@ -93,6 +90,6 @@ class Subsample:
         bound = EstimateBound.of(as_dense(scaling_sample(Rows(S))), sketcher.layout, estimator)
         queries = bound.encode_queries(S[self.pool.sample.rows], np.float32).features
         tile = bound.encode_rows(S, np.float32)
-        scores = queries @ tile.features.T
+        scores = product(queries, tile.features.T)
         scores[:, overflowed | (tile.error == np.inf)] = np.inf
         return self.pool.ranks(scores)

@@ -17,8 +17,9 @@ EXPECTED_PLACE = 0.4
 # A further cluster finds a missed neighbour more cheaply than a longer list does.
 PROBES_WEIGHT = 1.5
 # A query is an outsider if it is this many times as far from its witnesses as they are from each
-# other. At 1.3, a rare class that four columns of 6000 mark lost a tenth of its neighbours.
-OUTSIDER_RATIO = 1.05
+# other. Where it must be marked by few columns too, far fewer queries qualify, so the ratio can be
+# lower. At 1.05, a rare class that four columns of 6000 mark lost 3% of its neighbours in folds.
+OUTSIDER_RATIO, MARKED_OUTSIDER_RATIO = 1.05, 0.95
 # Each of so many witnesses is compared with so many others.
 N_ANCHORS, N_COMPARED = 2, 5
 
@@ -54,7 +55,8 @@ class Witnesses:
         """NO_ROW for the other queries. Only these rows and near ties get exact distances."""
         found = self.nearest.result()
         if self.is_checked and most_marks:
-            is_outsider = self._is_outsider(found)
+            ratio = OUTSIDER_RATIO if most_marks == np.inf else MARKED_OUTSIDER_RATIO
+            is_outsider = self._is_outsider(found, ratio)
             if most_marks < np.inf and len(doubted := np.flatnonzero(is_outsider)):
                 is_outsider[doubted] = self._is_marked(doubted, found, most_marks)
             is_answered = is_answered & ~is_outsider
@@ -64,7 +66,7 @@ class Witnesses:
         self.refiner.offer(np.nonzero(is_wanted)[0], found.rows[is_wanted], nearest)
         return nearest.result()
 
-    def _is_outsider(self, found: Neighbours) -> Array:
+    def _is_outsider(self, found: Neighbours, ratio: float) -> Array:
         """Whether each query is farther from the rows found than they are apart.
 
         Its true neighbours may then be of a kind that the sketches rank last. The farther half
@@ -82,7 +84,7 @@ class Witnesses:
         between = np.sort(refiner.distances(*pairs, rough=True).reshape(len(rows), -1))
         with np.errstate(over="ignore"):
             apart = between[:, between.shape[1] // 2 :].mean(axis=1)
-            return is_short | (found.distances[:, middle:].mean(axis=1) > OUTSIDER_RATIO * apart)
+            return is_short | (found.distances[:, middle:].mean(axis=1) > ratio * apart)
 
     def _is_marked(self, queries: Array, found: Neighbours, most_marks: float) -> Array:
         """Whether so few columns may make up the distance from each to its last witness."""

@@ -212,10 +212,14 @@ def _byte_scores(codes: ByteCodes, blocks: slice, values: Array, factors: Array)
     return scores + factors[:, SCALE, None] * floats[SCALE] * products
 
 
-def fold_rows(X: Array, factors: Array, turns: Array, width: int) -> Array:
+def fold_rows(
+    X: Array, limits: tuple[float, float], factors: Array, turns: Array, width: int
+) -> Array:
     sums = np.zeros((len(X), 2 * width))
     for span, turn in zip(spans(X.shape[1], width), turns, strict=True):
-        sums[:, turn : turn + span.stop - span.start] += X[:, span] * factors[span]
+        sums[:, turn : turn + span.stop - span.start] += (
+            as_float(X[:, span]).clip(*limits) * factors[span]
+        )
     return sums[:, :width] + sums[:, width:]
 
 

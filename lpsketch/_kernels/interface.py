@@ -268,10 +268,13 @@ class Kernels(Protocol):
         `probes` has a row of int32 for each query: the distinct clusters to score.
         """
 
-    def fold_rows(self, X: Array, factors: Array, turns: Array, width: int) -> Array:
+    def fold_rows(
+        self, X: Array, limits: tuple[float, float], factors: Array, turns: Array, width: int
+    ) -> Array:
         """The sum of the chunks of `width` columns of `X * factors`, in the dtype of `factors`.
 
-        Each is first rolled by its turn. `X` has a readable dtype. The result is in float64.
+        Values are first clipped to `limits`, and each chunk is rolled by its turn. `X` has a
+        readable dtype. The result is in float64.
         """
 
     def hash_columns(self, columns: Array, hashed: Hash) -> tuple[Array, Array]:

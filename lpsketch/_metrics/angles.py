@@ -93,7 +93,7 @@ class Cosine(Minkowski):
 
     def is_void(self, queries: Matrix) -> Array:
         if isinstance(queries, np.ndarray):
-            return ~np.logical_or.reduce(as_float(queries), axis=1, dtype=bool)
+            return ~(as_float(queries) if queries.itemsize > 8 else queries).any(axis=1)
         return largest_magnitudes(as_float(queries)) == 0
 
     def distances(self, reduced: Array) -> Array:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from lpsketch._core.mappings import MappedFile, mapping_of
+from lpsketch._core.mappings import MappedFile, is_memory_mapped, mapping_of
 from lpsketch._core.rows import Rows
 from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array, Matrix
@@ -24,7 +24,7 @@ def kept_by_fit(X: Matrix, given: Any, runner: Runner) -> Matrix:
     """`X` is what validation made of `given`. It is copied if the user could still write to it."""
 
     def may_keep(array: Array) -> bool:
-        if mapping_of(array) is not None:
+        if is_memory_mapped(array):
             return True
         return array.flags.c_contiguous and (_is_frozen(array) or _is_new(array, given))
 
@@ -48,7 +48,7 @@ class Watch:
 
     def __init__(self, rows: Rows) -> None:
         arrays = [array for part in rows.parts for array in _arrays(part) if array.size]
-        self._samples = [_Sample(array) for array in arrays if mapping_of(array) is not None]
+        self._samples = [_Sample(array) for array in arrays if is_memory_mapped(array)]
 
     def check(self) -> None:
         for sample in self._samples:

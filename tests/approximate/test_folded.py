@@ -100,14 +100,24 @@ def test_a_rare_class_that_a_few_columns_mark_is_found(n_marks, height, monkeypa
 
 
 @each_format
-def test_rows_with_a_corrupted_cell_are_found_below_p_2(form, monkeypatch):
+def test_rows_with_a_corrupted_cell_are_found_below_p_2(form):
     rows = X[:800].copy()
     rows[np.random.RandomState(0).rand(*rows.shape) < 1 / 2000] = -999
     model = SketchNearestNeighbors(p=0.5, projection="folded", n_components=64)
     true = cdist(QUERIES[:20], rows, "minkowski", p=0.5).argsort()[:, :5]
     assert_array_equal(model.fit(form(rows)).kneighbors(QUERIES[:20])[1], true)
-    monkeypatch.setattr("lpsketch._approximate.folded._usual_range", lambda rows: None)
-    assert (model.fit(form(rows)).kneighbors(QUERIES[:20])[1] != true).any()
+
+
+@each_format
+def test_a_near_copy_with_many_columns_overwritten_is_found_below_p_1(form, shortlisted):
+    copies = QUERIES[:20].copy()
+    copies[:, : WIDTH // 25] = 2.5
+    rows = np.vstack([X[:800], copies])
+    true = cdist(QUERIES[:20], rows, "minkowski", p=0.5).argsort()[:, :5]
+    assert (true >= 800).any(axis=1).all()
+    model = SketchNearestNeighbors(p=0.5, projection="folded", n_components=64).fit(form(rows))
+    assert_array_equal(pickle.loads(pickle.dumps(model)).kneighbors(QUERIES[:20])[1], true)
+    assert np.mean(shortlisted) > 0.5
 
 
 @pytest.mark.parametrize("options", [FOLDED, {"projection": "hashed"}, {"rerank": False}], ids=str)

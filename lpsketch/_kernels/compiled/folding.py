@@ -8,15 +8,19 @@ from lpsketch._kernels.compiled.jit import Out, loop
 from lpsketch._kernels.compiled.vectors import LANES
 
 
-def fold_rows(X: Array, factors: Array, turns: Array, width: int) -> Array:
+def fold_rows(
+    X: Array, limits: tuple[float, float], factors: Array, turns: Array, width: int
+) -> Array:
     folds = np.empty((len(X), width))
     sums = np.empty(2 * width, factors.dtype)
-    _fold_rows(X.view(np.uint8) if X.dtype == bool else X, factors, turns, sums, folds)
+    _fold_rows(X.view(np.uint8) if X.dtype == bool else X, *limits, factors, turns, sums, folds)
     return folds
 
 
 @loop
-def _fold_rows(X: Array, factors: Array, turns: Array, room: Out, folds: Out) -> None:
+def _fold_rows(
+    X: Array, low: float, high: float, factors: Array, turns: Array, room: Out, folds: Out
+) -> None:
     """`room` has the dtype of `factors`, and two widths, so that no chunk has to wrap around."""
     n_columns, width = X.shape[1], folds.shape[1]
     for row in range(len(X)):
@@ -28,9 +32,9 @@ def _fold_rows(X: Array, factors: Array, turns: Array, room: Out, folds: Out) ->
             whole = length - length % LANES
             for place in range(0, whole, LANES):
                 total = v.load(sums, place)
-                total = total + v.converted(v.load(x, place), total) * v.load(own, place)
-                v.store(sums, place, total)
+                values = v.minimum(v.maximum(v.converted(v.load(x, place), total), low), high)
+                v.store(sums, place, total + values * v.load(own, place))
             for place in range(whole, length):
-                sums[place] += x[place] * own[place]
+                sums[place] += min(max(np.float64(x[place]), low), high) * own[place]
         for place in range(width):
             folds[row, place] = room[place] + room[width + place]
