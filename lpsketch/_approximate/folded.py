@@ -120,8 +120,10 @@ class FoldedSketches:
     unsketched = np.empty(0, np.int64)
 
     @classmethod
-    def of(cls, rows: Rows, metric: Metric, width: int, seed: int, runner: Runner) -> Self:
-        def folded(folder: Folder) -> Self:
+    def of(
+        cls, rows: Rows, metric: Metric, width: int, seed: int, runner: Runner
+    ) -> "FoldedSketches":
+        def folded(folder: Folder) -> "FoldedSketches":
             folder = folder.fitted(rows)
             return cls(folder, ExactSearch(Rows(folder.all_folds(rows, runner)), ranking))
 

@@ -93,7 +93,8 @@ class Cosine(Minkowski):
 
     def is_void(self, queries: Matrix) -> Array:
         if isinstance(queries, np.ndarray):
-            return ~(as_float(queries) if queries.itemsize > 8 else queries).any(axis=1)
+            values = as_float(queries) if queries.itemsize > 8 else queries
+            return ~np.logical_or.reduce(values, axis=1, dtype=bool)
         return largest_magnitudes(as_float(queries)) == 0
 
     def distances(self, reduced: Array) -> Array:
