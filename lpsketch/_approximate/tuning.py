@@ -201,8 +201,8 @@ def _mean_cost(search: ShortlistSearch, start: Sizes, growths: Array) -> float:
 
 def _outcomes(search: ShortlistSearch, X: Matrix, runner: Runner) -> tuple[Array, Array, float]:
     """The queries' needs, the growth of their lists, and the share left to exact search."""
-    queries, count = Rows(X), search.sizes.n_neighbors
-    mask = search.exact.all_rows
+    queries, mask = Rows(X), search.exact.all_rows
+    count = min(search.sizes.n_neighbors, mask.count)
     size = search.prepare(queries, count, mask, runner)
     blocks = runner.map(
         lambda s: search.search_block(queries[s], count, mask, runner), len(queries), size

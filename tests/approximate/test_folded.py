@@ -172,3 +172,10 @@ def test_a_radius_search_and_a_random_projection_at_odd_p_say_that_they_cannot_b
         lpsketch.SketchRadiusNeighborsTransformer(algorithm="sketch").fit(X[:9])
     with pytest.raises(ValueError, match="need an even p"):
         SketchNearestNeighbors(algorithm="sketch", projection="hashed", p=3).fit(X[:9])
+
+
+@pytest.mark.parametrize(("n_rows", "n_distinct"), [(1, 1), (4, 4), (2500, 1), (2500, 3)])
+def test_fewer_distinct_rows_than_neighbours_can_be_fitted(n_rows, n_distinct):
+    rows = X[np.arange(n_rows) % n_distinct]
+    model = SketchNearestNeighbors(algorithm="sketch").fit(rows)
+    assert_array_equal(model.kneighbors(X[:n_distinct], 1)[1].ravel(), range(n_distinct))
