@@ -21,6 +21,7 @@ from numba.extending import (
 )
 
 from lpsketch._kernels.compiled.jit import INLINED_OPTIONS
+from lpsketch._kernels.interface import CACHE_LINE
 
 LANES = 16
 I32 = ir.IntType(32)
@@ -64,11 +65,27 @@ def spread(context: Any, builder: Any, value: Any, given: Any, wanted: Vector) -
     return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(I32, wanted.lanes), None))
 
 
+def _align_stack(builder: Any) -> None:
+    """Make LLVM align the function's stack to a cache line, by giving it a slot that needs that.
+
+    Otherwise a register that it spills can straddle two pages, which halves a loop's speed. Every
+    worker thread has the same stack layout, so that would strike them all.
+    """
+    function = builder.function
+    if "alwaysinline" in function.attributes or function.scope.is_used("aligned"):
+        return
+    with builder.goto_entry_block():
+        slot = builder.alloca(I32, name="aligned")
+        slot.align = CACHE_LINE
+        builder.asm(ir.FunctionType(ir.VoidType(), [slot.type]), "", "r", [slot], side_effect=True)
+
+
 @intrinsic
 def pointer(_: Any, array: Any, index: Any) -> Any:
     """The place of a value, counted through a contiguous array that outlives the loop."""
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        _align_stack(builder)
         return builder.gep(context.make_array(array)(context, builder, values[0]).data, values[1:])
 
     return types.CPointer(array.dtype)(array, types.intp), build
