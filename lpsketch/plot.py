@@ -9,10 +9,11 @@ from sklearn.base import clone, is_classifier
 from sklearn.utils.validation import check_is_fitted
 
 from lpsketch._core import checks
+from lpsketch._core.pairs import Pairs
 from lpsketch._core.rows import Rows
 from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array, MatrixLike
-from lpsketch._exact.refine import pair_distances
+from lpsketch._exact.refine import true_distances
 from lpsketch._metrics.minkowski import Minkowski
 from lpsketch._neighbors.cv import SketchKNeighborsClassifierCV, SketchKNeighborsRegressorCV
 from lpsketch._neighbors.unsupervised import SketchNearestNeighbors, bare_search
@@ -63,7 +64,7 @@ class DistanceDisplay:
         rows = checks.validate_rows(fitted, X, reset=False, ensure_min_samples=2)
         first, second = random_pairs(rows.shape[0], n_pairs, checks.resolve_seed(random_state))
         order = Minkowski(int(metric.p))
-        true = pair_distances(Rows(rows), first, rows[second], np.arange(len(first)), order)
+        true = true_distances(Rows(rows), order, rows[second], Pairs(np.arange(len(first)), first))
         projector, runner = projector_of(fitted), Runner(fitted.n_jobs)
         estimated = metric.paired(*(projector.transform(rows[i], runner) for i in (first, second)))
         name = name or f"{estimator}, k = {fitted.n_components_}"
@@ -132,7 +133,8 @@ class RecallDisplay:
                     'p, metric="minkowski", algorithm="auto" and a target_recall below 1.'
                 )
             which = np.repeat(np.arange(len(found)), found.shape[1])
-            true = pair_distances(Rows(rows), found.ravel(), queries, which, search._index.metric)
+            metric, pairs = search._index.metric, Pairs(which, found.ravel())
+            true = metric.distances(true_distances(Rows(rows), metric, queries, pairs))
             # By distance, so that either of two tied rows counts.
             recall.append(np.mean(true.reshape(found.shape) <= limits * (1 + 1e-12)))
         return cls(np.array(n_components), np.array(recall), name=name).plot(ax)

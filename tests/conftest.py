@@ -1,14 +1,14 @@
 import gc
 import os
+import re
 
 import pytest
 from hypothesis import HealthCheck, settings
 
-from lpsketch._approximate.search import ShortlistSearch
-from lpsketch._exact.refine import Refiner
-from lpsketch._index import building
+from lpsketch._core.threads import Runner
+from lpsketch._exact.refine import Refiner, true_distances
 from lpsketch._kernels import loading
-from lpsketch._kernels.interface import NO_ROW
+from tests.forcing import noted_calls
 
 os.environ.setdefault("MPLBACKEND", "agg")
 # For the parallel workers, which inherit these: idle threads must not spin on each other's cores.
@@ -39,42 +39,52 @@ def kernels(request, monkeypatch):
 
 
 @pytest.fixture
+def compiled(monkeypatch):
+    monkeypatch.setenv("LPSKETCH_KERNELS", "numba")
+    assert loading.has_numba()
+
+
+@pytest.fixture
+def calls(monkeypatch):
+    return noted_calls(monkeypatch)
+
+
+@pytest.fixture
 def refined(monkeypatch):
     """A list that gets the number of pairs in each call for distances. A repeat counts once."""
-    counts, refine = [], Refiner._refine
+    counts, offer = [], Refiner.offer
 
-    def counting(self, queries, rows, *arguments):
+    def counting(self, pairs, *arguments, **options):
         seen = vars(self).setdefault("seen", set())
-        counts.append(len(pairs := set(zip(queries.tolist(), rows.tolist(), strict=True)) - seen))
-        seen |= pairs
-        return refine(self, queries, rows, *arguments)
+        new = set(zip(pairs.queries.tolist(), pairs.rows.tolist(), strict=True)) - seen
+        counts.append(len(new))
+        seen |= new
+        return offer(self, pairs, *arguments, **options)
 
-    monkeypatch.setattr(Refiner, "_refine", counting)
+    def counting_plainly(stored, metric, X, pairs):
+        counts.append(len(pairs.rows))
+        return true_distances(stored, metric, X, pairs)
+
+    monkeypatch.setattr(Refiner, "offer", counting)
+    monkeypatch.setattr("lpsketch._exact.plain.true_distances", counting_plainly)
     return counts
 
 
 @pytest.fixture
 def shortlisted(monkeypatch):
-    """A list that gets, for each query of a sketched model, whether its shortlist served."""
-    flags, nearest, by_shortlists = [], ShortlistSearch.nearest, ShortlistSearch._by_shortlists
-    tune = building.shortlist_search
+    """A list that gets, for each query of a sketched model, whether its shortlist served.
 
-    def tuning(*arguments):
-        n_flags, search = len(flags), tune(*arguments)
-        del flags[n_flags:]
-        return search
+    It reads what a verbose model prints, but in no order within one call.
+    """
+    flags, say = [], Runner.say
 
-    def asking(search, queries, count, mask, runner):
-        if search._is_exact_cheaper(count, mask):
-            flags.extend([False] * len(queries))
-        return nearest(search, queries, count, mask, runner)
+    def noting(runner, message):
+        if message.startswith("sketch search"):  # the queries so far were those of the tuning
+            flags.clear()
+        if counts := re.match(r"(\d+) of (\d+) queries", message):
+            n_exact, n_queries = map(int, counts.groups())
+            flags.extend([False] * n_exact + [True] * (n_queries - n_exact))
+        say(runner, message)
 
-    def listing(*arguments):
-        found = by_shortlists(*arguments)
-        flags.extend(found.rows[:, -1] != NO_ROW)
-        return found
-
-    monkeypatch.setattr(building, "shortlist_search", tuning)
-    monkeypatch.setattr(ShortlistSearch, "nearest", asking)
-    monkeypatch.setattr(ShortlistSearch, "_by_shortlists", listing)
+    monkeypatch.setattr(Runner, "say", noting)
     return flags

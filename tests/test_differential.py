@@ -18,7 +18,7 @@ from tests.helpers import SETS, dense, distances_by_name
 
 N_ROUNDS = max(settings().max_examples // 125, 1)
 # A problem in a new dtype may compile a loop, so NumPy and the bit scan get more of them.
-DRAWS_WITHOUT_COMPILING = 6
+DRAWS_WITHOUT_COMPILING = 12
 # The limits of the narrow dtypes, and all block sizes of the kernels, are powers of two or next
 # to one.
 SIZES = np.unique(np.maximum(2 ** np.arange(17)[:, None] + [-2, -1, 0, 1], 1))
@@ -33,17 +33,18 @@ RATIOS = ["braycurtis", "canberra", "nan_euclidean"]
 EVERY = [*ORDERS, *EUCLIDEAN, *COUNTS, *RATIOS]
 DENSE_ONLY = ["mahalanobis", "correlation", "haversine", "braycurtis", "nan_euclidean"]
 SERVED = {
+    "chosen": EVERY,
+    "narrow": [1, 1.5, 2, 2.7, 3, 4, 7, 8, np.inf, *EUCLIDEAN[2:], "sqeuclidean"],
     "full": EVERY,
     "direct": [metric for metric in EVERY if metric not in SETS],
-    "products": [2, 4, 8, *EUCLIDEAN, *SETS, "nan_euclidean"],
-    "library": [1, 1.5, 2, 2.7, 3, 4, 7, 8, np.inf, *EUCLIDEAN[2:], "sqeuclidean", "canberra"],
+    "products": [2, 4, 8, *EUCLIDEAN, *SETS],
     "tree": [metric for metric in EVERY if metric != "nan_euclidean"],
     "table": [metric for metric in EVERY if metric != 0.02],
     "bytes": [2, *EUCLIDEAN],
     "bits": COUNTS,
 }
 METHODS = {
-    "numpy": ["full", "direct", "products", "library"],
+    "numpy": ["chosen", "narrow"],  # on narrow rows, by SciPy's tree
     "numba": ["full", "direct", "products", "tree", "table", "bytes", "bits"],
 }
 CASES = [
@@ -52,7 +53,7 @@ CASES = [
     for method in methods
     for metric in SERVED[method]
 ]
-WIDEST = {"library": 14, "tree": 20, "bytes": 2**13, "mahalanobis": 129}
+WIDEST = {"narrow": 14, "tree": 20, "bytes": 2**13, "mahalanobis": 129}
 # `cdist` subtracts a cosine from one, and the arcsine keeps half the digits near the far side.
 ROUNDING = {"cosine": 1e-12, "correlation": 1e-12, "haversine": 1e-7}
 
@@ -128,7 +129,7 @@ def as_given(rng, values, dtype, metric, takes_sparse):
 
 def draw_options(rng, method, metric, width):
     if not isinstance(metric, str):
-        is_weighted = method != "library" and metric not in (0.02, 20) and rng.rand() < 0.3
+        is_weighted = method != "narrow" and metric not in (0.02, 20) and rng.rand() < 0.3
         weights = {"w": 3 * rng.rand(width) * (rng.rand(width) < 0.9)}
         return {"p": metric, "metric_params": weights if is_weighted else None}
     parameters = None
@@ -145,7 +146,9 @@ def draw_problem(rng, method, metric):
     own, other = (DTYPES[place] for place in rng.randint(len(DTYPES), size=2))
     values = draw_values(rng, (n_rows + n_queries, width), own, method, metric)
     values[n_rows] = values[rng.randint(n_rows)]
-    takes_sparse = method in ("full", "direct", "products", "bits") and metric not in DENSE_ONLY
+    takes_sparse = (
+        method in ("chosen", "full", "direct", "products", "bits") and metric not in DENSE_ONLY
+    )
     X = as_given(rng, values[:n_rows], own, metric, takes_sparse)
     queries = as_given(rng, values[n_rows:], own if rng.rand() < 0.3 else other, metric, True)
     allowed = rng.rand(n_rows) < rng.choice([1, 1, 0.95, 0.3])

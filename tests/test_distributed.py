@@ -440,7 +440,7 @@ def test_shards_build_their_indexes_and_take_new_labels(client, options):
     assert model.classes_.tolist() == ["a", "aa", "b", "c", "d"]
     assert_array_equal(model.predict(np.vstack([ROWS, X[90:91] + 5])), [*WORDS, "aa"])
     shards = model.__getstate__()["attributes"]["_shards"]
-    assert all(shard["search"]._index.is_built for shard in shards)
+    assert all(shard["fields"]["search"]._index.is_built for shard in shards)
 
 
 def test_batches_add_up_to_one_fit_and_a_bad_batch_changes_nothing(client):

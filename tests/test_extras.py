@@ -26,7 +26,7 @@ for call in (
 """
 SMALL_JOB = """
 import sys, lpsketch
-lpsketch.SketchKNeighborsClassifier(1, projection="learned").fit([[0], [1]], [0, 1]).predict([[1]])
+lpsketch.SketchKNeighborsClassifier(1).fit([[0], [1]], [0, 1]).predict([[1]])
 print(sorted({"numba", "dask", "matplotlib"} & set(sys.modules)))
 """
 

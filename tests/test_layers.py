@@ -15,6 +15,7 @@ LAYERS = [
     "_approximate",
     "_index",
     "_neighbors",
+    "_migration",
 ]
 
 
@@ -37,14 +38,20 @@ def test_imports_point_down(layer):
 
 
 def test_exact_search_knows_nothing_of_sketches():
-    for file in (ROOT / "_exact").glob("*.py"):
+    for file in (ROOT / "_exact").rglob("*.py"):
         assert "_sketch" not in set(imported_layers(file)), file.name
 
 
-def test_no_search_reads_the_order_of_a_metric():
-    for file in [*(ROOT / "_exact").glob("*.py"), *(ROOT / "_index").glob("*.py")]:
+def test_the_loop_and_the_index_do_not_read_the_order_of_a_metric():
+    loop = [ROOT / "_exact" / f"{name}.py" for name in ("search", "choice", "pruner", "refine")]
+    for file in [*loop, *(ROOT / "_index").glob("*.py")]:
         nodes = ast.walk(ast.parse(file.read_text("utf-8")))
         assert "p" not in {node.attr for node in nodes if isinstance(node, ast.Attribute)}, file
+
+
+def test_the_migrations_do_not_import_the_tuner():
+    for file in (ROOT / "_migration").glob("*.py"):
+        assert not {name for name in imported_modules(file) if name.endswith(("tuning", "fitting"))}
 
 
 def test_the_layers_are_all_the_private_packages():

@@ -12,8 +12,11 @@ from sklearn.base import clone
 from sklearn.neighbors import NearestNeighbors
 
 import lpsketch
+from lpsketch._approximate.estimated import EstimatedSearch
+from lpsketch._approximate.search import ShortlistSearch
 from lpsketch._core.storage import FORMAT_VERSION
-from lpsketch._index.storing import KINDS
+from lpsketch._exact.search import ExactSearch
+from lpsketch._index.delegated import DelegatedSearch
 from tests.fixtures import (
     FOLDER,
     PROJECTIONS,
@@ -83,14 +86,19 @@ def test_shards_of_every_released_format_answer_as_they_did(version, mmap_mode):
 def test_the_stored_models_include_every_kind_of_search_and_sketch():
     loaded = joblib.load(FOLDER / f"format{FORMAT_VERSION}.joblib")
     searches = [engine_of(model) for model in loaded.values() if hasattr(model, "_index")]
-    assert set(map(type, searches)) == set(KINDS)
+    assert set(map(type, searches)) == {
+        ExactSearch,
+        ShortlistSearch,
+        EstimatedSearch,
+        DelegatedSearch,
+    }
     assert (loaded["cells"].projection_, loaded["folded"].projection_) == ("learned", "folded")
     assert engine_of(loaded["rescored"]).sketches.search.ranker == "margin"
     assert len(engine_of(loaded["unserved"]).sketches.unsketched)
     assert len(loaded["served"]._index.segments) == 2
-    assert engine_of(loaded["served"]).choice.best
-    assert engine_of(loaded["bitmaps"]).choice.best.name == "bits"
-    assert engine_of(loaded["inverted"]).scan.state()
+    assert engine_of(loaded["served"]).choice.index
+    assert engine_of(loaded["bitmaps"]).choice.index.bitmaps
+    assert engine_of(loaded["inverted"]).choice.tiles.value
     assert loaded["copies"]._index.segments[0].duplicates
     for name in ("sketches", "shrunk estimates", "shrunk shortlists"):
         assert loaded[name].metric_.estimator == "shrunk"
@@ -160,7 +168,7 @@ def test_models_of_format_3_open_with_todays_search_and_right_distances():
 def test_each_index_of_format_4_is_built_again_and_so_loses_its_wrong_counts(name, monkeypatch):
     monkeypatch.setenv("LPSKETCH_KERNELS", "numba")
     model = joblib.load(FOLDER / "format4_searches.joblib", mmap_mode="r")[name]
-    assert engine_of(model).choice.best is None
+    assert engine_of(model).choice.index is None
     assert_stored_search_is_right(model, name)
     assert_stored_search_is_right(model.build_index(), name)
 

@@ -6,14 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from lpsketch._approximate.learned import Overlap, Sketch
-from lpsketch._approximate.options import SketchOptions
+from lpsketch._approximate.options import SketchOptions, sketch_order
 from lpsketch._approximate.sample import Pool, Sample, n_judged, sample_size
 from lpsketch._approximate.shortlists import Shape
 from lpsketch._core.threads import MEGABYTE, Runner, spans
 from lpsketch._core.types import Array
 from lpsketch._core.views import Subset
-from lpsketch._exact.choice import ExactSearch
-from lpsketch._metrics.base import Metric
+from lpsketch._exact.search import ExactSearch
 from lpsketch._sketch.basis import LearnedBasis
 
 # The pool has this many true neighbours of a query for each that is judged.
@@ -26,11 +25,7 @@ MOST_LEARNED_WIDTH = 2040
 # Bases for a higher p follow a few extreme values, and rank worse than that for 4.
 HIGHEST_LEARNED_P = 8
 # Twice as many rows for the basis shortened shortlists by under a tenth.
-TAUGHT_ROWS, FEWEST_TAUGHT_ROWS, TAUGHT_BYTES = 2000, 32, 128 * MEGABYTE
-
-
-def values_per_component(metric: Metric) -> int:
-    return (metric.even_order or 4) - 1
+MOST_LEARNING_ROWS, FEWEST_LEARNING_ROWS, LEARNING_BYTES = 2000, 32, 128 * MEGABYTE
 
 
 class Candidate(NamedTuple):
@@ -44,7 +39,7 @@ class Candidates:
         self.rows, self.metric = exact.stored, exact.metric
         self.options, self.runner = options, runner
         n_rows = len(self.rows)
-        # The sample comes from the front, and the rows that teach a basis from the back.
+        # The sample comes from the front, and the rows for a basis from the back.
         self.shuffled = np.random.RandomState(options.seed).permutation(n_rows)
         sampled = np.sort(self.shuffled[: sample_size(options, n_rows)])
         runner.say(f"tuning on the exact neighbours of {len(sampled)} of {n_rows} rows")
@@ -55,22 +50,22 @@ class Candidates:
 
     def families(self) -> list[Iterator[Candidate]]:
         """Each grows ever wider. In smooth data, the basis for p = 2 ranks best whatever p is."""
-        own = self.metric.even_order
+        own = self.metric.formula.even_order
         orders = sorted({2, own if own and own <= HIGHEST_LEARNED_P else 4})
         return [self._learned(order) for order in orders]
 
     def _learned(self, p: int) -> Iterator[Candidate]:
         rows, groups = self.rows, [list(widths) for widths in LEARNED_WIDTHS]
         if k := self.options.n_components:
-            groups = [[min(values_per_component(self.metric) * k, MOST_LEARNED_WIDTH)]]
-        affordable = TAUGHT_BYTES / (8 * p * rows.values_per_row)
-        affordable = np.clip(affordable, FEWEST_TAUGHT_ROWS, TAUGHT_ROWS)
-        n_taught = int(min(affordable, len(rows) // 3 + 1))
+            groups = [[min((sketch_order(self.metric) - 1) * k, MOST_LEARNED_WIDTH)]]
+        affordable = LEARNING_BYTES / (8 * p * rows.values_per_row)
+        affordable = np.clip(affordable, FEWEST_LEARNING_ROWS, MOST_LEARNING_ROWS)
+        n_basis_rows = int(min(affordable, len(rows) // 3 + 1))
         overlap = Overlap.of(is_checked=not self.options.n_candidates)
         for widths in groups:
-            taught = rows.take(np.sort(self.shuffled[-max(n_taught, widths[-1] + 1) :]))
+            basis_rows = rows.take(np.sort(self.shuffled[-max(n_basis_rows, widths[-1] + 1) :]))
             rng, k = np.random.RandomState(self.options.seed), -(-widths[-1] // (p - 1))
-            widest = LearnedBasis.of(rows, taught, p, k, rng, self.metric.scales)
+            widest = LearnedBasis.of(rows, basis_rows, p, k, rng, self.metric.formula.scales)
             coordinates = self._coordinates(widest)
             for basis in map(widest.first, widths):
                 sketch = Sketch.of(coordinates, basis)

@@ -5,12 +5,11 @@ from typing import Self
 import numpy as np
 from numpy.typing import DTypeLike
 
-from lpsketch._core.powers import row_dots
-from lpsketch._core.rows import as_dense
+from lpsketch._core.rows import as_dense, row_dots
 from lpsketch._core.scaling import typical
 from lpsketch._core.threads import spans
 from lpsketch._core.types import Array, Matrix
-from lpsketch._metrics.bound import OVERFLOWING, Bound, EncodedQueries, Terms, Tile
+from lpsketch._exact.scan.bound import OVERFLOWING, Bound, EncodedQueries, Terms, Tile
 from lpsketch._sketch.layout import Layout
 from lpsketch._sketch.products import factor
 

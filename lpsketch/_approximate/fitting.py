@@ -4,10 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from lpsketch._approximate.candidates import values_per_component
 from lpsketch._approximate.estimated import EstimatedSearch
 from lpsketch._approximate.folded import FoldedSketches
-from lpsketch._approximate.options import SketchOptions
+from lpsketch._approximate.options import SketchOptions, sketch_order
 from lpsketch._approximate.projected import RandomSketches
 from lpsketch._approximate.search import ShortlistSearch, Sizes
 from lpsketch._approximate.shrinking import Shrinking
@@ -24,7 +23,7 @@ from lpsketch._core.rows import Rows
 from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array
 from lpsketch._exact import costs
-from lpsketch._exact.choice import ExactSearch
+from lpsketch._exact.search import ExactSearch
 from lpsketch._metrics.minkowski import Minkowski
 from lpsketch._sketch.learned_projector import BASIS_ROWS
 from lpsketch._sketch.projections import resolve_projection
@@ -85,8 +84,8 @@ def estimated_search(exact: ExactSearch, options: SketchOptions, runner: Runner)
     transformer = sketcher.transformer
     runner.say(
         f"sketches only, as rerank=False asks: {k} {transformer.projection} components, "
-        f"estimator {search.ranker!r}, center={transformer.center}, recall {search.recall:.3f} "
-        f"within {len(subsample.places)} of the rows"
+        f"estimator {search.ranker!r}, center={transformer.center}, "
+        f"recall {search.known_recall:.3f} within {len(subsample.places)} of the rows"
     )
     return search
 
@@ -97,7 +96,7 @@ def _with_random_projection(options: SketchOptions, rows: Rows) -> SketchOptions
 
 
 def _folded_search(exact: ExactSearch, options: SketchOptions, runner: Runner) -> ShortlistSearch:
-    rows, per_component = exact.stored, values_per_component(exact.metric)
+    rows, per_component = exact.stored, sketch_order(exact.metric) - 1
     k = options.n_components
     usual = int(np.clip(rows.width // COLUMNS_PER_PLACE, NARROWEST_FOLD, WIDEST_FOLD))
     width = min(k * per_component if k else usual, rows.width)
@@ -136,7 +135,7 @@ def _untuned(search: ShortlistSearch, options: SketchOptions) -> ShortlistSearch
     marks = MOST_MARKS if isinstance(metric, Minkowski) and metric.p > 2 else 0
     sizes = Sizes(count, length, 1, safety, recall=None, most_marks=marks)
     # The few queries that are left over repay no exact index.
-    exact_cost = costs.scan(search.stored, metric, compiled=True)
+    exact_cost = costs.scan(search.stored, metric)
     sizes = with_most_growth(search, sizes, exact_cost)
     if options.n_components:  # the user's own sketch is used, even where it does not pay
         growth = min(ALWAYS_AFFORDABLE, len(search.stored)) / sizes.length
@@ -147,8 +146,8 @@ def _untuned(search: ShortlistSearch, options: SketchOptions) -> ShortlistSearch
 def _learned_sketcher(exact: ExactSearch, seed: int, k: int, held_out: Array) -> Sketcher:
     """Learns without the rows `held_out`, so that their recall is that of new queries."""
     others = np.delete(np.arange(len(exact.stored)), held_out)
-    taught = np.sort(np.random.RandomState(seed).permutation(others)[:BASIS_ROWS])
+    basis_rows = np.sort(np.random.RandomState(seed).permutation(others)[:BASIS_ROWS])
     transformer = LpSketchTransformer(
-        k, p=exact.metric.sketch_order, projection="learned", center=False, random_state=seed
+        k, p=sketch_order(exact.metric), projection="learned", center=False, random_state=seed
     )
-    return Sketcher.learned_from(exact.stored.take(taught), transformer)
+    return Sketcher.learned_from(exact.stored.take(basis_rows), transformer)

@@ -12,19 +12,19 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
-from lpsketch._approximate.options import Report
-from lpsketch._approximate.shortlists import Shape, Shortlists
+from lpsketch._approximate.shortlists import Shape, Shortlists, Sketches
 from lpsketch._core.caching import cached_property
 from lpsketch._core.hashing import mix
 from lpsketch._core.masks import Mask
-from lpsketch._core.rows import Rows, as_dense, as_float
+from lpsketch._core.rows import READABLE_DTYPES, Rows, as_dense, as_float, as_sparse
 from lpsketch._core.scaling import Scaling, scaling_sample
+from lpsketch._core.search import Report, nearest_by
+from lpsketch._core.state import storable
 from lpsketch._core.threads import Runner
-from lpsketch._core.types import Array, Matrix, State
-from lpsketch._exact.choice import ExactSearch
+from lpsketch._core.types import Array, Matrix
 from lpsketch._exact.refine import example_queries
-from lpsketch._kernels.interface import READABLE_DTYPES
-from lpsketch._kernels.loading import compiled_kernels, kernels
+from lpsketch._exact.search import ExactSearch
+from lpsketch._kernels.loading import has_numba, loops
 from lpsketch._metrics.base import Metric
 from lpsketch._metrics.minkowski import Minkowski
 
@@ -36,10 +36,9 @@ NO_LIMITS = -np.inf, np.inf
 # Below p = 1, a row is near if it agrees in most columns, however far off the others are. No fold
 # of all columns shows that, so this share of a list comes from a fold of a few.
 SAMPLED_COLUMNS, SAMPLED_WIDTH, SAMPLED_SHARE = 128, 512, 1 / 6
-# NumPy takes as long to fold this many values as loading numba does.
-LARGE_JOB_VALUES = 2**28
 
 
+@storable
 @dataclass(frozen=True, eq=False)
 class Folder:
     """Gives any row its fold."""
@@ -62,7 +61,6 @@ class Folder:
         return folds.clip(-LARGEST_FOLDED_VALUE, LARGEST_FOLDED_VALUE, out=folds)
 
     def all_folds(self, rows: Rows, runner: Runner) -> Array:
-        compiled_kernels(is_large_job=len(rows) * rows.values_per_row > LARGE_JOB_VALUES)
         folds = np.empty((len(rows), self.width), np.float32)
         size = runner.rows_within(rows.dtype.itemsize * rows.values_per_row + 24 * self.width)
         return runner.fill(folds, lambda span: self.folds(rows[span]), size, "sketching")
@@ -70,12 +68,13 @@ class Folder:
     def _sums(self, X: Matrix) -> Array:
         """In float64, with zero where values of both signs overflow."""
         with np.errstate(all="ignore"):
-            if isinstance(X, np.ndarray):
+            if isinstance(X, np.ndarray) and has_numba(is_large_job=True):
                 is_exact_in_float32 = X.dtype.itemsize == 1 and self.scales is None
                 factors = self._narrow_factors if is_exact_in_float32 else self._dense_factors
                 X = X if X.dtype in READABLE_DTYPES else as_float(X)
-                sums = kernels().fold_rows(X, self.limits, factors, self._dense_turns, self.width)
+                sums = loops.fold_rows(X, self.limits, factors, self._dense_turns, self.width)
             else:
+                X = as_sparse(X)
                 values = as_float(X).data.clip(*self.limits) * self._factors(X.indices)
                 chunks, places = np.divmod(X.indices.astype(np.int64), self.width)
                 arrays = values, (places + self._turns(chunks)) % self.width, X.indptr
@@ -108,9 +107,10 @@ class Folder:
         return self._dense_factors.astype(np.float32)
 
 
+@storable
 @dataclass(frozen=True, eq=False)
-class FoldedSketches:
-    """`Sketches`. Equal rows have equal folds, so every list starts with them."""
+class FoldedSketches(Sketches):
+    """Equal rows have equal folds, so every list starts with them."""
 
     folder: Folder
     exact: ExactSearch  # of the folds
@@ -127,9 +127,10 @@ class FoldedSketches:
             folder = folder.fitted(rows)
             return cls(folder, ExactSearch(Rows(folder.all_folds(rows, runner)), ranking))
 
-        ranking = _ranking(metric)
+        assert isinstance(metric, Minkowski)
+        ranking = Minkowski(metric.p)
         limits = _usual_range(rows) if ranking.p < 2 else NO_LIMITS
-        folder = Folder(width, seed, rows.width, metric.scales, limits)
+        folder = Folder(width, seed, rows.width, metric.formula.scales, limits)
         if ranking.p >= 1:
             return folded(folder)
         few = replace(folder, width=SAMPLED_WIDTH, step=rows.width // SAMPLED_COLUMNS + 1)
@@ -140,7 +141,7 @@ class FoldedSketches:
         return Shape(2, self.folder.width, "folded")
 
     def prepare(self, queries: Rows, length: int, n_probes: int, runner: Runner) -> int:
-        self.exact.serving(len(queries), self.exact.all_rows, runner)  # it may build an index
+        self.exact.build_if_repaid(len(queries), self.exact.all_rows, runner)
         return len(queries)
 
     def shortlists(
@@ -153,47 +154,27 @@ class FoldedSketches:
             rows[:, -n_sampled:][is_new] = others[is_new]
         return Shortlists(rows, np.zeros(rows.shape, np.uint16), np.ones(len(rows), bool), 1.0)
 
-    def warm_up(self, rows: Rows, runner: Runner) -> None:
-        self.exact.build_index(runner)
+    def prepared(self, rows: Rows, runner: Runner) -> Self:
         for X in (rows[:1], *example_queries(rows), as_float(rows[:1], np.float32)):
             self.folder.folds(X)
-        if self.sampled:
-            self.sampled.warm_up(rows, runner)
+        sampled = self.sampled and self.sampled.prepared(rows, runner)
+        return replace(self, exact=self.exact.prepared(runner), sampled=sampled)
 
-    def moved_to(self, rows: Rows, known: Array, runner: Runner) -> Self:
-        folds = as_dense(self.exact.stored.take(known))
-        if len(rows) > len(known):
-            new = rows.section(slice(len(known), None))
+    def with_rows(self, rows: Rows, kept: Array, runner: Runner) -> Self:
+        folds = as_dense(self.exact.stored.take(kept))
+        if len(rows) > len(kept):
+            new = rows.section(slice(len(kept), None))
             folds = np.vstack([folds, self.folder.all_folds(new, runner)])
-        sampled = self.sampled and self.sampled.moved_to(rows, known, runner)
-        return replace(self, exact=self.exact.moved_to(Rows(folds), known, runner), sampled=sampled)
+        sampled = self.sampled and self.sampled.with_rows(rows, kept, runner)
+        return replace(self, exact=self.exact.with_rows(Rows(folds), kept, runner), sampled=sampled)
 
     def report(self) -> Report:
         return Report("sketch", "folded")
 
-    def state(self, *, with_index: bool) -> State:
-        assert self.folder.scaling
-        return {
-            "kind": "folded",
-            "seed": self.folder.seed,
-            "limits": self.folder.limits,
-            "step": self.folder.step,
-            "sampled": self.sampled and self.sampled.state(with_index=with_index),
-            "scaling": self.folder.scaling._asdict(),
-            "folds": self.exact.stored,
-            "exact": self.exact.state(with_index=with_index),
-        }
-
-    @classmethod
-    def from_state(cls, state: State, rows: Rows, metric: Metric) -> Self:
-        folds, scaling = state["folds"], Scaling(**state["scaling"])
-        seed, limits, step = state["seed"], state["limits"], state["step"]
-        folder = Folder(folds.width, seed, rows.width, metric.scales, limits, step, scaling)
-        sampled = state["sampled"] and cls.from_state(state["sampled"], rows, metric)
-        return cls(folder, ExactSearch.from_state(state["exact"], folds, _ranking(metric)), sampled)
-
     def _nearest(self, X: Matrix, count: int, mask: Mask, runner: Runner) -> Array:
-        return self.exact.nearest(Rows(self.folder.folds(X)), count, mask, runner.quietly()).rows
+        return nearest_by(
+            self.exact.search, Rows(self.folder.folds(X)), count, mask, runner.quietly()
+        ).rows
 
 
 def _usual_range(rows: Rows) -> tuple[float, float]:
@@ -213,8 +194,3 @@ def _usual_range(rows: Rows) -> tuple[float, float]:
         return NO_LIMITS
     low, high = map(float, np.quantile(ends, 0.5, axis=0, method="nearest"))
     return (low - (high - low), high + (high - low)) if low < high else NO_LIMITS
-
-
-def _ranking(metric: Metric) -> Minkowski:
-    assert isinstance(metric, Minkowski)
-    return Minkowski(metric.p)

@@ -5,22 +5,17 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from lpsketch._approximate.options import Report
-from lpsketch._approximate.shortlists import Shape, Shortlists
-from lpsketch._core.linalg import product
+from lpsketch._approximate.shortlists import Shape, Shortlists, Sketches
 from lpsketch._core.masks import Mask
-from lpsketch._core.powers import row_dots
-from lpsketch._core.rows import Rows, sample_places
+from lpsketch._core.rows import Rows, product, row_dots, sample_places
+from lpsketch._core.search import Report
+from lpsketch._core.state import storable
 from lpsketch._core.threads import BLOCK_BYTES, Runner, spans
-from lpsketch._core.types import Array, Matrix, State
+from lpsketch._core.types import Array, Matrix
 from lpsketch._core.views import Subset
-from lpsketch._exact import costs
-from lpsketch._exact.byte_codes import Coded, coded_queries, rotation
-from lpsketch._exact.byte_index import ByteIndex
+from lpsketch._exact.bytes.index import ByteIndex, Coded, coded_queries, rotation
 from lpsketch._exact.clustering import TRAINING_ROWS_PER_CLUSTER, Centroids, k_means
-from lpsketch._kernels.interface import BYTE_BLOCK_ROWS, ERROR, ByteQueries
-from lpsketch._kernels.loading import compiled_kernels
-from lpsketch._metrics.base import Metric
+from lpsketch._kernels.arrays import ERROR, ByteQueries
 from lpsketch._sketch.basis import RESIDUAL_WEIGHT, LearnedBasis
 
 # The number of clusters is this many times the root of the number of rows, if they can fill them.
@@ -39,12 +34,11 @@ MISFIT_AT_FIT, MISFIT_WHEN_ADDED = 8, 2
 COARSEST_CODES = 0.1
 # A query's surroundings are its nearest clusters.
 SURROUNDING_CLUSTERS = 2
-# Whoever asks for sketches will send at least this many queries, if only one at a time.
-SINGLE_QUERIES = 1000
 # A block of queries should end within a second or so.
 SCORES_PER_BLOCK = 2**30
 
 
+@storable
 class Overlap(NamedTuple):
     """A pair's residuals r and s add `weight (r + s) - 2 cosine sqrt(r s)` to its score."""
 
@@ -99,6 +93,7 @@ class Sketch(NamedTuple):
         return np.abs(self.residuals) + row_dots(outside, outside)
 
 
+@storable
 class Coder(NamedTuple):
     """All that is learned: it gives any row its codes and its cluster."""
 
@@ -154,19 +149,10 @@ class Coder(NamedTuple):
         runner.map(encode, len(rows), max(size, self.basis.block_rows(rows, runner)), "sketching")
         return coded, labels
 
-    def state(self) -> State:
-        return self._asdict() | {"basis": self.basis.state(), "overlap": tuple(self.overlap)}
 
-    @classmethod
-    def from_state(cls, state: State) -> "Coder":
-        basis, overlap = LearnedBasis.from_state(state["basis"]), Overlap(*state["overlap"])
-        return cls(**state)._replace(basis=basis, overlap=overlap)
-
-
+@storable
 @dataclass(frozen=True, eq=False)
-class LearnedSketches:
-    """The `Sketches` of a search with `projection="learned"`."""
-
+class LearnedSketches(Sketches):
     coder: Coder
     index: ByteIndex
     unsketched: Array
@@ -200,10 +186,7 @@ class LearnedSketches:
     def prepare(self, queries: Rows, length: int, n_probes: int, runner: Runner) -> int:
         n_probes = min(n_probes, self.n_clusters)
         n_scored = n_probes * self.index.codes.rows.size / self.n_clusters
-        job_size = max(len(queries), SINGLE_QUERIES) * n_scored * costs.NUMPY_BYTE_ROW
         query_bytes = 48.0 * (n_probes + len(self.coder.signs)) + 2 * self.n_clusters
-        if not compiled_kernels(is_large_job=job_size > costs.LARGE_JOB):
-            query_bytes += 16 * (n_scored + BYTE_BLOCK_ROWS * self.index.codes.most_blocks)
         size = runner.rows_within(query_bytes, 8 * BLOCK_BYTES)
         return min(size, int(SCORES_PER_BLOCK / (n_scored + 1)) + 1)
 
@@ -230,28 +213,16 @@ class LearnedSketches:
             allowed_share=1.0 if mask.is_full else self._allowed_share(queries, index),
         )
 
-    def warm_up(self, rows: Rows, runner: Runner) -> None:
-        """Its loops are the same for all queries."""
-
-    def moved_to(self, rows: Rows, known: Array, runner: Runner) -> Self:
-        coded, labels = self._contents(known)
-        if len(rows) > len(known):
-            new = rows.section(slice(len(known), None))
+    def with_rows(self, rows: Rows, kept: Array, runner: Runner) -> Self:
+        coded, labels = self._contents(kept)
+        if len(rows) > len(kept):
+            new = rows.section(slice(len(kept), None))
             new_coded, new_labels = self.coder.coded(new, MISFIT_WHEN_ADDED, runner)
             coded, labels = coded.joined(new_coded), np.append(labels, new_labels)
         return self._holding(self.coder, coded, labels)
 
     def report(self) -> Report:
         return Report("sketch", "learned")
-
-    def state(self, *, with_index: bool) -> State:
-        parts = {"coder": self.coder.state(), "index": self.index.state()}
-        return parts | {"kind": "learned", "unsketched": self.unsketched}
-
-    @classmethod
-    def from_state(cls, state: State, rows: Rows, metric: Metric) -> Self:
-        index = ByteIndex.from_state(state["index"])
-        return cls(Coder.from_state(state["coder"]), index, state["unsketched"])
 
     def _allowed_share(self, queries: ByteQueries, allowed: ByteIndex) -> Array:
         around = self.index.probes(queries, SURROUNDING_CLUSTERS)

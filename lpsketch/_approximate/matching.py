@@ -1,19 +1,16 @@
 """Finding the rows that may equal a query, by a key that equal rows share."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
-from lpsketch._core.masks import Mask
+from lpsketch._core.masks import Mask, cached_per_mask
 from lpsketch._core.rows import places_in_runs
 from lpsketch._core.types import Array
 
-# Estimated distances keep their sign until they reach the user, so that negative ones still
-# rank. This one marks a row whose sketch equals the query's, and so comes before them all.
-SAME_ROW = -np.inf
 
-
-class SortedKeys(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class SortedKeys:
     keys: Array
     rows: Array
 
@@ -23,11 +20,12 @@ class SortedKeys(NamedTuple):
         return cls(keys[rows], rows)
 
     def among(self, mask: Mask) -> "SortedKeys":
-        def allowed() -> SortedKeys:
-            is_allowed = mask.allowed[self.rows]
-            return SortedKeys(self.keys[is_allowed], self.rows[is_allowed])
+        return self if mask.is_full else self._allowed(mask)
 
-        return self if mask.is_full else mask.derived(SortedKeys, allowed)
+    @cached_per_mask
+    def _allowed(self, mask: Mask) -> "SortedKeys":
+        is_allowed = mask.allowed[self.rows]
+        return SortedKeys(self.keys[is_allowed], self.rows[is_allowed])
 
     def matches(self, low: Array, high: Array, most: int) -> tuple[Array, Array]:
         """Queries and rows, up to `most` each, whose key is in the query's range."""

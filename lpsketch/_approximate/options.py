@@ -1,31 +1,25 @@
-"""What a sketched search is asked for, and what it reports."""
+"""What a sketched search is asked for."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
-from lpsketch._sketch.metric import SketchedLpMetric
-from lpsketch._sketch.transformer import LpSketchTransformer
+from lpsketch._core.state import storable
+from lpsketch._metrics.base import Metric
 
 
+@storable
 @dataclass(frozen=True)
 class SketchOptions:
     """The estimators' arguments of these names. None stands for "auto"."""
 
-    n_neighbors: int
-    n_components: int | None
-    projection: str | None
-    estimator: str | None
-    n_candidates: int | None
-    target_recall: float
-    seed: int
+    n_neighbors: int = 5
+    n_components: int | None = None
+    projection: str | None = None
+    estimator: str | None = None
+    n_candidates: int | None = None
+    target_recall: float = 1.0
+    seed: int = 0
 
 
-class Report(NamedTuple):
-    """What a search is, in the names of the estimators' fitted attributes."""
-
-    search_: str
-    projection_: str | None = None
-    n_components_: int | None = None
-    n_candidates_: int | None = None
-    transformer_: LpSketchTransformer | None = None
-    metric_: SketchedLpMetric | None = None
+def sketch_order(metric: Metric) -> int:
+    """The p whose sketches stand for this metric's. A component has p - 1 values."""
+    return metric.formula.even_order or 4

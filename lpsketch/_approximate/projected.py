@@ -6,16 +6,16 @@ from typing import Self
 import numpy as np
 
 from lpsketch._approximate.estimated import EstimatedSearch
-from lpsketch._approximate.options import Report
-from lpsketch._approximate.shortlists import Shape, Shortlists
+from lpsketch._approximate.shortlists import Shape, Shortlists, Sketches
 from lpsketch._approximate.shrinking import Shrinking
 from lpsketch._approximate.sketcher import Sketcher
 from lpsketch._core.masks import Mask
+from lpsketch._core.pairs import Pairs
 from lpsketch._core.rows import Rows
+from lpsketch._core.search import Report
+from lpsketch._core.state import storable
 from lpsketch._core.threads import Runner
-from lpsketch._core.types import Array, Matrix, State
-from lpsketch._exact.pairs import Pairs
-from lpsketch._metrics.base import Metric
+from lpsketch._core.types import Array, Matrix
 from lpsketch._sketch.estimates import PER_PAIR
 from lpsketch._sketch.products import prepare
 from lpsketch._sketch.shrunk import NO_PRIOR, learned_prior
@@ -24,9 +24,10 @@ from lpsketch._sketch.shrunk import NO_PRIOR, learned_prior
 SURROUNDING_ROWS = 256
 
 
+@storable
 @dataclass(frozen=True, eq=False)
-class RandomSketches:
-    """`Sketches`. A row whose own overflows is unsketched, and has zeros that rank last."""
+class RandomSketches(Sketches):
+    """A row whose own overflows is unsketched, and has zeros that rank last."""
 
     search: EstimatedSearch
     proxy: str  # the estimator that scores all rows: the search's own, unless that is per pair
@@ -86,33 +87,20 @@ class RandomSketches:
         share = 1.0 if mask.is_full else mask.allowed[lists[1]].mean(axis=1)
         return Shortlists(rows, np.zeros(rows.shape, np.uint16), is_served & ~overflowed, share)
 
-    def warm_up(self, rows: Rows, runner: Runner) -> None:
+    def prepared(self, rows: Rows, runner: Runner) -> Self:
         self.sketcher.warm_up(runner)
+        return self
 
-    def moved_to(self, rows: Rows, known: Array, runner: Runner) -> Self:
-        sketches = Rows(self.search.stored.take(known))
-        overflowed = np.isin(known, self.unsketched)
-        if len(rows) > len(known):
-            new = rows.section(slice(len(known), None))
+    def with_rows(self, rows: Rows, kept: Array, runner: Runner) -> Self:
+        sketches = Rows(self.search.stored.take(kept))
+        overflowed = np.isin(kept, self.unsketched)
+        if len(rows) > len(kept):
+            new = rows.section(slice(len(kept), None))
             new_sketches, new_overflowed = self.sketcher.all_finite(new, self.search.ranker, runner)
             sketches = sketches.append(new_sketches)
             overflowed = np.append(overflowed, new_overflowed)
-        search = self.search.moved_to(sketches, known, runner)
+        search = self.search.with_rows(sketches, kept, runner)
         return replace(self, search=search, unsketched=np.flatnonzero(overflowed))
 
     def report(self) -> Report:
         return self.search.report(Mask.full(len(self.search.stored)))
-
-    def state(self, *, with_index: bool) -> State:
-        return {
-            "kind": "random",
-            "sketches": self.search.stored,
-            "search": self.search.state(with_index=False),
-            "proxy": self.proxy,
-            "unsketched": self.unsketched,
-        }
-
-    @classmethod
-    def from_state(cls, state: State, rows: Rows, metric: Metric) -> Self:
-        search = EstimatedSearch.from_state(state["search"], state["sketches"])
-        return cls(search, state["proxy"], state["unsketched"])

@@ -3,17 +3,17 @@
 The lists come from *proxies*, which are estimators of one inner product.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from lpsketch._approximate.sketch_scan import SketchScan, signed_root
 from lpsketch._core.masks import Mask
+from lpsketch._core.pairs import Collector, Nearest, Neighbours, Pairs
 from lpsketch._core.rows import Rows, as_dense, as_float
 from lpsketch._core.threads import Runner, spans
 from lpsketch._core.types import Array
-from lpsketch._exact.pairs import Neighbours, Pairs
 from lpsketch._sketch import estimates
 from lpsketch._sketch.differences import expect_pairs
 from lpsketch._sketch.layout import Layout
@@ -61,45 +61,46 @@ class Rescoring:
             return runner.rows_within(BYTES_PER_PAIR * (EVERY_PAIR_TILE + count))
         # Later lists of "shrunk" may never be needed, so the first query that does sets them up.
         proxies = ["l2"] if self.estimator == "shrunk" else dict(SHORTLISTS[self.estimator])
-        scans = [self.scan_for(proxy).narrowed(self.mask) for proxy in proxies]
+        scans = [self.scan_for(proxy).among(self.mask) for proxy in proxies]
         sizes = [scan.prepare(self.stored, length, runner) for scan in scans]
         return min(*sizes, runner.rows_within(2 * BYTES_PER_PAIR * length))
 
-    def nearest(self, X: Array, count: int, runner: Runner) -> Neighbours:
-        best, first_length = Pairs.none(), self.length(count)
-        if first_length == self.mask.count:
-            for batch in self.every_pair(X, runner):
-                best = Pairs.joined([best, batch]).nearest(count)
-            return best.table(count)
-        is_pending, n_rows = np.ones(len(X), bool), len(self.stored)
-        for proxy, multiple in SHORTLISTS[self.estimator]:
-            if not is_pending.any() or (multiple > 1 and self.n_candidates != "auto"):
-                continue
-            scan, length = self.scan_for(proxy), min(multiple * first_length, self.mask.count)
-            pending = np.flatnonzero(is_pending)
-            size = scan.narrowed(self.mask).block_size(self.stored, length, runner)
-            for span in spans(len(pending), size):
-                S = prepare(X[pending[span]], self.layout, proxy)
-                listed = scan.nearest(S, length, self.mask, runner)
-                found = self._scored(X, pending[span].repeat(length), listed.rows.ravel())
-                if proxy == "l2":
-                    is_pending[pending[span]] = self._may_miss(listed, found.table(length), count)
-                best = Pairs.joined([best, found.without(best, n_rows)]).nearest(count)
-        return best.table(count)
-
-    def best(self, X: Array, rows: Array, count: int) -> Array:
-        """Of each query's `rows`, the `count` that the estimator ranks first."""
-        scored = self._scored(X, np.arange(len(X)).repeat(rows.shape[1]), rows.ravel())
-        return scored.nearest(count).table(count).rows
-
-    def every_pair(self, X: Array, runner: Runner) -> Iterator[Pairs]:
+    def search(self, X: Array, found: Collector, runner: Runner) -> None:
+        if found.count and self.length(found.count) < self.mask.count:
+            found.hold(self._by_lists(X, found.count, runner))
+            return
         for span in spans(self.mask.count, EVERY_PAIR_TILE):
             runner.check_interrupt()
             places = self.mask.places[span]
             tile = as_float(as_dense(self.stored.take(places)))
             sums = estimates.pairwise(as_float(X), tile, self.layout, self.estimator, self.prior)
             rows = np.broadcast_to(places, sums.shape)
-            yield Pairs.of_table(signed_root(sums, self.layout.p), rows)
+            found.offer(Pairs.of_table(signed_root(sums, self.layout.p), rows))
+
+    def _by_lists(self, X: Array, count: int, runner: Runner) -> Pairs:
+        best, first_length = Pairs.empty(), self.length(count)
+        is_pending, n_rows = np.ones(len(X), bool), len(self.stored)
+        for proxy, multiple in SHORTLISTS[self.estimator]:
+            if not is_pending.any() or (multiple > 1 and self.n_candidates != "auto"):
+                continue
+            scan, length = self.scan_for(proxy), min(multiple * first_length, self.mask.count)
+            pending = np.flatnonzero(is_pending)
+            size = scan.among(self.mask).block_size(self.stored, length, runner)
+            for span in spans(len(pending), size):
+                S = prepare(X[pending[span]], self.layout, proxy)
+                nearest = Nearest(len(S), length)
+                scan.search(S, nearest, self.mask, runner)
+                listed = nearest.pairs().table(length)
+                found = self._scored(X, pending[span].repeat(length), listed.rows.ravel())
+                if proxy == "l2":
+                    is_pending[pending[span]] = self._may_miss(listed, found.table(length), count)
+                best = Pairs.joined([best, found.without(best, n_rows)]).nearest(count)
+        return best
+
+    def best(self, X: Array, rows: Array, count: int) -> Array:
+        """Of each query's `rows`, the `count` that the estimator ranks first."""
+        scored = self._scored(X, np.arange(len(X)).repeat(rows.shape[1]), rows.ravel())
+        return scored.nearest(count).table(count).rows
 
     def _scored(self, X: Array, queries: Array, rows: Array) -> Pairs:
         pairs = X, queries, self.stored, rows

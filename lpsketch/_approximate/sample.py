@@ -1,19 +1,17 @@
 """Stored rows that stand in for queries, to measure recall."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from lpsketch._approximate.estimated import EstimatedSearch
 from lpsketch._approximate.options import SketchOptions
-from lpsketch._approximate.search import ShortlistSearch
 from lpsketch._core.masks import Mask
+from lpsketch._core.pairs import Neighbours
 from lpsketch._core.rows import Rows, sample_places
+from lpsketch._core.search import Search, nearest_by
 from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array, Matrix
-from lpsketch._exact.choice import ExactSearch
-from lpsketch._exact.pairs import Neighbours
+from lpsketch._exact.search import ExactSearch
 
 # For a high target, a shortlist is judged by at least this many neighbours, whatever is asked for.
 FEWEST_JUDGED, HIGH_TARGET = 10, 0.95
@@ -52,40 +50,28 @@ class Sample(NamedTuple):
     def of(
         cls, exact: ExactSearch, rows: Array, count: int, mask: Mask, runner: Runner
     ) -> "Sample":
-        queries = exact.stored.take(rows)
-        found = exact.nearest(Rows(queries), min(count + 1, mask.count), mask, runner)
-        return cls(rows, queries, found.without(rows))
+        queries, count = exact.stored.take(rows), min(count, mask.count - 1)
+        return cls(rows, queries, _others(exact, Rows(queries), rows, count, mask, runner))
 
-    def missed(self, search: ShortlistSearch, count: int, mask: Mask, runner: Runner) -> Array:
-        """Which of the neighbours that a search finds, the row itself aside, are too far.
+    def missed(self, search: Search, count: int, mask: Mask, runner: Runner) -> Array:
+        """Which of the neighbours that a search finds, the row itself aside, are too far."""
+        count = min(count, self.truth.rows.shape[1])
+        distances = _others(search, Rows(self.queries), self.rows, count, mask, runner).distances
+        return distances > self.truth.distances[:, count - 1, None] * (1 + 1e-12)
 
-        A sampled row takes a place in its own list, so it is given one more of everything.
-        """
-        sizes, count = search.sizes, min(count, self.truth.rows.shape[1])
-        sizes = sizes._replace(n_neighbors=sizes.n_neighbors + 1, length=sizes.length + 1)
-        found = replace(search, sizes=sizes).nearest(Rows(self.queries), count + 1, mask, runner)
-        distances = found.without(self.rows).distances
-        return distances > self.truth.distances[:, distances.shape[1] - 1, None] * (1 + 1e-12)
-
-    def estimated_recall(self, search: EstimatedSearch, runner: Runner) -> float:
+    def estimated_recall(self, search: Search, count: int, runner: Runner) -> float:
         """For a search whose distances are estimates."""
-        count = min(search.n_neighbors, self.truth.rows.shape[1])
-        queries, mask = search.sketched(self.queries, runner), Mask.full(len(search.stored))
-        rows = search.nearest(queries, count + 1, mask, runner).without(self.rows).rows
-        return float(np.mean(list(map(np.isin, self.truth.rows[:, :count], rows))))
+        count, mask = min(count, self.truth.rows.shape[1]), Mask.full(len(search.stored))
+        found = _others(
+            search, search.as_stored(self.queries, runner), self.rows, count, mask, runner
+        )
+        return float(np.mean(list(map(np.isin, self.truth.rows[:, :count], found.rows))))
 
 
-def recall_of(search: ShortlistSearch, count: int, mask: Mask, runner: Runner) -> float:
-    """That which tuning found or, if there was none, that of a sample of the allowed rows."""
-
-    def measured() -> float:
-        rows = mask.places[sample_places(mask.count, FEWEST_SAMPLED)]
-        sample = Sample.of(search.exact, rows, count, mask, runner)
-        return 1 - float(sample.missed(search, count, mask, runner).mean())
-
-    if search.sizes.recall is not None:
-        return search.sizes.recall
-    return mask.derived((search, "recall"), measured) if mask.count > 1 else 1.0
+def _others(
+    search: Search, queries: Rows, own: Array, count: int, mask: Mask, runner: Runner
+) -> Neighbours:
+    return nearest_by(search.search, queries, count + 1, mask, runner).without(own)
 
 
 class Pool(NamedTuple):

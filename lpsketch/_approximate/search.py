@@ -6,27 +6,23 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from lpsketch._approximate.folded import FoldedSketches
-from lpsketch._approximate.learned import LearnedSketches
 from lpsketch._approximate.matching import SortedKeys
-from lpsketch._approximate.options import Report
-from lpsketch._approximate.projected import RandomSketches
+from lpsketch._approximate.sample import FEWEST_SAMPLED, Sample
 from lpsketch._approximate.shortlists import Sketches
 from lpsketch._approximate.witnesses import WITNESSES_PER_NEIGHBOUR, Witnesses
 from lpsketch._core.caching import cached_property
 from lpsketch._core.hashing import all_row_hashes, row_hashes
-from lpsketch._core.masks import Mask
-from lpsketch._core.rows import Rows
+from lpsketch._core.masks import Mask, cached_per_mask
+from lpsketch._core.pairs import NO_ROW, Collector, Nearest
+from lpsketch._core.rows import Rows, sample_places
+from lpsketch._core.search import Report, Search, hand_over, in_blocks, nearest_by
+from lpsketch._core.state import storable
 from lpsketch._core.threads import BLOCK_BYTES, Runner
-from lpsketch._core.types import Array, Matrix, State
-from lpsketch._core.views import Subset
+from lpsketch._core.types import Array, Matrix
 from lpsketch._exact import costs
-from lpsketch._exact.blocks import nearest_in_blocks
-from lpsketch._exact.choice import LARGE_BATCH, ExactSearch
-from lpsketch._exact.pairs import Neighbours, Pairs
 from lpsketch._exact.refine import Refiner, example_queries
-from lpsketch._kernels.interface import NO_ROW
-from lpsketch._metrics.base import Metric
+from lpsketch._exact.search import FOUND_PER_KEPT, LARGE_BATCH, ExactSearch
+from lpsketch._kernels.loading import has_numba
 
 # The codes are fetched from memory once for this many queries.
 QUERIES_PER_BLOCK = 4096
@@ -46,13 +42,9 @@ SHORTEST_PER_NEIGHBOUR = 4
 # The sizes suit queries that lie among the rows which they may find. A query goes to exact search
 # if a mask leaves fewer of the rows around it than this share of what it leaves on average.
 SURROUNDING_SHARE = 0.4
-KINDS: dict[str, type[LearnedSketches | RandomSketches | FoldedSketches]] = {
-    "learned": LearnedSketches,
-    "random": RandomSketches,
-    "folded": FoldedSketches,
-}
 
 
+@storable
 class Sizes(NamedTuple):
     """Where a query's shortlist starts, and when it is long enough."""
 
@@ -67,15 +59,10 @@ class Sizes(NamedTuple):
     most_marks: float = np.inf
 
 
-class Outcome(NamedTuple):
-    neighbours: Neighbours  # NO_ROW for the queries that are left to exact search
-    needs: Array  # shape (2, queries): the length and the probes that each would have needed
-    growth: Array  # the factor by which each one's list grew
-
-
+@storable
 @dataclass(frozen=True, eq=False)
-class ShortlistSearch:
-    """A `Search` that refines only the rows that its sketches rank first."""
+class ShortlistSearch(Search):
+    """It refines only the rows that its sketches rank first."""
 
     exact: ExactSearch  # of all rows, for the queries that the sketches do not serve
     sketches: Sketches
@@ -84,31 +71,38 @@ class ShortlistSearch:
     hashes: Array | None  # of the rows, unless a list is sure to hold those that equal its query
 
     @property
-    def stored(self) -> Rows:
+    def stored(self) -> Rows:  # type: ignore[override]
         return self.exact.stored
 
-    def nearest(self, queries: Rows, count: int, mask: Mask, runner: Runner) -> Neighbours:
-        if self._is_exact_cheaper(count, mask):
-            found, n_exact = self.exact.nearest(queries, count, mask, runner), len(queries)
+    def search(self, queries: Rows, found: Collector, mask: Mask, runner: Runner) -> None:
+        def search(span: slice, part: Collector) -> Array:
+            self.search_block(self.stored.conform(queries[span]), part, mask, runner, also[span])
+            return part.heaps.rows[:, 0] == NO_ROW
+
+        if not found.count:  # the nearest neighbours do not say what a radius needs
+            self.exact.search(queries, found, mask, runner)
+            return
+        left = np.arange(len(queries))
+        if self._is_exact_cheaper(found.count, mask) or not has_numba(is_large_job=True):
+            self.exact.search(queries, found, mask, runner)
         else:
-            found = self._by_shortlists(queries, count, mask, runner)
-            rest = np.flatnonzero(found.rows[:, -1] == NO_ROW)
-            if n_exact := len(rest):
-                found.put(rest, self.exact.nearest(Subset(queries, rest), count, mask, runner))
-        share = n_exact / len(queries)
-        runner.say(f"{n_exact} of {len(queries)} queries ({share:.1%}) went to exact search")
-        return found
+            also = self._also(queries, found.count, mask, runner)
+            left = in_blocks(
+                search, found, self.prepare(queries, found.count, mask, runner), runner
+            )
+            hand_over(self.exact.search, queries, left, found, mask, runner)
+        share = len(left) / len(queries)
+        runner.say(f"{len(left)} of {len(queries)} queries ({share:.1%}) went to exact search")
 
-    def within(self, queries: Rows, radii: Array, mask: Mask, runner: Runner) -> Pairs:
-        # Exact, because the nearest neighbours do not say what a radius needs.
-        return self.exact.within(queries, radii, mask, runner)
-
-    def build_index(self, runner: Runner) -> None:
-        self.exact.build_index(runner)
-        self.sketches.warm_up(self.stored, runner)
-        self.prepare(self.stored, 1, self.exact.all_rows, runner)
+    def prepared(self, runner: Runner) -> Self:
+        if not has_numba(is_large_job=True):
+            return self
+        exact, sketches = self.exact.prepared(runner), self.sketches.prepared(self.stored, runner)
+        search = replace(self, exact=exact, sketches=sketches)
+        search.prepare(self.stored, 1, exact.all_rows, runner)
         for X in example_queries(self.stored):
-            self.search_block(X, 1, self.exact.all_rows, runner)
+            search.search_block(X, Nearest(1, 1), exact.all_rows, runner)
+        return search
 
     def prepare(self, queries: Rows, count: int, mask: Mask, runner: Runner) -> int:
         """Do what all blocks of queries share, and return their largest size."""
@@ -120,10 +114,13 @@ class ShortlistSearch:
         return min(size, own_size, QUERIES_PER_BLOCK)
 
     def search_block(
-        self, X: Matrix, count: int, mask: Mask, runner: Runner, also: Array | None = None
-    ) -> Outcome:
-        """One block of queries. `also` holds further rows to refine for each."""
-        sizes, n_queries = self.sizes, X.shape[0]
+        self, X: Matrix, found: Collector, mask: Mask, runner: Runner, also: Array | None = None
+    ) -> tuple[Array, Array]:
+        """Leaves `found` empty for the queries that it does not serve. `also` has further rows.
+
+        Returns the length and the probes that each would have needed, and how far its list grew.
+        """
+        sizes, n_queries, count = self.sizes, X.shape[0], found.count
         is_checked, n_witnesses = sizes.safety > 0, count  # a list of the user's own length is not
         if is_checked:
             n_witnesses = min(WITNESSES_PER_NEIGHBOUR * max(count, sizes.n_neighbors), mask.count)
@@ -153,37 +150,40 @@ class ShortlistSearch:
                 break
 
         witnesses.add(*self._unlisted(X, also, n_witnesses, mask))
-        return Outcome(witnesses.answers(count, is_answered, sizes.most_marks), needs, growths)
+        witnesses.answer(found, is_answered, sizes.most_marks)
+        return needs, growths
 
-    def moved_to(self, rows: Rows, known: Array, runner: Runner) -> Self:
-        sketches = self.sketches.moved_to(rows, known, runner)
-        hashes = None if self.hashes is None else self.hashes[known]
-        if hashes is not None and len(rows) > len(known):
-            new = rows.section(slice(len(known), None))
+    def with_rows(self, rows: Rows, kept: Array, runner: Runner) -> Self:
+        sketches = self.sketches.with_rows(rows, kept, runner)
+        hashes = None if self.hashes is None else self.hashes[kept]
+        if hashes is not None and len(rows) > len(kept):
+            new = rows.section(slice(len(kept), None))
             hashes = np.append(hashes, all_row_hashes(new, runner))
-        exact = self.exact.moved_to(rows, known, runner)
+        exact = self.exact.with_rows(rows, kept, runner)
         return replace(self, exact=exact, sketches=sketches, hashes=hashes)
 
     def report(self, mask: Mask) -> Report:
         return self.sketches.report()._replace(
             n_components_=self.n_components,
             n_candidates_=min(self.sizes.length, mask.count),
+            n_unsketched=len(self.sketches.unsketched),
         )
 
-    def state(self, *, with_index: bool) -> State:
-        return {
-            "exact": self.exact.state(with_index=with_index),
-            "sketches": self.sketches.state(with_index=with_index),
-            "sizes": tuple(self.sizes),
-            "n_components": self.n_components,
-            "hashes": self.hashes,
-        }
+    def recall(self, count: int, mask: Mask, runner: Runner) -> float | None:
+        """That which tuning found or, if there was none, that of a sample of the allowed rows."""
+        if self.sizes.recall is not None or mask.count == 1:
+            return 1.0 if self.sizes.recall is None else self.sizes.recall
+        if count not in (recalls := self._recalls(mask)):
+            rows = mask.places[sample_places(mask.count, FEWEST_SAMPLED)]
+            sample = Sample.of(self.exact, rows, count, mask, runner)
+            recalls[count] = 1 - float(self.missed(sample, count, mask, runner).mean())
+        return recalls[count]
 
-    @classmethod
-    def from_state(cls, state: State, stored: Rows, metric: Metric) -> Self:
-        exact = ExactSearch.from_state(state["exact"], stored, metric)
-        sketches = KINDS[state["sketches"]["kind"]].from_state(state["sketches"], stored, metric)
-        return cls(exact, sketches, Sizes(*state["sizes"]), state["n_components"], state["hashes"])
+    def missed(self, sample: Sample, count: int, mask: Mask, runner: Runner) -> Array:
+        """A sampled row takes a place in its own list, so it is given one more of everything."""
+        n_neighbors, length = self.sizes.n_neighbors + 1, self.sizes.length + 1
+        longer = replace(self, sizes=self.sizes._replace(n_neighbors=n_neighbors, length=length))
+        return sample.missed(longer, count, mask, runner)
 
     def query_cost(self, length: float, n_probes: float) -> float:
         sketches, rows, metric = self.sketches, self.stored, self.exact.metric
@@ -192,11 +192,10 @@ class ShortlistSearch:
     def unsketched_cost(self) -> float:
         rows, metric, count = self.stored, self.exact.metric, len(self.sketches.unsketched)
         if count <= FEW_UNSKETCHED:
-            return count * costs.screening(rows, metric, compiled=True)
-        collecting = costs.collecting(
-            rows, metric, WITNESSES_PER_NEIGHBOUR * self.sizes.n_neighbors
-        )
-        return collecting + costs.scan(rows, metric, compiled=True) * count / len(rows)
+            return count * costs.screening(rows, metric)
+        n_found = FOUND_PER_KEPT * WITNESSES_PER_NEIGHBOUR * self.sizes.n_neighbors
+        collecting = n_found * costs.candidate(rows, metric)
+        return collecting + costs.scan(rows, metric) * count / len(rows)
 
     def _is_exact_cheaper(self, count: int, mask: Mask) -> bool:
         """Judged for a large batch, so that an answer does not depend on its own."""
@@ -205,18 +204,8 @@ class ShortlistSearch:
             return True
         if not self.sizes.safety or mask.share > FILTERED_SHARE:
             return False
-        scanning = self.exact.scan.cost_if(True, LARGE_BATCH, mask)
+        scanning = self.exact.scan_cost(LARGE_BATCH, mask)
         return SCAN_PREFERENCE * scanning < self.query_cost(length, n_probes)
-
-    def _by_shortlists(self, queries: Rows, count: int, mask: Mask, runner: Runner) -> Neighbours:
-        size = self.prepare(queries, count, mask, runner)
-        also = self._also(queries, count, mask, runner)
-
-        def search(span: slice) -> Neighbours:
-            X = self.stored.conform(queries[span])
-            return self.search_block(X, count, mask, runner, also[span]).neighbours
-
-        return nearest_in_blocks(search, (len(queries), count), size, runner)
 
     def _also(self, queries: Rows, count: int, mask: Mask, runner: Runner) -> Array:
         """For each query, the unsketched rows that may be among its witnesses."""
@@ -224,8 +213,15 @@ class ShortlistSearch:
         rows, wanted = rows[mask.allowed[rows]], WITNESSES_PER_NEIGHBOUR * count
         if len(rows) <= max(FEW_UNSKETCHED, wanted):
             return np.broadcast_to(rows, (len(queries), len(rows)))
-        unsketched = mask.derived(self, lambda: Mask.only(rows, len(self.stored)))
-        return self.exact.nearest(queries, wanted, unsketched, runner).rows
+        return nearest_by(self.exact.search, queries, wanted, self._unsketched(mask), runner).rows
+
+    @cached_per_mask
+    def _unsketched(self, mask: Mask) -> Mask:
+        return Mask(Mask.only(self.sketches.unsketched, len(self.stored)).allowed & mask.allowed)
+
+    @cached_per_mask
+    def _recalls(self, mask: Mask) -> dict[int, float]:
+        return {}
 
     def _sizes_at(self, growth: float, count: int, mask: Mask) -> tuple[int, int]:
         """The length of a list that has grown by this factor, and its probes."""

@@ -2,11 +2,11 @@
 
 from typing import Literal, NamedTuple, Protocol, Self
 
-from lpsketch._approximate.options import Report
 from lpsketch._core.masks import Mask
 from lpsketch._core.rows import Rows
+from lpsketch._core.search import Report
 from lpsketch._core.threads import Runner
-from lpsketch._core.types import Array, Matrix, State
+from lpsketch._core.types import Array, Matrix
 from lpsketch._exact import costs
 from lpsketch._metrics.base import Metric
 
@@ -54,15 +54,14 @@ class Shape(NamedTuple):
 class Sketches(Protocol):
     """The sketches of a search's rows. They keep nothing of a query, so a list grows afresh."""
 
+    # The rows that their sketches would describe badly. Every query searches them exactly.
+    unsketched: Array
+
     @property
     def shape(self) -> Shape: ...
 
     @property
     def n_clusters(self) -> int: ...
-
-    @property
-    def unsketched(self) -> Array:
-        """The rows that their sketches would describe badly. Every query searches them exactly."""
 
     def prepare(self, queries: Rows, length: int, n_probes: int, runner: Runner) -> int:
         """Do what all blocks of queries share, and return their largest size."""
@@ -71,12 +70,11 @@ class Sketches(Protocol):
         self, X: Matrix, length: int, n_probes: int, mask: Mask, runner: Runner
     ) -> Shortlists: ...
 
-    def warm_up(self, rows: Rows, runner: Runner) -> None:
+    def prepared(self, rows: Rows, runner: Runner) -> Self:
         """Run the loops that a query of another dtype or form would be the first to reach."""
+        return self
 
-    def moved_to(self, rows: Rows, known: Array, runner: Runner) -> Self:
-        """As `Search.moved_to`."""
+    def with_rows(self, rows: Rows, kept: Array, runner: Runner) -> Self:
+        """As `Search.with_rows`."""
 
     def report(self) -> Report: ...
-
-    def state(self, *, with_index: bool) -> State: ...

@@ -5,6 +5,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from lpsketch._core.rows import Rows
+from lpsketch._core.state import storable
 from lpsketch._sketch.layout import Layout
 from lpsketch._sketch.shrunk import NO_PRIOR, Prior, learned_prior
 
@@ -14,6 +15,7 @@ RELEARNED_GROWTH = 2
 RETRIED_GROWTH = 1.05
 
 
+@storable
 class Shrinking(NamedTuple):
     prior: Prior = NO_PRIOR
     due_at: float = 0  # the number of rows at which to learn it. Infinite for the user's own
@@ -27,11 +29,3 @@ class Shrinking(NamedTuple):
         if prior := learned_prior(sketches, layout):
             return type(self)(prior, RELEARNED_GROWTH * n_rows)
         return self._replace(due_at=RETRIED_GROWTH * n_rows)
-
-    def state(self) -> tuple[float, float, float]:
-        return self.prior.ratio, self.prior.noise, self.due_at
-
-    @classmethod
-    def from_state(cls, state: tuple[float, float, float]) -> Self:
-        ratio, noise, due_at = state
-        return cls(Prior(ratio, noise), due_at)

@@ -4,13 +4,14 @@ import numpy as np
 
 from lpsketch._approximate.estimate_bound import EstimateBound
 from lpsketch._core.masks import Mask
+from lpsketch._core.pairs import Collector, Pairs
 from lpsketch._core.powers import root
 from lpsketch._core.rows import Rows, as_dense
 from lpsketch._core.scaling import scaling_sample
 from lpsketch._core.threads import Runner, spans
 from lpsketch._core.types import Array
-from lpsketch._exact.bounded_scan import BoundedScan, contenders
-from lpsketch._exact.pairs import Collector, Nearest, Neighbours, Pairs
+from lpsketch._exact.pruner import Budget
+from lpsketch._exact.scan.bounded import BoundedScan, contenders
 from lpsketch._sketch import estimates
 from lpsketch._sketch.layout import Layout
 
@@ -34,17 +35,10 @@ class SketchScan(BoundedScan):
         super().__init__(stored, bound)
         self.layout, self.estimator, self.p = layout, estimator, bound.p
 
-    def nearest(self, S: Array, count: int, mask: Mask, runner: Runner) -> Neighbours:
-        found = Nearest(len(S), count)
-        self.search(S, found, mask, runner)
-        return found.result()
-
     def search(self, S: Array, found: Collector, mask: Mask, runner: Runner) -> None:
-        def offer(queries: Array, rows: Array, found: Collector) -> None:
+        for queries, rows, _ in self.among(mask).candidates(S, found, mask, Budget(len(S), runner)):
             sums = estimates.between(S, queries, self.stored, rows, self.layout, self.estimator)
-            found.add(Pairs(queries, rows, signed_root(sums, self.p)))
-
-        self.narrowed(mask).scan(S, offer, found, mask, runner)
+            found.offer(Pairs(queries, rows, signed_root(sums, self.p)))
 
     def ranked(
         self, S: Array, counts: dict[Mask, int], last: Array, runner: Runner
@@ -55,7 +49,7 @@ class SketchScan(BoundedScan):
         queries are near enough to the rows for such scores to mean anything.
         """
         queries, tiles = self.bound.encode_queries(S, np.float32), self.tile_spans(runner)
-        best = dict.fromkeys(counts, Pairs.none())
+        best = dict.fromkeys(counts, Pairs.empty())
         most_scores = runner.rows_within(BYTES_PER_RANKED, RANKED_BYTES)
         for step in spans(len(tiles), most_scores // (len(S) * tiles[0].stop)):
             runner.check_interrupt()

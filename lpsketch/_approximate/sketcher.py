@@ -1,5 +1,6 @@
 """Rows through an `LpSketchTransformer`, at a scale that it can hold."""
 
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -7,9 +8,9 @@ from scipy import sparse
 
 from lpsketch._core.rows import Rows, as_dense, as_float, largest_magnitudes
 from lpsketch._core.scaling import power_of_two_below, scaling_sample, typical
+from lpsketch._core.state import storable
 from lpsketch._core.threads import Runner
-from lpsketch._core.types import Array, Matrix, State
-from lpsketch._kernels.interface import PANEL_ROWS
+from lpsketch._core.types import Array, Matrix
 from lpsketch._sketch import products
 from lpsketch._sketch.transformer import LpSketchTransformer, projector_of
 
@@ -25,13 +26,15 @@ def _safe_unit(rows: Rows, p: int) -> float:
     return 1.0 if abs(np.log10(unit)) * (2 * p - 2) < SAFE_DECADES else unit
 
 
+@storable
+@dataclass(eq=False)
 class Sketcher:
-    """A fitted transformer, and the unit that brings rows within its range."""
+    transformer: LpSketchTransformer  # fitted
+    unit: float  # that brings rows within its range
+    dtype: str  # of the training rows, whose loops `warm_up` compiles
 
-    def __init__(self, transformer: LpSketchTransformer, unit: float, dtype: str) -> None:
-        self.transformer, self.unit = transformer, unit
-        self.dtype = dtype  # of the training rows, whose loops `warm_up` compiles
-        self.projector = projector_of(transformer)
+    def __post_init__(self) -> None:
+        self.projector = projector_of(self.transformer)
         self.layout = self.projector.layout
 
     @classmethod
@@ -56,13 +59,6 @@ class Sketcher:
             scaled = sample if unit == 1 else as_float(sample) * (1 / unit)
         return cls(transformer.fit(scaled), unit, sample.dtype.str)
 
-    def state(self) -> State:
-        return {"transformer": self.transformer, "unit": self.unit, "dtype": self.dtype}
-
-    @classmethod
-    def from_state(cls, state: State) -> Self:
-        return cls(state["transformer"], state["unit"], state.get("dtype", "<f8"))
-
     def prepare(self, rows: Rows, runner: Runner) -> int:
         """As `Projector.prepare`, for blocks that are views of `rows`."""
         size = self.projector.prepare(rows, runner)
@@ -80,7 +76,7 @@ class Sketcher:
         self._sketch(sparse.csr_array(([1.0], ([0], [0])), shape=(1, width)), runner)
         if width <= WIDEST_DENSE_ROWS:
             for dtype in {np.dtype(self.dtype), np.dtype(np.float32), np.dtype(np.float64)}:
-                self._sketch(np.broadcast_to(np.zeros(width, dtype), (PANEL_ROWS, width)), runner)
+                self._sketch(np.zeros((1, width), dtype), runner)
 
     def finite(self, X: Matrix, runner: Runner) -> tuple[Array, Array]:
         """The sketches of a small block, with zeros for any row that overflowed, and those rows."""

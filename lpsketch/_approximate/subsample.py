@@ -6,16 +6,15 @@ import numpy as np
 
 from lpsketch._approximate.estimate_bound import EstimateBound
 from lpsketch._approximate.estimated import EstimatedSearch
-from lpsketch._approximate.options import SketchOptions
+from lpsketch._approximate.options import SketchOptions, sketch_order
 from lpsketch._approximate.sample import FEWEST_SAMPLED, Pool, Sample
 from lpsketch._approximate.sketcher import Sketcher
-from lpsketch._core.linalg import product
-from lpsketch._core.rows import Rows, as_dense
+from lpsketch._core.rows import Rows, as_dense, product
 from lpsketch._core.scaling import scaling_sample
 from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array
 from lpsketch._core.views import Subset
-from lpsketch._exact.choice import ExactSearch
+from lpsketch._exact.search import ExactSearch
 from lpsketch._sketch.estimates import PER_PAIR
 from lpsketch._sketch.products import prepare
 from lpsketch._sketch.transformer import LpSketchTransformer
@@ -47,7 +46,7 @@ class Subsample:
         assert self.options.projection
         transformer = LpSketchTransformer(
             k,
-            p=self.metric.sketch_order,
+            p=sketch_order(self.metric),
             projection=self.options.projection,
             center=center,
             random_state=self.options.seed,
@@ -73,15 +72,17 @@ class Subsample:
     def measured(self, search: EstimatedSearch) -> EstimatedSearch:
         """With its recall among these rows, and without "shrunk" if that finds fewer of them."""
         if len(self.places) == 1:
-            return replace(search, recall=1.0)
+            return replace(search, known_recall=1.0)
         own = replace(search, stored=Rows(search.stored.take(self.places)))
-        recall = self.sample.estimated_recall(own, self.runner)
+        recall = self.sample.estimated_recall(own, own.n_neighbors, self.runner)
         if search.ranker != search.estimator:
-            other = self.sample.estimated_recall(own.without_shrinking(), self.runner)
+            other = self.sample.estimated_recall(
+                own.without_shrinking(), own.n_neighbors, self.runner
+            )
             # A lead of one query's neighbours may be chance, and "shrunk" is the safer choice.
             if other > recall + 1 / len(self.sample.rows):
-                return replace(search.without_shrinking(), recall=other)
-        return replace(search, recall=recall)
+                return replace(search.without_shrinking(), known_recall=other)
+        return replace(search, known_recall=recall)
 
     def _ranks(
         self, sketches: Array, overflowed: Array, sketcher: Sketcher, estimator: str

@@ -5,13 +5,9 @@ from math import ceil
 
 import numpy as np
 
-from lpsketch._approximate.candidates import (
-    Candidate,
-    Candidates,
-    values_per_component,
-)
+from lpsketch._approximate.candidates import Candidate, Candidates
 from lpsketch._approximate.learned import LearnedSketches
-from lpsketch._approximate.options import SketchOptions
+from lpsketch._approximate.options import SketchOptions, sketch_order
 from lpsketch._approximate.sample import Sample, most_missed, n_judged
 from lpsketch._approximate.search import (
     GROWTH,
@@ -22,12 +18,13 @@ from lpsketch._approximate.search import (
 from lpsketch._approximate.shortlists import Shape
 from lpsketch._approximate.witnesses import EXPECTED_PLACE, WITNESSES_PER_NEIGHBOUR
 from lpsketch._core.hashing import all_row_hashes
+from lpsketch._core.pairs import NO_ROW, Collector, Nearest
 from lpsketch._core.rows import Rows
+from lpsketch._core.search import in_blocks
 from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array, Matrix
 from lpsketch._exact import costs
-from lpsketch._exact.choice import ExactSearch
-from lpsketch._kernels.interface import NO_ROW
+from lpsketch._exact.search import ExactSearch
 
 # From this many values on, the exact index is built at once, and shows what exact search costs.
 INDEXED_VALUES = 2**19
@@ -58,11 +55,11 @@ WORTHWHILE = 0.8
 def learned_search(exact: ExactSearch, options: SketchOptions, runner: Runner) -> ShortlistSearch:
     rows = exact.stored
     if len(rows) * rows.values_per_row >= INDEXED_VALUES:
-        exact.serving(len(rows), exact.all_rows, runner)
+        exact.build_if_repaid(len(rows), exact.all_rows, runner)
     candidates = Candidates(exact, options, runner)
     basis = _cheapest(candidates).basis
     sketches = LearnedSketches.of(rows, basis, options.seed, not options.n_candidates, runner)
-    n_components = max(-(-len(basis.signs) // values_per_component(exact.metric)), 1)
+    n_components = max(-(-len(basis.signs) // (sketch_order(exact.metric) - 1)), 1)
     sizes = Sizes(1, max(options.n_candidates or len(rows), options.n_neighbors), 0)
     search = ShortlistSearch(exact, sketches, sizes, n_components, all_row_hashes(rows, runner))
     if len(rows) == 1:
@@ -122,7 +119,7 @@ def _expected_length(ranks: Array, candidates: Candidates) -> float:
 def _missed(
     search: ShortlistSearch, sample: Sample, sizes: Sizes, count: int, runner: Runner
 ) -> Array:
-    return sample.missed(replace(search, sizes=sizes), count, search.exact.all_rows, runner)
+    return replace(search, sizes=sizes).missed(sample, count, search.exact.all_rows, runner)
 
 
 def _with_recall(
@@ -136,7 +133,7 @@ def _tuned(
     search: ShortlistSearch, sample: Sample, options: SketchOptions, runner: Runner
 ) -> Sizes:
     count = n_judged(options, len(search.stored))
-    exact_cost = _exact_cost(search.exact, sample, runner)
+    exact_cost = _exact_cost(search.exact, sample)
     is_open = not options.n_components  # else the user's sketch is obeyed
 
     def starting_at(length: float, n_probes: float) -> Sizes:
@@ -203,18 +200,19 @@ def _outcomes(search: ShortlistSearch, X: Matrix, runner: Runner) -> tuple[Array
     """The queries' needs, the growth of their lists, and the share left to exact search."""
     queries, mask = Rows(X), search.exact.all_rows
     count = min(search.sizes.n_neighbors, mask.count)
+    needs, growths = np.empty((2, len(queries))), np.empty(len(queries))
+
+    def listed(span: slice, part: Collector) -> Array:
+        needs[:, span], growths[span] = search.search_block(queries[span], part, mask, runner)
+        return part.heaps.rows[:, 0] == NO_ROW
+
     size = search.prepare(queries, count, mask, runner)
-    blocks = runner.map(
-        lambda s: search.search_block(queries[s], count, mask, runner), len(queries), size
-    )
-    growths = np.concatenate([block.growth for block in blocks])
-    is_left = np.concatenate([block.neighbours.rows[:, -1] == NO_ROW for block in blocks])
-    return np.hstack([block.needs for block in blocks]), growths, float(is_left.mean())
+    left = in_blocks(listed, Nearest(len(queries), count), size, runner)
+    return needs, growths, len(left) / len(queries)
 
 
-def _exact_cost(exact: ExactSearch, sample: Sample, runner: Runner) -> float:
-    """For small rows it is only modelled, so that it does not depend on whether numba is loaded."""
-    rows, n_queries, mask = exact.stored, len(sample.rows), exact.all_rows
+def _exact_cost(exact: ExactSearch, sample: Sample) -> float:
+    rows = exact.stored
     if len(rows) * rows.values_per_row < INDEXED_VALUES:
         return costs.usual_query(rows, exact.metric)
-    return exact.serving(n_queries, mask, runner).cost(n_queries, mask)
+    return exact.cost(len(sample.rows), exact.all_rows)

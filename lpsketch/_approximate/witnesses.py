@@ -3,11 +3,12 @@
 import numpy as np
 
 from lpsketch._approximate.shortlists import Shortlists
+from lpsketch._core.pairs import NO_ROW, Collector, Nearest, Neighbours, Pairs
 from lpsketch._core.rows import as_float, largest_magnitudes
 from lpsketch._core.types import Array
-from lpsketch._exact.pairs import Nearest, Neighbours
 from lpsketch._exact.refine import Refiner
-from lpsketch._kernels.interface import NO_ROW, ROUGH_ERROR
+from lpsketch._kernels.arrays import ROUGH_ERROR
+from lpsketch._kernels.loading import loops
 from lpsketch._metrics.minkowski import Minkowski
 
 # The neighbours alone would be too few witnesses.
@@ -38,8 +39,8 @@ class Witnesses:
         """
         self.nearest.forget(queries)
         distances, is_row = np.full(listed.rows.shape, np.nan), listed.rows >= 0
-        pairs = queries.repeat(is_row.sum(axis=1)), listed.rows[is_row]
-        distances[is_row] = self.refiner.offer(*pairs, self.nearest, rough=self.is_checked)
+        pairs = Pairs(queries.repeat(is_row.sum(axis=1)), listed.rows[is_row])
+        distances[is_row] = self.refiner.offer(pairs, self.nearest, rough=self.is_checked)
         is_witness = distances <= self.nearest.thresholds[queries, None]
         counts = np.maximum(is_witness.sum(axis=1), 1)
         places = is_witness @ np.arange(1.0, is_witness.shape[1] + 1) / counts
@@ -49,22 +50,26 @@ class Witnesses:
     def add(self, queries: Array, rows: Array) -> None:
         """Refine some distinct pairs, which the lists may have held."""
         is_new = (self.nearest.heaps.rows[queries] != rows[:, None]).all(axis=1)
-        self.refiner.offer(queries[is_new], rows[is_new], self.nearest, rough=self.is_checked)
+        self.refiner.offer(
+            Pairs(queries[is_new], rows[is_new]), self.nearest, rough=self.is_checked
+        )
 
-    def answers(self, count: int, is_answered: Array, most_marks: float) -> Neighbours:
-        """NO_ROW for the other queries. Only these rows and near ties get exact distances."""
-        found = self.nearest.result()
+    def answer(self, nearest: Collector, is_answered: Array, most_marks: float) -> None:
+        """Leaves the other queries empty. Only these rows and near ties get exact distances."""
+        loops.sort_heaps(self.nearest.heaps)
+        found, count = self.nearest.pairs().table(self.nearest.count), nearest.count
         if self.is_checked and most_marks:
-            ratio = OUTSIDER_RATIO if most_marks == np.inf else MARKED_OUTSIDER_RATIO
+            ratio = (
+                OUTSIDER_RATIO if most_marks >= self.refiner.stored.width else MARKED_OUTSIDER_RATIO
+            )
             is_outsider = self._is_outsider(found, ratio)
             if most_marks < np.inf and len(doubted := np.flatnonzero(is_outsider)):
                 is_outsider[doubted] = self._is_marked(doubted, found, most_marks)
             is_answered = is_answered & ~is_outsider
         limits = found.distances[:, count - 1, None] * (1 + 2 * ROUGH_ERROR)
         is_wanted = (found.distances <= limits) & (found.rows != NO_ROW) & is_answered[:, None]
-        nearest = Nearest(len(is_answered), count)
-        self.refiner.offer(np.nonzero(is_wanted)[0], found.rows[is_wanted], nearest)
-        return nearest.result()
+        self.refiner.offer(Pairs(np.nonzero(is_wanted)[0], found.rows[is_wanted]), nearest)
+        loops.sort_heaps(nearest.heaps)
 
     def _is_outsider(self, found: Neighbours, ratio: float) -> Array:
         """Whether each query is farther from the rows found than they are apart.
@@ -80,8 +85,10 @@ class Witnesses:
         anchors, others = rows[:, spread[is_anchor]], rows[:, spread[~is_anchor]]
         stored = self.refiner.stored
         refiner = Refiner(stored, self.refiner.metric, stored.take(anchors.ravel()))
-        pairs = np.arange(anchors.size).repeat(N_COMPARED), np.tile(others, N_ANCHORS).ravel()
-        between = np.sort(refiner.distances(*pairs, rough=True).reshape(len(rows), -1))
+        pairs = Pairs(
+            np.arange(anchors.size).repeat(N_COMPARED), np.tile(others, N_ANCHORS).ravel()
+        )
+        between = np.sort(refiner.distances(pairs, rough=True).reshape(len(rows), -1))
         with np.errstate(over="ignore"):
             apart = between[:, between.shape[1] // 2 :].mean(axis=1)
             return is_short | (found.distances[:, middle:].mean(axis=1) > ratio * apart)
@@ -93,7 +100,6 @@ class Witnesses:
         assert isinstance(metric, Minkowski)
         with np.errstate(all="ignore"):
             peaks = largest_magnitudes(as_float(refiner.X[queries]) - as_float(rows))
-            peaks *= most_marks ** (1 / metric.p) * np.max(
-                1 if metric.scales is None else metric.scales
-            )
+            scales = metric.formula.scales
+            peaks *= most_marks ** (1 / metric.p) * (1 if scales is None else scales.max())
         return ~(peaks < found.distances[queries, -1]) | (last == NO_ROW)

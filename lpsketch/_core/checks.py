@@ -30,8 +30,12 @@ def require(condition: object, name: str, value: object, wanted: str) -> None:
         raise ArgumentError(f"The {name!r} parameter must be {wanted}. Got {value!r} instead.")
 
 
+def is_named(value: object, name: str) -> bool:
+    return isinstance(value, str) and value == name
+
+
 def is_auto(value: object) -> bool:
-    return isinstance(value, str) and value == "auto"
+    return is_named(value, "auto")
 
 
 def is_count(value: Any) -> bool:

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from lpsketch._core.rows import Rows, as_sparse, reduce_rows, unchecked_csr
+from lpsketch._core.state import storable
 from lpsketch._core.threads import spans
 from lpsketch._core.types import Array, Matrix, Sparse
 
@@ -122,6 +123,7 @@ def own_values(X: Sparse, columns: Array) -> Array:
     return reduce_rows(np.add, np.where(found, X.data, 0), X.indptr)
 
 
+@storable
 class InvertedRows(NamedTuple):
     """Some sparse rows, listed by column, so that a query meets only those that it overlaps."""
 

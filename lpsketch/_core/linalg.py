@@ -1,25 +1,11 @@
 """Linear algebra in float32."""
 
-from typing import Any
-
 import numpy as np
 
 from lpsketch._core.types import Array
 
 # A direction that is this much shorter than the longest is float32 rounding.
 SHORTEST_DIRECTION = 1e-6
-
-
-def product(A: Any, B: Array) -> Array:
-    """`A @ B`, for float32 factors of which one may be a vector of five values.
-
-    On AVX-512, OpenBLAS then also adds up stack memory that it discards. Now and then NumPy would
-    warn of an invalid value, though the result is right.
-    """
-    if A.shape[-1] != 5:
-        return A @ B
-    with np.errstate(invalid="ignore"):
-        return A @ B
 
 
 def orthonormal(columns: Array) -> Array:

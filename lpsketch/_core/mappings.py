@@ -12,6 +12,11 @@ from scipy import sparse
 
 from lpsketch._core.types import Array
 
+# Comparing this much takes some 10 microseconds, a small part of the fastest query.
+BYTES_WATCHED = 2**15
+FEWEST_ROWS_WATCHED, MOST_ROWS_WATCHED = 5, 128
+# Only rows wider than this have columns skipped, and a query on those is slow in any case.
+WIDEST_ROW_BYTES = 2**16
 # As each was when a model first took its map.
 _FILES: "WeakKeyDictionary[mmap.mmap, tuple[str, int, int]]" = WeakKeyDictionary()
 
@@ -115,3 +120,25 @@ def check_identities(state: Any, expected: Array) -> None:
                 f"The model's file {file.name} has been replaced since the model mapped it, so it "
                 "cannot go to another process by that name. Open the model again."
             )
+
+
+class Watch:
+    """Remembers evenly spaced rows of a memory map, to tell whether it has changed."""
+
+    def __init__(self, array: Array) -> None:
+        self._array = np.asarray(array)
+        row_bytes = array.nbytes // len(array)
+        count = min(max(BYTES_WATCHED // row_bytes, FEWEST_ROWS_WATCHED), MOST_ROWS_WATCHED)
+        count = min(count, len(array))
+        if array.ndim > 1:
+            self._array = self._array[:, :: -(-row_bytes // WIDEST_ROW_BYTES)]
+        self._rows = np.arange(count) * (len(array) - 1) // max(count - 1, 1)
+        self._file, self._bytes = MappedFile.of(array), self._read()
+
+    def check(self) -> None:
+        self._file.check_whole()
+        if self._read() != self._bytes:
+            raise self._file.changed()
+
+    def _read(self) -> bytes:
+        return self._array[self._rows].tobytes()

@@ -1,13 +1,15 @@
 """The rows that a query may find. Removed rows and a filter make one mask."""
 
 from collections.abc import Callable
-from typing import Any, Self, TypeVar
+from typing import Self, TypeVar
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from lpsketch._core.caching import cached_property
 from lpsketch._core.types import Array
 
+S = TypeVar("S")
 T = TypeVar("T")
 
 
@@ -17,7 +19,6 @@ class Mask:
     def __init__(self, allowed: Array) -> None:
         self.allowed, self.count = allowed, int(np.count_nonzero(allowed))
         self.is_full, self.share = self.count == len(allowed), self.count / len(allowed)
-        self._derived: dict[object, Any] = {}
 
     @classmethod
     def full(cls, n_rows: int) -> Self:
@@ -33,11 +34,12 @@ class Mask:
     def places(self) -> Array:
         return np.flatnonzero(self.allowed)
 
-    def derived(self, owner: object, compute: Callable[[], T]) -> T:
-        """What `owner` makes of this mask. It is computed once, and goes when the mask does."""
-        if owner not in self._derived:
-            self._derived.setdefault(owner, compute())
-        return self._derived[owner]
 
-    def derived_before(self, owner: object) -> Any:
-        return self._derived.get(owner)
+def cached_per_mask(method: Callable[[S, Mask], T]) -> Callable[[S, Mask], T]:
+    """The object keeps the method's result for as long as the mask lives."""
+
+    def cached(self: S, mask: Mask) -> T:
+        results = vars(self).setdefault(f"_results_of_{method.__name__}", WeakKeyDictionary())
+        return results[mask] if mask in results else results.setdefault(mask, method(self, mask))
+
+    return cached

@@ -7,7 +7,7 @@ from math import comb
 import numpy as np
 from scipy import sparse
 
-from lpsketch._core.rows import as_dense, reduce_rows, sums_of_products, with_values
+from lpsketch._core.rows import as_dense, reduce_rows, row_dots, sums_of_products, with_values
 from lpsketch._core.threads import spans
 from lpsketch._core.types import Array, Matrix, SameKind
 
@@ -15,8 +15,6 @@ from lpsketch._core.types import Array, Matrix, SameKind
 VALUES_PER_STEP = 2**16
 # From this exponent on, pow is faster than repeated squaring.
 MOST_SQUARED = 2**12
-# From this width on, a BLAS call for each row is faster than einsum.
-FEWEST_BLAS_VALUES = 128
 
 
 @cache
@@ -37,17 +35,6 @@ def powers(X: SameKind, highest: int) -> Iterator[SameKind]:
         else:
             power = with_values(X, power.data * X.data)
         yield power
-
-
-def row_dots(A: Matrix, B: Matrix) -> Array:
-    """The inner product of each row of `A` with that of `B`. Sparse ones share a pattern."""
-    if sparse.issparse(A):
-        return reduce_rows(np.add, A.data * B.data, A.indptr)
-    B = as_dense(B)
-    if A.shape[1] >= FEWEST_BLAS_VALUES and A.dtype == B.dtype == np.float32:
-        with np.errstate(all="ignore"):  # as einsum is
-            return (A[:, None] @ B[:, :, None]).ravel()
-    return sums_of_products(A, B)
 
 
 def raised(values: Array, exponent: int, *, overwrite: bool = False) -> Array:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from itertools import accumulate
+from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +17,11 @@ from lpsketch._core.types import Array, Matrix, SameKind, Sparse
 MOST_PARTS, SMALL_PART_VALUES = 8, 2**20
 # einsum rounds the sum of a wider row differently when it comes alone.
 EINSUM_COLUMNS = 8192
+CACHE_LINE = 64  # bytes
+# The compiled loops read rows of these types in place.
+READABLE_DTYPES = frozenset(map(np.dtype, "?bBhHiIlLqQfd"))
+# From this width on, a BLAS call for each row is faster than einsum.
+FEWEST_BLAS_VALUES = 128
 
 
 def canonical(X: Matrix) -> Matrix:
@@ -101,6 +107,37 @@ def sums_of_products(*factors: Array, **options: Any) -> Array:
     return sums
 
 
+def row_dots(A: Matrix, B: Matrix) -> Array:
+    """The inner product of each row of `A` with that of `B`. Sparse ones share a pattern."""
+    if sparse.issparse(A):
+        return reduce_rows(np.add, A.data * B.data, A.indptr)
+    B = as_dense(B)
+    if A.shape[1] >= FEWEST_BLAS_VALUES and A.dtype == B.dtype == np.float32:
+        with np.errstate(all="ignore"):  # as einsum is
+            return (A[:, None] @ B[:, :, None]).ravel()
+    return sums_of_products(A, B)
+
+
+def product(A: Any, B: Array) -> Array:
+    """`A @ B`, for float32 factors of which one may be a vector of five values.
+
+    On AVX-512, OpenBLAS then also adds up stack memory that it discards. Now and then NumPy would
+    warn of an invalid value, though the result is right.
+    """
+    if A.shape[-1] != 5:
+        return A @ B
+    with np.errstate(invalid="ignore"):
+        return A @ B
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: type) -> Array:
+    """Zeros that start at a cache line, so that no vector straddles two."""
+    n_bytes = prod(shape) * np.dtype(dtype).itemsize
+    buffer = np.zeros(n_bytes + CACHE_LINE, np.uint8)
+    start = -buffer.ctypes.data % CACHE_LINE
+    return buffer[start : start + n_bytes].view(dtype).reshape(shape)
+
+
 def clear_rows(X: Matrix, which: Array) -> None:
     """Set the rows that the mask `which` marks to zero, in place."""
     if sparse.issparse(X):
@@ -178,6 +215,8 @@ class Rows:
     is copied O(log n) times. Memory-mapped parts stay in place, unless they are many and small.
     """
 
+    is_transformed = False  # whether they are computed as they are read
+
     def __init__(self, *parts: Matrix) -> None:
         self.parts = parts
         self.starts = list(accumulate([part.shape[0] for part in parts], initial=0))
@@ -191,6 +230,13 @@ class Rows:
     @cached_property
     def values_per_row(self) -> float:
         return sum(values_per_row(part) * part.shape[0] for part in self.parts) / len(self)
+
+    @cached_property
+    def is_readable(self) -> bool:
+        """Whether the compiled loops can read dense parts in place."""
+        return all(
+            X.dtype in READABLE_DTYPES and as_dense(X).flags.c_contiguous for X in self.parts
+        )
 
     @property
     def nbytes(self) -> int:
@@ -214,8 +260,8 @@ class Rows:
         order = np.argsort(np.concatenate([where for where, _ in found]))
         return stack([piece for _, piece in found])[order]
 
-    def locate(self, indices: Array) -> Iterator[Located]:
-        """Where these rows are, so that they can be read in place."""
+    def locate(self, indices: Array, *, scaled_later: bool = False) -> Iterator[Located]:
+        """Where these rows are, so that they can be read in place, or with their `measures`."""
         if len(self.parts) == 1:
             yield Located(self.parts[0], slice(None), indices)
             return

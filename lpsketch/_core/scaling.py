@@ -8,6 +8,7 @@ from scipy import sparse
 
 from lpsketch._core.powers import weighted
 from lpsketch._core.rows import Rows, as_float, largest_magnitudes, with_values
+from lpsketch._core.state import storable
 from lpsketch._core.threads import BLOCK_BYTES
 from lpsketch._core.types import Array, Matrix, SameKind
 
@@ -48,6 +49,7 @@ def scaled(X: SameKind, scales: Array | None) -> SameKind:
     return with_values(X, weighted(X.data, X, scales))
 
 
+@storable
 class Scaling(NamedTuple):
     """Maps x to scales * (x - origin) / unit, which divides every distance by `unit`."""
 

@@ -15,12 +15,13 @@ from numbers import Real
 from typing import Any, TypeVar
 
 import joblib
+import numpy as np
 from sklearn import get_config
 
 from lpsketch._core import blas
+from lpsketch._core.caching import cached_property
 from lpsketch._core.checks import require
 from lpsketch._core.types import Array
-from lpsketch._core.values import as_builtin
 
 T = TypeVar("T")
 
@@ -75,7 +76,8 @@ def _working_bytes() -> int:
     megabytes: Any = get_config()["working_memory"]
     valid = isinstance(megabytes, Real) and megabytes == megabytes
     require(valid, "working_memory", megabytes, "a number of megabytes, or inf for no limit")
-    return int(min(max(as_builtin(megabytes), 0), MOST_MEGABYTES) * MEGABYTE)
+    megabytes = megabytes.item() if isinstance(megabytes, np.generic) else megabytes
+    return int(min(max(megabytes, 0), MOST_MEGABYTES) * MEGABYTE)
 
 
 class Runner:
@@ -84,22 +86,26 @@ class Runner:
     def __init__(self, n_jobs: int | None = None, verbose: int = 0) -> None:
         second = int(time.monotonic())
         cpus = _cpu_count(second, os.environ.get("LOKY_MAX_CPU_COUNT"))
-        blas_threads = blas.allowed_threads() or cpus
         cpus = max(cpus // _dask_tasks_at_once(second), 1)
         # joblib's own reading of n_jobs counts the processes, or the cluster, of its back end.
-        if n_jobs is None:
-            self.threads = min(cpus, blas_threads)
-        else:
-            self.threads = int(n_jobs) if n_jobs > 0 else max(cpus + 1 + int(n_jobs), 1)
-        self.verbose = verbose
+        self._most_threads = cpus
+        if n_jobs is not None:
+            self._most_threads = int(n_jobs) if n_jobs > 0 else max(cpus + 1 + int(n_jobs), 1)
+        self.n_jobs, self.verbose = n_jobs, verbose
         # Read here, because scikit-learn's configuration does not follow into threads.
         self.memory = _working_bytes()
-        self._blas_may_thread = blas_threads <= self.threads
         self._has_workers = self._stopped = False
+
+    @cached_property
+    def threads(self) -> int:
+        """A small job never asks, as a first look at the BLAS libraries takes longer than it."""
+        if self.n_jobs is None:
+            return min(self._most_threads, blas.allowed_threads() or self._most_threads)
+        return self._most_threads
 
     def rows_within(self, row_bytes: float, most_bytes: int = BLOCK_BYTES) -> int:
         """How many rows a block may have. A thread holds two: queries and stored rows."""
-        budget = min(most_bytes, self.memory // (2 * self.threads))
+        budget = min(most_bytes, self.memory // (2 * self._most_threads))
         return max(1, int(budget / max(row_bytes, 1)))
 
     def rows_for_product(self, row_bytes: float) -> int:
@@ -142,7 +148,7 @@ class Runner:
             return result
 
         # A call from one of the workers stays on that worker, as the others are busy.
-        if self._has_workers or (len(blocks) == 1 and self._blas_may_thread):
+        if self._has_workers or (len(blocks) == 1 and 0 < blas.allowed_threads() <= self.threads):
             return [run(block) for block in blocks]
         with blas.PROCESS_LIMIT.held(), blas.serial_in_this_thread():
             if self.threads == 1 or len(blocks) == 1:

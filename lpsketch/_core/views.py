@@ -25,7 +25,7 @@ class Subset(Rows):
         if isinstance(whole, Subset):
             chosen, whole = whole.chosen[chosen], whole.whole
         super().__init__(*whole.parts)
-        self.whole, self.chosen = whole, chosen
+        self.whole, self.chosen, self.is_transformed = whole, chosen, whole.is_transformed
         self.width, self.dtype, self.values_per_row = whole.width, whole.dtype, whole.values_per_row
 
     def __len__(self) -> int:
@@ -40,8 +40,8 @@ class Subset(Rows):
     def take(self, indices: Array) -> Matrix:
         return self.whole.take(self.chosen[indices])
 
-    def locate(self, indices: Array) -> Iterator[Located]:
-        return self.whole.locate(self.chosen[indices])
+    def locate(self, indices: Array, *, scaled_later: bool = False) -> Iterator[Located]:
+        return self.whole.locate(self.chosen[indices], scaled_later=scaled_later)
 
     def first_of_each_part(self) -> Array:
         """If `chosen` rises."""
@@ -51,6 +51,8 @@ class Subset(Rows):
 
 class Transformed(Rows):
     """`function` of each row of `whole`."""
+
+    is_transformed = True
 
     def __init__(self, whole: Rows, function: Callable[[Matrix], Matrix]) -> None:
         super().__init__(*whole.parts)
@@ -72,7 +74,7 @@ class Transformed(Rows):
     def take(self, indices: Array) -> Matrix:
         return self.function(self.whole.take(indices))
 
-    def locate(self, indices: Array) -> Iterator[Located]:
+    def locate(self, indices: Array, *, scaled_later: bool = False) -> Iterator[Located]:
         """Each row is transformed once, however often it is named."""
         order = indices.argsort()
         ordered = indices[order]
@@ -87,10 +89,6 @@ class Transformed(Rows):
 
     def first_of_each_part(self) -> Array:
         return self.whole.first_of_each_part()
-
-
-def is_transformed(rows: Rows) -> bool:
-    return isinstance(rows.whole if isinstance(rows, Subset) else rows, Transformed)
 
 
 def chained(pieces: Sequence[Rows]) -> Rows:

@@ -5,8 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
-from lpsketch._core.linalg import product
-from lpsketch._core.rows import Rows, sample_places
+from lpsketch._core.rows import Rows, product, sample_places
 from lpsketch._core.threads import Runner, spans
 from lpsketch._core.types import Array, Matrix
 from lpsketch._core.views import Subset
@@ -83,18 +82,3 @@ def by_label(labels: Array) -> Array:
 
 def members(labels: Array, n_clusters: int) -> list[Array]:
     return np.split(by_label(labels), np.bincount(labels, minlength=n_clusters).cumsum()[:-1])
-
-
-def ranked(scores: Array) -> Array:
-    """The places of each query's float32 scores, lowest first, with near ties in any order.
-
-    The bits of a positive float sort as it does. With its place in the lowest bits,
-    one sort of integers stands in for a far slower argsort.
-    """
-    mask = 2 ** scores.shape[1].bit_length() - 1
-    keys = (scores - scores.min(axis=1, keepdims=True)).view(np.int32)
-    keys &= ~mask
-    keys |= np.arange(scores.shape[1], dtype=np.int32)
-    keys.sort(axis=1)
-    keys &= mask
-    return keys

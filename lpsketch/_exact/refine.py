@@ -2,86 +2,66 @@
 
 import numpy as np
 
-from lpsketch._core.rows import Rows, as_float, values_per_row
+from lpsketch._core.pairs import Collector, Pairs, Within
+from lpsketch._core.rows import Rows, as_dense, as_float, values_per_row
 from lpsketch._core.threads import spans
 from lpsketch._core.types import Array, Matrix
-from lpsketch._core.views import Transformed, is_transformed
-from lpsketch._exact import costs
-from lpsketch._exact.pairs import Collector, Nearest, Pairs
-from lpsketch._kernels.interface import Candidates, is_readable
-from lpsketch._kernels.loading import add_overrun, compiled_kernels, kernels, overrun, with_fallback
+from lpsketch._core.views import Transformed
+from lpsketch._kernels.loading import loops
 from lpsketch._metrics.base import Metric
 
-SPARSE_VALUES_PER_STEP = 2**18
-# Only ties or a wide radius bring this many pairs at once, and no forecast counts on those.
-UNFORESEEN_PAIRS = 2**17
+# Without the compiled loop, a step's temporaries should stay in cache. Sparse ones need long steps.
+DENSE_VALUES_PER_STEP, SPARSE_VALUES_PER_STEP = 2**16, 2**17
 
 
 class Refiner:
-    """From a block of queries to stored rows. A pair is `X[queries[i]]` and `stored[rows[i]]`."""
+    """From a block of queries to stored rows, by the compiled loops."""
 
     def __init__(self, stored: Rows, metric: Metric, X: Matrix) -> None:
-        if not is_transformed(stored) and not all(map(_is_readable, stored.parts)):
+        if not (stored.is_transformed or stored.is_sparse or stored.is_readable):
             stored = Transformed(stored, _as_readable)
-        self.stored, self.metric, self.kernels = stored, metric, kernels()
+        self.stored, self.metric = stored, metric
         # Differences of such values are screened in float32. Distances are always in float64.
         is_narrow = np.result_type(stored.dtype, X.dtype, np.float32) == np.float32
-        is_narrow = is_narrow and metric.scales is None and not stored.is_sparse
+        is_narrow = is_narrow and metric.formula.scales is None and not stored.is_sparse
         self.X = as_float(X, np.float32 if is_narrow else np.float64)
 
-    def offer(self, queries: Array, rows: Array, found: Collector, *, rough: bool = False) -> Array:
-        """Add the pairs to `found`. Returns their distances, which may be NaN if too far for it."""
-        if len(rows) > UNFORESEEN_PAIRS and not self.stored.is_sparse:
-            add_overrun(len(rows) * costs.refining_in_numpy(self.stored, self.metric))
-            compiled_kernels(is_large_job=overrun() > costs.LARGE_JOB)
-            self.kernels = kernels()
-        keep = isinstance(found, Nearest) and not self.stored.is_sparse
-        distances = self._refine(queries, rows, found, keep, rough)
-        if not keep:
-            found.add(Pairs(queries, rows, distances))
-        return distances
-
-    def distances(
-        self, queries: Array, rows: Array, found: Collector | None = None, *, rough: bool = False
-    ) -> Array:
-        """The reduced distance of every pair, or NaN if it is too far for `found`.
+    def offer(self, pairs: Pairs, found: Collector, *, rough: bool = False) -> Array:
+        """Give `found` the pairs, and return their reduced distances, or NaN if too far for it.
 
         A `rough` one may be off by ROUGH_ERROR of itself.
         """
-        found = found or Nearest(self.X.shape[0], 1)
-        return self._refine(queries, rows, found, False, rough)
+        queries, rows = (each.astype(np.int64, copy=False) for each in (pairs.queries, pairs.rows))
+        distances, is_kept = pairs.distances, False
+        if len(distances) < len(rows) and self.stored.is_sparse:
+            distances = true_distances(self.stored, self.metric, self.X, pairs)
+        elif len(distances) < len(rows):
+            distances, is_kept = np.empty(len(rows)), True
+            for part in self.stored.locate(rows, scaled_later=True):
+                own = Pairs(queries[part.where], rows[part.where])
+                arguments = part, as_dense(self.X), own, self.metric.formula, found, rough
+                distances[part.where] = loops.refine(*arguments)
+        if not found.count:
+            found.offer(Pairs(queries, rows, distances))
+        elif not is_kept:
+            loops.push(found.heaps, Pairs(queries, rows, distances))
+        return distances
 
-    def _refine(
-        self, queries: Array, rows: Array, found: Collector, keep: bool, rough: bool
-    ) -> Array:
-        queries, rows = queries.astype(np.int64, copy=False), rows.astype(np.int64, copy=False)
-        if type(self.stored) is Rows and len(self.stored.parts) == 1:
-            pairs = Candidates(queries, rows, rows)
-            return self._in_part(self.stored.parts[0], pairs, found, keep, rough)
-        result = np.empty(len(rows))
-        for part, where, places, measures in self.stored.locate(rows):
-            places = places.astype(np.int64, copy=False)
-            pairs = Candidates(queries[where], rows[where], places, measures)
-            result[where] = self._in_part(part, pairs, found, keep, rough)
-        return result
+    def distances(self, pairs: Pairs, *, rough: bool = False) -> Array:
+        return self.offer(pairs, Within(np.full(self.X.shape[0], np.inf)), rough=rough)
 
-    def _in_part(
-        self, part: Matrix, pairs: Candidates, found: Collector, keep: bool, rough: bool
-    ) -> Array:
-        if not (isinstance(part, np.ndarray) and isinstance(self.X, np.ndarray)):
-            return self._sparse_distances(part, pairs)
-        part = part.view(np.uint8) if part.dtype.kind == "b" else part
-        return self.kernels.refine(
-            part, self.X, pairs, self.metric.formula, found.heaps, keep, rough
-        )
 
-    def _sparse_distances(self, part: Matrix, pairs: Candidates) -> Array:
-        result = np.empty(len(pairs.rows))
-        step = int(SPARSE_VALUES_PER_STEP / (values_per_row(part) + values_per_row(self.X)))
-        for span in spans(len(result), step):
-            rows = as_float(part[pairs.places[span]])
-            result[span] = self.metric.formula.paired(rows, self.X[pairs.queries[span]])
-        return self.metric.evened(result)
+def true_distances(stored: Rows, metric: Metric, X: Matrix, pairs: Pairs) -> Array:
+    """The reduced distances from `X[pairs.queries]` to those rows, by the metric's own formula."""
+    most = SPARSE_VALUES_PER_STEP if stored.is_sparse else DENSE_VALUES_PER_STEP
+    result, X = np.empty(len(pairs.rows)), as_float(X)
+    step = int(most / max(stored.values_per_row, values_per_row(X)))
+    for part, where, places, _ in stored.locate(pairs.rows):
+        own = np.arange(len(result))[where]
+        for span in spans(len(own), step):
+            rows = as_float(part[places[span]])
+            result[own[span]] = metric.formula.paired(rows, X[pairs.queries[own[span]]])
+    return metric.snapped(result) if stored.is_sparse else result
 
 
 def example_queries(stored: Rows) -> list[Matrix]:
@@ -89,15 +69,6 @@ def example_queries(stored: Rows) -> list[Matrix]:
     X = stored[:1]
     dtypes = {np.result_type(X.dtype, np.float32), np.dtype(np.float64)}
     return [as_float(X, dtype) for dtype in dtypes]
-
-
-def pair_distances(stored: Rows, rows: Array, X: Matrix, queries: Array, metric: Metric) -> Array:
-    refiner = Refiner(stored, metric, X)
-    return metric.distances(with_fallback(lambda: refiner.distances(queries, rows)))
-
-
-def _is_readable(part: Matrix) -> bool:
-    return not isinstance(part, np.ndarray) or is_readable(part)
 
 
 def _as_readable(X: Matrix) -> Matrix:

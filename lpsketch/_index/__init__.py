@@ -5,8 +5,6 @@ index.py          `Index`: queries, adding and removing rows, over a few segment
   segment.py      some rows, which of them are live, and a search that sees equal ones once
                   (duplicates.py). The search is from `_exact`, `_approximate` or delegated.py
   mapped.py       maps a segment's queries, and verifies the distances that the map has blurred
-  unmapped.py     takes every distance, where the map would lose neighbours
   ties.py         settles a list whose last place is in doubt, for mapped.py and duplicates.py
-answers.py        what the user sees of estimated distances
-storing.py        an index as plain values; migration.py opens older formats
+storing.py        an index as plain values
 """

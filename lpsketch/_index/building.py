@@ -6,14 +6,16 @@ import numpy as np
 
 from lpsketch._approximate.estimated import EstimatedSearch
 from lpsketch._approximate.fitting import estimated_search, shortlist_search
+from lpsketch._approximate.options import sketch_order
 from lpsketch._core.rows import Rows, as_dense
+from lpsketch._core.search import Search
 from lpsketch._core.threads import Runner
-from lpsketch._exact.choice import ExactSearch
-from lpsketch._exact.protocol import Search
+from lpsketch._exact.search import ExactSearch
 from lpsketch._index.delegated import DelegatedSearch
 from lpsketch._index.duplicates import Duplicates, has_repeats
 from lpsketch._index.segment import Segment, distinct_rows
 from lpsketch._index.settings import Settings
+from lpsketch._kernels.loading import has_numba
 from lpsketch._metrics.base import Metric
 from lpsketch._metrics.names import fitted_to
 from lpsketch._sketch.layout import check_suits_learned
@@ -23,7 +25,9 @@ from lpsketch._sketch.recognition import check_not_rescaled, read_layout
 def resolved(settings: Settings, rows: Rows) -> Settings:
     """With the metric fitted to these rows. If its arguments fail it, scikit-learn searches."""
     metric = None if settings.route == "delegated" else fitted_to(rows, settings.metric)
-    return replace(settings, metric=metric) if metric else settings.delegated()
+    if metric is None:
+        return replace(settings, route="delegated", metric=Metric())
+    return replace(settings, metric=metric, delegate={})
 
 
 def first_segment(rows: Rows, settings: Settings, runner: Runner) -> Segment:
@@ -40,6 +44,9 @@ def first_segment(rows: Rows, settings: Settings, runner: Runner) -> Segment:
         segment = exact_segment(rows, metric, runner)
         if settings.route == "exact":
             runner.say("exact search: no argument asks for sketches that this metric can use")
+            return segment
+        if not has_numba(is_large_job=True):
+            runner.say("exact search: shortlists need numba")
             return segment
         exact = ExactSearch(segment.search.stored, metric)
         return replace(segment, search=shortlist_search(exact, settings.sketching, runner))
@@ -62,8 +69,8 @@ def successor(segment: Segment, rows: Rows, settings: Settings, runner: Runner) 
         duplicates = Duplicates.of(compared, runner)
     # The rows that the new search shares with the old one, by their places in the old one.
     numbers = duplicates.distinct if duplicates else np.arange(len(segment))
-    known = segment.searched_places(numbers[: numbers.searchsorted(len(segment))])
-    search = segment.search.moved_to(distinct_rows(mapped, duplicates), known, runner)
+    kept = segment.searched_places(numbers[: numbers.searchsorted(len(segment))])
+    search = segment.search.with_rows(distinct_rows(mapped, duplicates), kept, runner)
     return Segment(settings.metric, rows, mapped, duplicates, search)
 
 
@@ -75,7 +82,7 @@ def _compared(rows: Rows, mapped: Rows, metric: Metric) -> Rows:
 def _search_of_sketches(rows: Rows, settings: Settings, runner: Runner) -> EstimatedSearch:
     options, estimator = settings.sketching, str(settings.sketching.estimator)
     sample = as_dense(rows.spread(64))
-    layout = read_layout(sample, settings.metric.sketch_order, settings.matrices)
+    layout = read_layout(sample, sketch_order(settings.metric), settings.matrices)
     check_not_rescaled(sample, layout)
     runner.say(f"the input is sketches with {layout.k} components")
     if layout.learned:

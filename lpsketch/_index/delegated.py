@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from copy import copy, deepcopy
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -12,15 +13,17 @@ from sklearn.metrics import DistanceMetric
 from sklearn.neighbors import VALID_METRICS, VALID_METRICS_SPARSE, NearestNeighbors
 
 from lpsketch._core.caching import cached_property
+from lpsketch._core.checks import is_named
 from lpsketch._core.columns import select
-from lpsketch._core.masks import Mask
+from lpsketch._core.masks import Mask, cached_per_mask
+from lpsketch._core.pairs import Collector, Nearest, Neighbours, Pairs
 from lpsketch._core.rows import Rows, as_float
+from lpsketch._core.search import Search, in_blocks
 from lpsketch._core.sharing import WARNING_FILTERS
+from lpsketch._core.state import storable
 from lpsketch._core.threads import BLOCK_BYTES, MEGABYTE, Runner
 from lpsketch._core.types import Array, Matrix, State
 from lpsketch._core.values import as_builtin
-from lpsketch._exact.blocks import nearest_in_blocks, within_in_blocks
-from lpsketch._exact.pairs import Neighbours, Pairs
 from lpsketch._metrics.names import needs_dense
 
 # Ctrl-C cannot stop a call to scikit-learn, and this many terms take it under a second or so.
@@ -35,17 +38,17 @@ SPARSE_AS_OBJECTS = (
 )
 
 
-class DelegatedSearch:
-    """A `Search`. `arguments` go to `NearestNeighbors`, with any p among the `metric_params`.
+@storable
+@dataclass(eq=False)
+class DelegatedSearch(Search):
+    """scikit-learn takes no mask, so the allowed rows get a model of their own."""
 
-    scikit-learn takes no mask, so the allowed rows get a model of their own.
-    """
+    stored: Rows
+    arguments: State  # for `NearestNeighbors`, with any p among the `metric_params`
 
-    def __init__(self, stored: Rows, arguments: dict[str, Any]) -> None:
-        self.stored, self.arguments = stored, as_builtin(arguments)
-        self.is_precomputed = isinstance(arguments["metric"], str) and (
-            arguments["metric"] == "precomputed"
-        )
+    def __post_init__(self) -> None:
+        self.arguments = as_builtin(self.arguments)
+        self.is_precomputed = is_named(self.arguments["metric"], "precomputed")
 
     def checked(self) -> Self:
         """Fit now, so that scikit-learn's errors and warnings come from `fit`."""
@@ -53,41 +56,33 @@ class DelegatedSearch:
         metric, options = self.arguments["metric"], self.arguments["metric_params"]
         if options and isinstance(metric, str) and not self.is_precomputed:
             try:  # it reads these only when it is queried
-                self._nearest(self.stored[:1], 1, Runner(1))
+                self._search(self.stored[:1], Nearest(1, 1), None, Runner(1))
             except TypeError as error:
                 raise ValueError(
                     f"metric={metric!r} does not take the metric_params {list(options)}: {error}"
                 ) from error
         return self
 
-    def nearest(self, queries: Rows, count: int, mask: Mask, runner: Runner) -> Neighbours:
-        found = self._among(mask)._nearest(self._columns(queries[:], mask), count, runner)
-        return found if mask.is_full else found._replace(rows=mask.places[found.rows])
-
-    def within(self, queries: Rows, radii: Array, mask: Mask, runner: Runner) -> Pairs:
-        pairs = self._among(mask)._within(self._columns(queries[:], mask), radii, runner)
-        return pairs if mask.is_full else pairs._replace(rows=mask.places[pairs.rows])
-
-    def build_index(self, runner: Runner) -> None:
-        _ = self._model
-
-    def moved_to(self, rows: Rows, known: Array, runner: Runner) -> Self:
-        return type(self)(rows, self.arguments)
-
-    def state(self, *, with_index: bool) -> State:
-        return {"arguments": self.arguments}
-
-    def _among(self, mask: Mask) -> Self:
-        def allowed_rows() -> Rows:
-            return Rows(self._columns(self.stored.take(mask.places), mask))
-
+    def search(self, queries: Rows, found: Collector, mask: Mask, runner: Runner) -> None:
         if mask.is_full:
-            return self
-        return mask.derived(self, lambda: type(self)(allowed_rows(), self.arguments))
+            self._search(queries[:], found, None, runner)
+        else:
+            self._among(mask)._search(self._columns(queries[:], mask), found, mask.places, runner)
+
+    def prepared(self, runner: Runner) -> Self:
+        _ = self._model
+        return self
+
+    def with_rows(self, rows: Rows, kept: Array, runner: Runner) -> Self:
+        return replace(self, stored=rows)
+
+    @cached_per_mask
+    def _among(self, mask: Mask) -> "DelegatedSearch":
+        return replace(self, stored=Rows(self._columns(self.stored.take(mask.places), mask)))
 
     def _columns(self, X: Matrix, mask: Mask) -> Matrix:
         """Precomputed distances to the allowed rows alone. A graph keeps its order and zeros."""
-        if mask.is_full or not self.is_precomputed:
+        if not self.is_precomputed:
             return X
         if X.shape[1] != len(self.stored):
             raise ValueError(
@@ -96,38 +91,41 @@ class DelegatedSearch:
             )
         return X[:, mask.places] if isinstance(X, np.ndarray) else select(X, mask.places)
 
-    def _nearest(self, X: Matrix, count: int, runner: Runner) -> Neighbours:
-        def search(span: slice) -> Neighbours:
-            if _has_scratch_memory(model.metric):
-                distances = self._pairwise(X[span])
-                rows = distances.argpartition(count - 1)[:, :count]
-                return Neighbours(np.take_along_axis(distances, rows, axis=1), rows).in_order()
-            with _calling_library(runner):
-                query = model.kneighbors if _tree(model) is None else _tree(model).query
-                return Neighbours(*query(X[span], count))
+    def _search(self, X: Matrix, found: Collector, places: Array | None, runner: Runner) -> None:
+        def search(span: slice, part: Collector) -> None:
+            if part.count:
+                pairs = self._nearest(model, X[span], part.count, runner)
+            else:
+                pairs = self._within(model, X[span], part.thresholds, widest, runner)
+            part.hold(pairs if places is None else pairs._replace(rows=places[pairs.rows]))
 
-        model, X, size, cost = self._plan(X, runner)
-        return nearest_in_blocks(search, (X.shape[0], count), size, runner, cost)
+        (model, X, size, cost), widest = self._plan(X, runner), found.thresholds.max()
+        in_blocks(search, found, size, runner, cost)
 
-    def _within(self, X: Matrix, radii: Array, runner: Runner) -> Pairs:
-        def search(span: slice) -> Pairs:
-            if isinstance(model.metric, DistanceMetric):  # which it refuses for a radius
-                distances = self._pairwise(X[span])
-                queries, rows = np.nonzero(distances <= radii[span, None])
-                return Pairs(queries, rows, distances[queries, rows]).in_order()
-            with _calling_library(runner):
-                if _tree(model) is None:
-                    distances, indices = model.radius_neighbors(X[span], float(widest))
-                else:
-                    indices, distances = _tree(model).query_radius(X[span], widest, True)
-            queries = np.repeat(np.arange(len(indices)), [len(row) for row in indices])
-            pairs = Pairs(queries, np.concatenate(indices), np.concatenate(distances))
-            # scikit-learn compares powers, so its distances can round to just over its radius.
-            return pairs.within(np.where(radii[span] < widest, radii[span], np.inf)).in_order()
+    def _nearest(self, model: Any, X: Matrix, count: int, runner: Runner) -> Pairs:
+        if _has_scratch_memory(model.metric):
+            distances = self._pairwise(X)
+            rows = distances.argpartition(count - 1)[:, :count].copy()
+            nearest = Neighbours(np.take_along_axis(distances, rows, axis=1), rows)
+            return Pairs.of_table(*nearest.in_order())
+        with _calling_library(runner):
+            query = model.kneighbors if _tree(model) is None else _tree(model).query
+            return Pairs.of_table(*query(X, count))
 
-        model, X, size, cost = self._plan(X, runner)
-        widest = radii.max()
-        return within_in_blocks(search, X.shape[0], size, runner, cost)
+    def _within(self, model: Any, X: Matrix, radii: Array, widest: float, runner: Runner) -> Pairs:
+        if isinstance(model.metric, DistanceMetric):  # which it refuses for a radius
+            distances = self._pairwise(X)
+            queries, rows = np.nonzero(distances <= radii[:, None])
+            return Pairs(queries, rows, distances[queries, rows]).in_order()
+        with _calling_library(runner):
+            if _tree(model) is None:
+                distances, indices = model.radius_neighbors(X, float(widest))
+            else:
+                indices, distances = _tree(model).query_radius(X, widest, True)
+        queries = np.repeat(np.arange(len(indices)), [len(row) for row in indices])
+        pairs = Pairs(queries, np.concatenate(indices), np.concatenate(distances))
+        # scikit-learn compares powers, so its distances can round to just over its radius.
+        return pairs.within(np.where(radii < widest, radii, np.inf)).in_order()
 
     def _plan(self, X: Matrix, runner: Runner) -> tuple[NearestNeighbors, Matrix, int, float]:
         """The model, the queries as it takes them, the size of a block, and a query's cost."""
@@ -175,9 +173,9 @@ def _needs_brute_force(arguments: State) -> bool:
 
     And we delegate a VI only where its signs break the triangle inequality.
     """
-    is_named = isinstance(arguments["metric"], str) and arguments["metric"] == "mahalanobis"
     has_matrix = any(arguments["metric_params"].get(name) is not None for name in ("V", "VI"))
-    return is_named and has_matrix and arguments["algorithm"] != "kd_tree"
+    may_take = has_matrix and arguments["algorithm"] != "kd_tree"
+    return may_take and is_named(arguments["metric"], "mahalanobis")
 
 
 def _has_scratch_memory(metric: Any) -> bool:

@@ -5,19 +5,20 @@ from typing import Any, Self
 import numpy as np
 
 from lpsketch._core.hashing import all_row_hashes, row_hashes
-from lpsketch._core.masks import Mask
+from lpsketch._core.masks import Mask, cached_per_mask
+from lpsketch._core.pairs import Collector, Neighbours, Pairs
 from lpsketch._core.rows import Rows, places_in_runs, row_sums
+from lpsketch._core.search import Searching, in_blocks
 from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array
-from lpsketch._exact.blocks import BYTES_PER_NEIGHBOUR, nearest_in_blocks
-from lpsketch._exact.pairs import Neighbours, Pairs
-from lpsketch._exact.protocol import Answering
 from lpsketch._index.ties import settle
 
 # Equal rows are set aside if this share of a sample repeats. Fewer cost a search little.
 REPEATED_SHARE, SAMPLE_ROWS, SAMPLE_VALUES = 0.02, 1000, 2**18
 # So do any number among fewer rows than this.
 FEWEST_ROWS = 2000
+# The temporaries of reworking a list of neighbours, for each of them.
+BYTES_PER_NEIGHBOUR = 160
 
 
 def has_repeats(rows: Rows) -> bool:
@@ -59,8 +60,9 @@ class Duplicates:
         runner.map(confirm, len(suspects), runner.rows_within(32 * rows.values_per_row))
         return cls(originals)
 
+    @cached_per_mask
     def among(self, mask: Mask) -> "Members":
-        return mask.derived(self, lambda: Members(self, mask))
+        return Members(self, mask)
 
 
 class Members:
@@ -76,41 +78,38 @@ class Members:
         # Ties among groups go to the earlier first row, even if that is not allowed.
         self.has_lost_firsts = bool((self.groups.allowed > mask.allowed[self.distinct]).any())
 
-    def nearest(self, search: Answering, queries: Rows, count: int, runner: Runner) -> Neighbours:
-        n_groups = min(count + self.has_lost_firsts, self.groups.count)
-        found = search.nearest(queries, n_groups, self.groups, runner)
+    def search(self, inner: Searching, queries: Rows, found: Collector, runner: Runner) -> None:
+        def with_members(span: slice, part: Collector) -> None:
+            own = slice(*pairs.queries.searchsorted([span.start, span.stop]))
+            some = Pairs(pairs.queries[own] - span.start, pairs.rows[own], pairs.distances[own])
+            sizes = self.sizes[some.rows]
+            if found.count:
+                sizes = self._n_needed(some.table(groups.count), found.count).ravel()
+            part.offer(self._listed(some, sizes))
 
-        def with_members(span: slice) -> Neighbours:
-            some = Neighbours(found.distances[span], found.rows[span])
-            pairs = self._listed(Pairs.of_table(*some), self._n_needed(some, count).ravel())
-            return pairs.in_order().table(count)
-
-        size = runner.rows_within(BYTES_PER_NEIGHBOUR * (n_groups + count))
-        result = nearest_in_blocks(with_members, (len(queries), count), size, runner.quietly(), 0)
-        if self.has_lost_firsts and n_groups < self.groups.count:
+        groups = found.widened(int(self.has_lost_firsts), 0.0, self.groups.count)
+        inner(queries, groups, self.groups, runner)
+        pairs, size = groups.pairs(), BYTES_PER_NEIGHBOUR * (groups.count + found.count + 1)
+        in_blocks(with_members, found, runner.rows_within(size), runner.quietly(), 0)
+        if self.has_lost_firsts and 0 < groups.count < self.groups.count:
             # A group that ties with the last one found may have an earlier allowed row.
-            is_tied = result.distances[:, -1] == found.distances[:, -1]
-            is_tied &= result.rows[:, -1] > self.distinct[found.rows[:, -1]]
-            self._settle(result, np.flatnonzero(is_tied), search, queries, runner)
-        return result
-
-    def within(self, search: Answering, queries: Rows, radii: Array, runner: Runner) -> Pairs:
-        pairs = search.within(queries, radii, self.groups, runner)
-        return self._listed(pairs, self.sizes[pairs.rows]).in_order()
+            is_tied = found.thresholds == groups.thresholds
+            is_tied &= found.heaps.rows[:, 0] > self.distinct[groups.heaps.rows[:, 0]]
+            self._settle(inner, queries, np.flatnonzero(is_tied), found, runner)
 
     def _settle(
-        self, found: Neighbours, in_doubt: Array, search: Answering, queries: Rows, runner: Runner
+        self, inner: Searching, queries: Rows, in_doubt: Array, found: Collector, runner: Runner
     ) -> None:
         """Most groups may tie, but only those that start before a list's last row can enter it."""
 
-        def within(queries: Rows, radii: Array, mask: Mask, runner: Runner) -> Pairs:
-            pairs = search.within(queries, radii, mask, runner)
-            sizes = np.minimum(self.sizes[pairs.rows], found.rows.shape[1])
-            return self._listed(pairs, sizes).in_order()
+        def search(queries: Rows, within: Collector, mask: Mask, runner: Runner) -> None:
+            inner(queries, groups := within.part(slice(None)), mask, runner)
+            pairs = groups.pairs()
+            within.offer(self._listed(pairs, np.minimum(self.sizes[pairs.rows], found.count)))
 
         if len(in_doubt):
-            allowed = self.groups.allowed & (self.distinct <= found.rows[in_doubt].max())
-            settle(found, in_doubt, queries, within, Mask(allowed), runner)
+            allowed = self.groups.allowed & (self.distinct <= found.heaps.rows[in_doubt].max())
+            settle(search, queries, in_doubt, found, Mask(allowed), runner)
 
     def _listed(self, pairs: Pairs, sizes: Array) -> Pairs:
         """Each pair with a group, repeated for the first `sizes` of its rows."""

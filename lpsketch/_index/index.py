@@ -1,25 +1,20 @@
 """What an estimator holds: its rows in a few segments, each with a search."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
-import numpy as np
-
-from lpsketch._approximate.estimated import EstimatedSearch
-from lpsketch._approximate.options import Report
-from lpsketch._approximate.sample import recall_of
-from lpsketch._approximate.search import ShortlistSearch
-from lpsketch._core.masks import Mask
+from lpsketch._core.checks import is_named
+from lpsketch._core.pairs import RADIUS_SLACK, Collector, Nearest, Neighbours, Pairs, Within
 from lpsketch._core.rows import Rows
-from lpsketch._core.threads import Runner, spans
+from lpsketch._core.search import Report
+from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array, Matrix
-from lpsketch._core.views import Subset, chained, compacted
-from lpsketch._exact.pairs import Neighbours, Pairs
+from lpsketch._core.views import chained, compacted
 from lpsketch._index import building
-from lpsketch._index.delegated import DelegatedSearch
 from lpsketch._index.segment import Segment
 from lpsketch._index.settings import Settings
+from lpsketch._kernels.loading import retried_without_numba
 from lpsketch._metrics.base import Metric
 
 # A segment takes in those after it when they reach this share of its own rows, which is 1/8 or 1/64
@@ -47,6 +42,7 @@ class Index:
     is_built: bool = False  # whether the user has asked for `build_index`
 
     @classmethod
+    @retried_without_numba
     def of(cls, rows: Rows, settings: Settings, runner: Runner) -> Self:
         settings = building.resolved(settings, rows)
         return cls(settings, (building.first_segment(rows, settings, runner),), len(rows))
@@ -65,18 +61,17 @@ class Index:
         """The arrays that the rows are in, with any removed ones that those still have."""
         return Rows(*(part for segment in self.segments for part in segment.rows.parts))
 
+    @retried_without_numba
     def nearest(
         self, X: Matrix | None, count: int, among: Array | None, runner: Runner
     ) -> Neighbours:
         """The nearest rows, by reduced distances. An estimated one may be negative."""
         queries = self._queries(X, runner)
-        is_void = self._is_void(queries, runner)
-        if not is_void.any():
-            return self._nearest(queries, count, among, runner)
-        rows = np.tile(self._numbers(among)[:count], (len(queries), 1))
-        found = Neighbours(np.full(rows.shape, self.metric.void_distance), rows)
-        if len(rest := np.flatnonzero(~is_void)):
-            found.put(rest, self._nearest(Subset(queries, rest), count, among, runner))
+        pairs = self._pairs(queries, lambda n: Nearest(len(queries), min(count, n)), among, runner)
+        found = pairs.table(count)
+        if self.settings.refines:
+            self.metric.check_in_range(reach := found.distances[:, -1])
+            self.metric.check_none_lost(queries, self.metric.distances(reach), self.rows)
         return found
 
     def shown(self, found: Neighbours) -> Neighbours:
@@ -84,32 +79,28 @@ class Index:
         found = found._replace(distances=self.metric.distances(found.distances))
         return found.in_order() if self.metric.makes_ties else found
 
+    @retried_without_numba
     def within(self, X: Matrix | None, radii: Array, among: Array | None, runner: Runner) -> Pairs:
         """The pairs within each query's radius, in order."""
-        queries = self._queries(X, runner)
-        is_void = self._is_void(queries, runner)
-        if not is_void.any():
-            return self._within(queries, radii, among, runner)
-        [distance] = self.metric.distances(np.array([self.metric.void_distance]))
-        numbers = self._numbers(among)
-        reaching = np.flatnonzero(is_void & (radii >= distance))
-        rows = np.tile(numbers, len(reaching))
-        lists = [Pairs(reaching.repeat(len(numbers)), rows, np.full(len(rows), distance))]
-        if len(rest := np.flatnonzero(~is_void)):
-            pairs = self._within(Subset(queries, rest), radii[rest], among, runner)
-            lists.append(pairs._replace(queries=rest[pairs.queries]))
-        return Pairs.joined(lists).in_order()
+        queries, refines = self._queries(X, runner), self.settings.refines
+        reduced = self.metric.reduced(radii) * (RADIUS_SLACK if refines else 1)
+        pairs = self._pairs(queries, lambda n: Within(reduced), among, runner)
+        pairs = pairs._replace(distances=self.metric.distances(pairs.distances))
+        if refines:  # the search has looked a little further, and these distances decide
+            pairs = pairs.within(radii)
+            self.metric.check_none_lost(queries, radii, self.rows)
+        return pairs.in_order() if self.metric.makes_ties else pairs
 
+    @retried_without_numba
     def built(self, runner: Runner) -> Self:
-        for segment in self.segments:
-            self._build(segment, runner)
-        return replace(self, is_built=True)
+        return replace(self, segments=(), is_built=True)._holding(self.segments, runner)
 
+    @retried_without_numba
     def extended(self, X: Matrix, runner: Runner) -> Self:
         """With a new segment, into which the small ones before it are merged."""
         self._check_may_change("partial_fit cannot extend")
-        search, kept = self.segments[0].search, list(self.segments)
-        X = search.kept(X, runner) if isinstance(search, EstimatedSearch) else X
+        kept = list(self.segments)
+        X = kept[0].search.as_stored(X, runner, to_keep=True)[:]
         new, size = Rows(kept[0].rows.conform(X)), X.shape[0]
         merged: list[Segment] = []
         while kept and self._takes_in(kept[-1], size):
@@ -121,6 +112,7 @@ class Index:
             return self._holding([*kept, last], runner)
         return self._regrown(rows, runner)
 
+    @retried_without_numba
     def without(self, numbers: Array, runner: Runner) -> Self:
         """Without the rows of these rising numbers, which are not all."""
         self._check_may_change("remove cannot shrink")
@@ -132,87 +124,47 @@ class Index:
             first_row += len(segment)
         return self._holding(self._purged(segments, MOST_REMOVED_SHARE, runner), runner)
 
+    @retried_without_numba
     def purged(self, runner: Runner) -> Self:
         """With no removed row left in any search."""
         return self._holding(self._purged(self.segments, 0, runner), runner)
 
     def report(self) -> Report:
-        first = self.segments[0]
-        if isinstance(first.search, ShortlistSearch | EstimatedSearch):
-            return first.search.report(first.searched())
-        return Report("exact")
+        return self.segments[0].search.report(self.segments[0].searched())
 
+    @retried_without_numba
     def recall(self, runner: Runner) -> float | None:
-        first = self.segments[0]
-        if isinstance(first.search, ShortlistSearch):
-            count = self.settings.sketching.n_neighbors
-            return recall_of(first.search, count, first.searched(), runner.quietly())
-        if isinstance(first.search, EstimatedSearch):
-            return first.search.recall if first.live.is_full else None
-        return 1.0
+        first, count = self.segments[0], self.settings.sketching.n_neighbors
+        return first.search.recall(count, first.searched(), runner.quietly())
 
     def _queries(self, X: Matrix | None, runner: Runner) -> Rows:
-        search = self.segments[0].search
-        if X is None:
-            return self.rows()
-        return search.sketched(X, runner) if isinstance(search, EstimatedSearch) else Rows(X)
+        return self.rows() if X is None else self.segments[0].search.as_stored(X, runner)
 
-    def _nearest(
-        self, queries: Rows, count: int, among: Array | None, runner: Runner
-    ) -> Neighbours:
-        found = None
-        for first_row, segment, mask in self._allowed(among):
-            distances, numbers = segment.nearest(queries, min(count, mask.count), mask, runner)
-            part = Neighbours(distances, numbers + first_row if first_row else numbers)
-            found = found.merged(part, count) if found else part
-        assert found, "at least `count` rows are allowed"
-        if self.settings.refines:
-            reach = found.distances[:, -1]
-            self.metric.check_in_range(reach)
-            self.metric.check_none_lost(queries, self.metric.distances(reach), self.rows)
-        return found
-
-    def _within(self, queries: Rows, radii: Array, among: Array | None, runner: Runner) -> Pairs:
-        lists, reduced = [], self.metric.reduced(radii)
-        for first_row, segment, mask in self._allowed(among):
-            part = segment.within(queries, reduced, mask, runner)
-            lists.append(part._replace(rows=part.rows + first_row) if first_row else part)
-        pairs = Pairs.joined(lists or [Pairs.none()])
-        pairs = pairs.in_order() if len(lists) > 1 else pairs
-        pairs = pairs._replace(distances=self.metric.distances(pairs.distances))
-        if self.settings.refines:  # our searches look a little further, and these distances decide
-            pairs = pairs.within(radii)
-            self.metric.check_none_lost(queries, radii, self.rows)
-        return pairs.in_order() if self.metric.makes_ties else pairs
-
-    def _allowed(self, among: Array | None) -> Iterator[tuple[int, Segment, Mask]]:
-        """Each segment that has an allowed row, with the number of its first row and its mask."""
-        stop = 0
+    def _pairs(
+        self, queries: Rows, collector: Callable[[int], Collector], among: Any, runner: Runner
+    ) -> Pairs:
+        """Search each segment with a collector for its number of allowed rows, and merge them."""
+        lists, stop = [], 0
         for segment in self.segments:
             start, stop = stop, stop + len(segment)
             mask = segment.live if among is None else segment.allowing(among[start:stop])
             if mask.count:
-                yield start, segment, mask
-
-    def _numbers(self, among: Array | None) -> Array:
-        return np.arange(len(self)) if among is None else np.flatnonzero(among)
-
-    def _is_void(self, queries: Rows, runner: Runner) -> Array:
-        if self.metric.void_distance is None:  # reading the queries may copy them
-            return np.zeros(len(queries), bool)
-        blocks = spans(len(queries), runner.rows_within(16 * queries.values_per_row))
-        return np.concatenate([self.metric.is_void(queries[span]) for span in blocks])
+                pairs = segment.pairs(queries, collector(mask.count), mask, runner)
+                lists.append(pairs._replace(rows=pairs.rows + start) if start else pairs)
+        if len(lists) == 1:
+            return lists[0]
+        found = collector(len(self))
+        found.offer(Pairs.joined(lists))
+        return found.pairs()
 
     def _regrown(self, rows: Rows, runner: Runner) -> Self:
         """With one segment of `rows`, which start with those of the first."""
         settings = self.settings
         if settings.route != "shortlist" or len(rows) < RETUNED_GROWTH * self.n_tuned:
             first = building.successor(self.segments[0], rows, settings, runner)
-            search = first.search
-            n_unsketched = (
-                len(search.sketches.unsketched) if isinstance(search, ShortlistSearch) else 0
-            )
-            if n_unsketched <= MOST_UNSKETCHED_SHARE * len(rows):
+            if first.search.report(first.searched()).n_unsketched <= MOST_UNSKETCHED_SHARE * len(
+                rows
+            ):
                 return self._holding([first], runner)
         runner.say("tuning afresh, as the rows have doubled or changed in kind")
         first = building.first_segment(rows, settings, runner)
@@ -221,7 +173,7 @@ class Index:
     def _takes_in(self, segment: Segment, n_rows: int) -> bool:
         if not self.settings.refines:  # such a search has nothing to build for new rows
             return True
-        has_sketches = isinstance(segment.search, ShortlistSearch)
+        has_sketches = self.settings.route == "shortlist" and segment is self.segments[0]
         share = MERGED_SHARE_WITH_SKETCHES if has_sketches else MERGED_SHARE
         return len(segment) < FEWEST_SEGMENT_ROWS or n_rows >= share * len(segment)
 
@@ -240,17 +192,15 @@ class Index:
     def _holding(self, segments: Sequence[Segment], runner: Runner) -> Self:
         if self.is_built:
             known = {id(segment.search) for segment in self.segments}
-            for segment in segments:
-                if id(segment.search) not in known:
-                    self._build(segment, runner)
+            segments = [s if id(s.search) in known else self._built(s, runner) for s in segments]
         return replace(self, segments=tuple(segments))
 
-    def _build(self, segment: Segment, runner: Runner) -> None:
-        segment.search.build_index(runner)
+    def _built(self, segment: Segment, runner: Runner) -> Segment:
+        segment = replace(segment, search=segment.search.prepared(runner))
         if self.settings.refines:  # one query makes all that the live rows' mask needs
-            segment.nearest(Rows(segment.rows[:1]), 1, segment.live, runner.quietly())
+            segment.pairs(Rows(segment.rows[:1]), Nearest(1, 1), segment.live, runner.quietly())
+        return segment
 
     def _check_may_change(self, refusal: str) -> None:
-        search = self.segments[0].search
-        if isinstance(search, DelegatedSearch) and search.is_precomputed:
+        if is_named(self.settings.delegate.get("metric"), "precomputed"):
             raise ValueError(f'{refusal} metric="precomputed". Call fit instead.')

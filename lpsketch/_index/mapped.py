@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from lpsketch._core.masks import Mask
+from lpsketch._core.pairs import Collector, Pairs
 from lpsketch._core.rows import Rows, as_dense, as_float
+from lpsketch._core.search import Searching, hand_over, in_blocks
 from lpsketch._core.threads import Runner, spans
 from lpsketch._core.types import Array, Matrix
 from lpsketch._core.views import Transformed
-from lpsketch._exact.pairs import Neighbours, Pairs
-from lpsketch._exact.protocol import Answering
 from lpsketch._index.ties import settle
 from lpsketch._metrics.base import MAPPED_BYTES, Metric
 
@@ -18,44 +18,64 @@ from lpsketch._metrics.base import MAPPED_BYTES, Metric
 class MappedSearch(NamedTuple):
     """A pair is *blurred* if its query's slack exceeds the metric's tolerance. It is verified."""
 
-    search: Answering
+    inner: Searching
     originals: Rows  # the rows of the search, before the map
     metric: Metric
 
-    def nearest(self, queries: Rows, count: int, mask: Mask, runner: Runner) -> Neighbours:
-        tolerance = self.metric.tolerance
-        # Where all pairs are blurred, one more row shows whether the last neighbour is in doubt.
-        length = min(count + 1 if tolerance == 0 else count, mask.count)
-        found = self.search.nearest(self._mapped(queries, runner), length, mask, runner)
-        if tolerance is None:
-            return found
-        slacks = self._slacks(queries, runner)
-        with np.errstate(invalid="ignore"):
-            is_blurred = slacks[:, None] >= tolerance * found.distances
-        if not is_blurred.any():
-            return found.first(count)
-        may_have_more = found.distances[:, -1] <= found.distances[:, count - 1] + 2 * slacks
-        may_have_more &= slacks > self.metric.floor
-        in_doubt = np.flatnonzero(is_blurred[:, count - 1] & may_have_more & (length < mask.count))
-        pairs = is_blurred.nonzero()[0], found.rows[is_blurred]
-        found.distances[is_blurred] = self._verified(queries, *pairs, runner)
-        result = found.in_order().first(count)
-        settle(result, in_doubt, queries, self.within, mask, runner)
-        return result
+    def search(self, queries: Rows, found: Collector, mask: Mask, runner: Runner) -> None:
+        distance = self.metric.fixed_distance
+        blocks = () if distance is None else spans(len(queries), self._block_rows(queries, runner))
+        flags = [self.metric.has_fixed_distance(queries[span]) for span in blocks]
+        if distance is None or not (is_fixed := np.concatenate(flags)).any():
+            self._search(queries, found, mask, runner)
+            return
+        # All rows tie for such a query, so the first are its nearest.
+        some = np.flatnonzero(is_fixed & (found.thresholds >= distance))
+        rows = np.tile(mask.places[: found.count or None], len(some))
+        owners = some.repeat(found.count or mask.count)
+        found.offer(Pairs(owners, rows, np.full(len(rows), distance)))
+        hand_over(self._search, queries, np.flatnonzero(~is_fixed), found, mask, runner)
 
-    def within(self, queries: Rows, radii: Array, mask: Mask, runner: Runner) -> Pairs:
+    def unmapped(self, queries: Rows, found: Collector, mask: Mask, runner: Runner) -> None:
+        """Takes every distance, for rows whose neighbours the map would lose."""
+
+        def search(span: slice, part: Collector) -> None:
+            X = as_dense(as_float(queries[span]))
+            for tile in spans(mask.count, runner.rows_within(16 * rows.width + 64 * len(X))):
+                places = mask.places[tile]
+                distances = self.metric.unmapped(X, as_dense(as_float(rows.take(places))))
+                part.offer(Pairs.of_table(distances, np.broadcast_to(places, distances.shape)))
+
+        rows = self.originals
+        in_blocks(search, found, runner.rows_within(2**14 + 8 * rows.width), runner, mask.count)
+
+    def _search(self, queries: Rows, found: Collector, mask: Mask, runner: Runner) -> None:
         tolerance, mapped = self.metric.tolerance, self._mapped(queries, runner)
         if tolerance is None:
-            return self.search.within(mapped, radii, mask, runner)
+            self.inner(mapped, found, mask, runner)
+            return
+        # Where all pairs are blurred, one more row shows whether the last neighbour is in doubt.
         slacks = self._slacks(queries, runner)
-        found = self.search.within(mapped, radii + slacks, mask, runner)
+        wider = found.widened(1 if tolerance == 0 else 0, slacks, mask.count)
+        self.inner(mapped, wider, mask, runner)
+        pairs, reached = wider.pairs(), wider.thresholds.copy()
         with np.errstate(invalid="ignore"):
-            blurred = np.flatnonzero(slacks[found.queries] >= tolerance * found.distances)
-        if not len(blurred):
-            return found
-        pairs = found.queries[blurred], found.rows[blurred]
-        found.distances[blurred] = self._verified(queries, *pairs, runner)
-        return found.in_order()
+            blurred = np.flatnonzero(slacks[pairs.queries] >= tolerance * pairs.distances)
+        if not len(blurred) and wider.count == found.count:
+            found.hold(pairs)
+            return
+        verified = self._verified(queries, pairs.queries[blurred], pairs.rows[blurred], runner)
+        pairs.distances[blurred] = verified
+        if not found.count:
+            found.offer(pairs)
+            return
+        distances, rows = pairs.table(wider.count).in_order()
+        found.hold(Pairs.of_table(distances[:, : found.count], rows[:, : found.count]))
+        if wider.count < mask.count:
+            with np.errstate(invalid="ignore"):
+                in_doubt = (slacks >= tolerance * found.thresholds) & (slacks > self.metric.floor)
+            in_doubt &= reached <= found.thresholds + 2 * slacks
+            settle(self._search, queries, np.flatnonzero(in_doubt), found, mask, runner)
 
     def _mapped(self, queries: Rows, runner: Runner) -> Rows:
         def mapped(X: Matrix) -> Matrix:

@@ -7,15 +7,14 @@ import numpy as np
 
 from lpsketch._core.caching import cached_property
 from lpsketch._core.masks import Mask
+from lpsketch._core.pairs import Collector, Pairs
 from lpsketch._core.rows import Rows
+from lpsketch._core.search import Search, Searching
 from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array
 from lpsketch._core.views import Subset
-from lpsketch._exact.pairs import Neighbours, Pairs
-from lpsketch._exact.protocol import Answering, Search
 from lpsketch._index.duplicates import Duplicates
 from lpsketch._index.mapped import MappedSearch
-from lpsketch._index.unmapped import UnmappedSearch
 from lpsketch._metrics.base import Metric
 
 
@@ -57,19 +56,16 @@ class Segment:
         places = numbers + n_live_before.searchsorted(numbers, "right")
         return replace(self, removed=np.sort(np.append(self.removed, places)))
 
-    def nearest(self, queries: Rows, count: int, mask: Mask, runner: Runner) -> Neighbours:
+    def pairs(self, queries: Rows, found: Collector, mask: Mask, runner: Runner) -> Pairs:
+        """All that an empty collector gathers, with the rows' numbers."""
         if self.duplicates:
-            found = self.duplicates.among(mask).nearest(self._answering, queries, count, runner)
+            self.duplicates.among(mask).search(self._searching, queries, found, runner)
         else:
-            found = self._answering.nearest(queries, count, mask, runner)
-        return Neighbours(found.distances, self._numbers(found.rows))
-
-    def within(self, queries: Rows, radii: Array, mask: Mask, runner: Runner) -> Pairs:
-        if self.duplicates:
-            pairs = self.duplicates.among(mask).within(self._answering, queries, radii, runner)
-        else:
-            pairs = self._answering.within(queries, radii, mask, runner)
-        return Pairs(pairs.queries, self._numbers(pairs.rows), pairs.distances)
+            self._searching(queries, found, mask, runner)
+        pairs = found.pairs()
+        if not len(self.removed):
+            return pairs
+        return pairs._replace(rows=pairs.rows - self.removed.searchsorted(pairs.rows))
 
     def searched(self) -> Mask:
         """The search's own rows that stand for a live one."""
@@ -81,16 +77,12 @@ class Segment:
         return self.duplicates.groups[places] if self.duplicates else places
 
     @cached_property
-    def _answering(self) -> Answering:
+    def _searching(self) -> Searching:
         if not self.metric.changes_rows:
-            return self.search
+            return self.search.search
         rows = distinct_rows(self.rows, self.duplicates)
-        if self.metric.may_map(rows):
-            return MappedSearch(self.search, rows, self.metric)
-        return UnmappedSearch(rows, self.metric)
-
-    def _numbers(self, places: Array) -> Array:
-        return places - self.removed.searchsorted(places) if len(self.removed) else places
+        mapped = MappedSearch(self.search.search, rows, self.metric)
+        return mapped.search if self.metric.may_map(rows) else mapped.unmapped
 
 
 def distinct_rows(rows: Rows, duplicates: Duplicates | None) -> Rows:

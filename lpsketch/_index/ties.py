@@ -1,35 +1,32 @@
 """Lists of neighbours whose last place is in doubt. Each costs one more search, and never two."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from lpsketch._core.masks import Mask
+from lpsketch._core.pairs import RADIUS_SLACK, Collector, Within
 from lpsketch._core.rows import Rows
+from lpsketch._core.search import Searching
 from lpsketch._core.threads import Runner, spans
 from lpsketch._core.types import Array
 from lpsketch._core.views import Subset
-from lpsketch._exact.pairs import Neighbours, Pairs
 
 # Of a pair, while it is listed and sorted.
 BYTES_PER_PAIR = 64
 
 
 def settle(
-    found: Neighbours,
-    in_doubt: Array,
-    queries: Rows,
-    within: Callable[[Rows, Array, Mask, Runner], Pairs],
-    mask: Mask,
-    runner: Runner,
+    search: Searching, queries: Rows, in_doubt: Array, found: Collector, mask: Mask, runner: Runner
 ) -> None:
-    """Put those lists right, in place, from all rows that are no farther than their last."""
+    """Put those lists right, from all rows that are no farther than their last."""
 
     def settle_block(span: slice) -> None:
-        some, count = in_doubt[span], found.rows.shape[1]
-        pairs = within(Subset(queries, some), found.distances[some, -1], mask, runner)
-        firsts = pairs.queries.searchsorted(np.arange(len(some)))[:, None] + np.arange(count)
-        found.put(some, Neighbours(pairs.distances[firsts], pairs.rows[firsts]))
+        some = in_doubt[span]
+        within, part = Within(RADIUS_SLACK * found.thresholds[some]), found.part(some)
+        search(Subset(queries, some), within, mask, runner)
+        pairs = within.pairs()
+        firsts = pairs.queries.searchsorted(np.arange(len(some)))[:, None] + np.arange(found.count)
+        part.hold(pairs.where(firsts.ravel()))
+        found.put(some, part)
 
     if len(in_doubt):
         size = runner.rows_within(BYTES_PER_PAIR * mask.count, 2**30)

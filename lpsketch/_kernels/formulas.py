@@ -4,10 +4,12 @@ A formula's value is the *reduced distance*, by which searches rank rows.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
+from lpsketch._core.caching import cached_property
 from lpsketch._core.powers import power_sums, root
 from lpsketch._core.rows import as_float, divided_rows, largest_magnitudes, reduce_rows, row_sums
 from lpsketch._core.scaling import scaled
@@ -26,7 +28,8 @@ LARGEST_SCALE = float(np.finfo(np.float64).max)
 SMALL_UNIT = 2.0**-600
 
 
-class Powers(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Powers:
     """The weighted l_p norm of the differences, safe from overflow and underflow.
 
     Below LOWEST_ROOTED_P it is the sum of the powers, whose root could overflow.
@@ -36,7 +39,17 @@ class Powers(NamedTuple):
     weights: Array | None = None
     floor: float = 0.0  # lower values are raised to this, so that their rows tie
 
-    @property
+    @cached_property
+    def takes_largest(self) -> bool:
+        """Of the terms, in place of their sum."""
+        return self.p == np.inf
+
+    @cached_property
+    def even_order(self) -> int | None:
+        """p, if the sum expands into products of powers."""
+        return int(self.p) if self.p < 2**53 and self.p % 2 == 0 else None
+
+    @cached_property
     def scales(self) -> Array | None:
         """The factors on the columns that have the effect of the weights, up to LARGEST_SCALE."""
         if self.weights is None:
@@ -74,7 +87,8 @@ def no_size(x: Any, y: Any) -> Any:
     return 0.0
 
 
-class Ratio(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Ratio:
     """sum(term(x, y)) / (offset + sum(size(x, y))), or `if_empty` where that divides by zero."""
 
     term: Callable[[Any, Any], Any]
@@ -86,6 +100,9 @@ class Ratio(NamedTuple):
     root_factor: float = 0.0
     # The quotients of all pairs by `cdist`, which is far sooner than NumPy. NaN stands for zero.
     all_pairs: Callable[[Array, Array], Array] | None = None
+
+    takes_largest = False
+    even_order = scales = None
 
     def paired(self, A: Matrix, B: Matrix) -> Array:
         """As for `Powers`. In sparse rows, a column of two zeros must add nothing to either sum."""

@@ -4,13 +4,15 @@ import os
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeVar
+from functools import wraps
+from importlib import import_module
+from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
 
 from lpsketch._core.checks import check_option
-from lpsketch._kernels import fallback
-from lpsketch._kernels.interface import CompiledKernels, KernelError, Kernels
+from lpsketch._kernels.arrays import KernelError
 from lpsketch._kernels.lock import COMPILING, sheltered
 
+P = ParamSpec("P")
 T = TypeVar("T")
 
 SWITCH = "LPSKETCH_KERNELS"
@@ -19,57 +21,52 @@ CHOICES = ("auto", "numpy", "numba")
 
 @dataclass
 class _State:
-    loaded: CompiledKernels | None = None
+    loaded: Any = None
     failed: bool = False
-    overrun: float = 0.0
+
+
+class _Loops:
+    """The package `compiled`, for callers that have asked `has_numba`."""
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(_state.loaded, name)
 
 
 _state = _State()
+if TYPE_CHECKING:
+    from lpsketch._kernels import compiled as loops
+else:
+    loops = _Loops()
 
 
-def compiled_kernels(*, is_large_job: bool = False) -> CompiledKernels | None:
-    """numba's loops, if they are in use. A large job loads them, and then all jobs use them."""
+def has_numba(*, is_large_job: bool = False) -> bool:
+    """Whether `loops` may be used. A large job loads them, and then all jobs use them."""
     choice = os.environ.get(SWITCH) or "auto"
     if choice not in CHOICES:
         check_option(SWITCH, choice, CHOICES)
     if choice == "numpy" or _state.failed:
-        return None
+        return False
     if _state.loaded is None and (is_large_job or choice == "numba"):
-        outcome = sheltered(_import_compiled)
+        outcome = sheltered(lambda: import_module("lpsketch._kernels.compiled"))
         if error := outcome.exception():  # numba has many ways to be set up unusably
             _give_up(error)
         else:
             _state.loaded = outcome.result()
-    return _state.loaded
+    return _state.loaded is not None
 
 
-def add_overrun(cost: float) -> None:
-    """Count work that no forecast saw and that numba would have spared, as for many tied rows."""
-    _state.overrun += cost
+def retried_without_numba(function: Callable[P, T]) -> Callable[P, T]:
+    """The function starts afresh if a loop fails to compile on the way."""
 
+    @wraps(function)
+    def run(*arguments: P.args, **options: P.kwargs) -> T:
+        try:
+            return function(*arguments, **options)
+        except KernelError as error:
+            _give_up(error.__cause__ or error)
+            return function(*arguments, **options)
 
-def overrun() -> float:
-    """The sum of that work in this process, whichever models did it."""
-    return _state.overrun
-
-
-def kernels() -> Kernels:
-    return compiled_kernels() or fallback
-
-
-def with_fallback(job: Callable[[], T]) -> T:
-    """Run `job`, and again with NumPy alone if a loop fails to compile on the way."""
-    try:
-        return job()
-    except KernelError as error:
-        _give_up(error.__cause__ or error)
-        return job()
-
-
-def _import_compiled() -> CompiledKernels:
-    from lpsketch._kernels import compiled
-
-    return compiled
+    return run
 
 
 def _give_up(cause: BaseException) -> None:

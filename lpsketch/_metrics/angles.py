@@ -1,17 +1,18 @@
 """Cosine and correlation, as the Euclidean distance between rows of unit length."""
 
+from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
 import numpy as np
 from scipy import sparse
 
-from lpsketch._core.powers import row_dots
 from lpsketch._core.rows import (
     Rows,
     as_dense,
     as_float,
     divided_rows,
     largest_magnitudes,
+    row_dots,
     row_sums,
 )
 from lpsketch._core.threads import Runner
@@ -29,22 +30,25 @@ RIGHT_ANGLE_ROUNDING = 1e-14
 FEWEST_MEASURED = 8
 
 
+@dataclass(frozen=True, eq=False)
 class Cosine(Minkowski):
-    """Rows of unit length. One more column puts a void row at one distance from them all."""
+    """Rows of unit length. One more column puts a row of zeros at one distance from them all."""
+
+    is_coarse: bool = False  # whether the rows came in float32
 
     changes_rows, makes_ties = True, True
-    void_distance = 2**0.5
-    void_mark: ClassVar[float] = 1.0
+    fixed_distance = 2**0.5
+    zero_mark: ClassVar[float] = 1.0
     # Rows at an angle that rounding explains are parallel, and so at a distance of zero.
     tolerance = 1.0
     float64_angle: ClassVar[float] = 1e-13
 
     def fitted(self, rows: Rows) -> Self:
-        return self.having({"is_coarse": bool(rows.dtype == np.float32)})
+        return replace(self, is_coarse=bool(rows.dtype == np.float32))
 
     @property
     def floor(self) -> float:  # type: ignore[override]
-        return FLOAT32_ANGLE if self.arrays and self.arrays["is_coarse"] else self.float64_angle
+        return FLOAT32_ANGLE if self.is_coarse else self.float64_angle
 
     def rows(self, X: Matrix) -> Matrix:
         X = self._centred(X)[0]
@@ -54,15 +58,15 @@ class Cosine(Minkowski):
             X = divided_rows(X, np.where(is_unsafe & (peaks > 0), peaks, 1.0))
             squares = row_dots(X, X)
         lengths = np.sqrt(np.where(squares, squares, 1))
-        marks = np.where(squares, 0, self.void_mark)
+        marks = np.where(squares, 0, self.zero_mark)
         if isinstance(X, np.ndarray):
             result = np.empty((len(X), X.shape[1] + 1))
             np.divide(X, lengths[:, None], out=result[:, :-1])
             result[:, -1] = marks
             return result
-        units, void = divided_rows(X, lengths), np.flatnonzero(marks)
-        ends = units.indptr[void + 1]
-        values = np.insert(units.data, ends, marks[void])
+        units, marked = divided_rows(X, lengths), np.flatnonzero(marks)
+        ends = units.indptr[marked + 1]
+        values = np.insert(units.data, ends, marks[marked])
         indices = np.insert(units.indices.astype(np.int64), ends, X.shape[1])
         indptr = units.indptr + np.append(0, np.cumsum(marks > 0))
         return sparse.csr_array((values, indices, indptr), shape=(X.shape[0], X.shape[1] + 1))
@@ -91,7 +95,7 @@ class Cosine(Minkowski):
         is_coarse = np.float32 in (queries.dtype, stored.dtype)
         return np.full(queries.shape[0], FLOAT32_ANGLE if is_coarse else self.floor)
 
-    def is_void(self, queries: Matrix) -> Array:
+    def has_fixed_distance(self, queries: Matrix) -> Array:
         if isinstance(queries, np.ndarray):
             values = as_float(queries) if queries.itemsize > 8 else queries
             return ~np.logical_or.reduce(values, axis=1, dtype=bool)
@@ -102,7 +106,7 @@ class Cosine(Minkowski):
         halves[np.abs(halves - 1) < RIGHT_ANGLE_ROUNDING] = 1
         return np.where(halves > 3, np.nan, np.minimum(halves, 2))
 
-    def evened(self, reduced: Array) -> Array:
+    def snapped(self, reduced: Array) -> Array:
         return np.where(np.abs(reduced - 2**0.5) < RIGHT_ANGLE_ROUNDING / 2**0.5, 2**0.5, reduced)
 
     def reduced(self, distances: Array) -> Array:
@@ -112,7 +116,7 @@ class Cosine(Minkowski):
 class Correlation(Cosine):
     """As in scikit-learn, a constant row is at a distance of NaN, and comes last."""
 
-    takes_sparse, void_distance, void_mark = False, 17**0.5, 4.0
+    takes_sparse, fixed_distance, zero_mark = False, 17**0.5, 4.0
     undefined_for = "a constant row"
     float64_angle = 1e-10  # a row's mean may have taken several digits
 
@@ -124,7 +128,7 @@ class Correlation(Cosine):
         shifted -= means[:, None]
         return shifted, [X[:, 0], means]
 
-    def is_void(self, queries: Matrix) -> Array:
+    def has_fixed_distance(self, queries: Matrix) -> Array:
         X = as_dense(as_float(queries))
         return np.asarray((X[:, :1] == X).all(axis=1))
 

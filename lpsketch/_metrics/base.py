@@ -1,56 +1,40 @@
 """What a metric is to the rest of the package."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from copy import copy
-from typing import Any, ClassVar, NamedTuple, Self
-
-import numpy as np
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
 
 from lpsketch._core.rows import Rows
+from lpsketch._core.state import storable
 from lpsketch._core.threads import Runner
-from lpsketch._core.types import Array, Matrix, State
+from lpsketch._core.types import Array, Matrix
 from lpsketch._core.views import Transformed
-from lpsketch._kernels.formulas import Formula, SetRatio
-from lpsketch._metrics.bound import Bound
+from lpsketch._kernels.formulas import Formula
 
 # Rows are mapped in blocks that stay in L2 cache.
 MAPPED_BYTES = 2**21
 
 
-class TermCosts(NamedTuple):
-    """Of one column of one pair, in nanoseconds of one core."""
-
-    scanned: float
-    scanned_in_numpy: float
-    screened: float  # when rows are refined in their own order, and nearly all are too far
-    screened_in_numpy: float
-    refined: float  # at least, as waiting for the row may take longer
-    node_factor: float = 1.0  # on the cost of visiting a node of a tree
-    scored: float = 1.0  # for the whole pair: making its score in a scan, and selecting from it
-
-
-class TreeOptions(NamedTuple):
-    """For one of scikit-learn's trees, whose distances must be right from `smallest` up."""
-
-    kind: type
-    arguments: dict[str, Any]
-    smallest: float = 0.0
-
-
-class Metric(ABC):
+@storable
+@dataclass(frozen=True, eq=False)
+class Metric:
     """A map of the rows, a `formula` for mapped rows, and the distance that the user sees.
 
     Searches rank by the formula's value, which is the *reduced* distance. No point of a box may be
     nearer to a query than the one that clipping the query gives, as the indexes rely on that.
+    Its fields are all that a stored model keeps of it. This class itself changes no row and no
+    distance, and so serves the searches that compute their own.
     """
+
+    def __init_subclass__(cls) -> None:
+        storable(cls)
 
     # The input that it takes, and its arguments. Any other arguments are left to scikit-learn.
 
     parameters: ClassVar[list[set[str]]] = [set()]  # the keys that `metric_params` may have
     takes_sparse: ClassVar[bool] = True
     takes_nan: ClassVar[bool] = False
-    arrays: State | None = None  # all that a stored model keeps of what `fitted` has learned
+    can_sketch: ClassVar[bool] = False  # whether sketches can make its shortlists
 
     @classmethod
     def of(cls, options: Mapping[str, Any]) -> Self | None:
@@ -61,12 +45,7 @@ class Metric(ABC):
         """The metric for rows of this kind, or None if its arguments turn out to be unusable."""
         return self
 
-    def having(self, arrays: State | None) -> Self:
-        metric = copy(self)
-        metric.arrays = arrays
-        return metric
-
-    def check_values(self, X: Matrix, given: Any) -> None:  # noqa: B027
+    def check_values(self, X: Matrix, given: Any) -> None:
         """Refuse rows or queries that are out of its range. `X` is what validation made of them."""
 
     # The map of the rows.
@@ -88,7 +67,7 @@ class Metric(ABC):
 
     tolerance: ClassVar[float | None] = None
     # Reduced distances are raised to this, so that the search itself orders such rows as ties.
-    floor: float = 0.0
+    floor: ClassVar[float] = 0.0
     # Whether the rows themselves then give its distance. If not, that is zero.
     verifies: ClassVar[bool] = False
 
@@ -110,10 +89,10 @@ class Metric(ABC):
 
     # Queries that are at one reduced distance from every row, so that no search can rank them.
 
-    void_distance: ClassVar[float | None] = None
+    fixed_distance: ClassVar[float | None] = None
 
-    def is_void(self, queries: Matrix) -> Array:
-        raise NotImplementedError("a metric with a void distance has this")
+    def has_fixed_distance(self, queries: Matrix) -> Array:
+        raise NotImplementedError("a metric with a fixed distance has this")
 
     # The distance.
 
@@ -121,9 +100,9 @@ class Metric(ABC):
     undefined_for: ClassVar[str] = "some pairs of rows"  # where it is NaN, in the words of an error
 
     @property
-    @abstractmethod
     def formula(self) -> Formula:
         """The term for one column, and the way that terms combine."""
+        raise NotImplementedError("a metric that we search has this")
 
     def distances(self, reduced: Array) -> Array:
         """Those that the user sees. They never fall as the reduced ones rise."""
@@ -133,50 +112,12 @@ class Metric(ABC):
         """The inverse of `distances`, to rounding."""
         return distances
 
-    def check_in_range(self, reduced: Array) -> None:  # noqa: B027
+    def check_in_range(self, reduced: Array) -> None:
         """Refuse neighbours whose order has been lost to overflow."""
 
-    def check_none_lost(  # noqa: B027
-        self, queries: Rows, reach: Array, stored: Callable[[], Rows]
-    ) -> None:
+    def check_none_lost(self, queries: Rows, reach: Array, stored: Callable[[], Rows]) -> None:
         """Refuse queries for which overflow may have hidden a row within the distance `reach`."""
 
-    def evened(self, reduced: Array) -> Array:
+    def snapped(self, reduced: Array) -> Array:
         """Those of sparse rows, with any that only rounding keeps from a common value set to it."""
         return reduced
-
-    # What the searches can do with it.
-
-    costs: TermCosts
-    scales: Array | None = None  # the factors on the columns that stand for feature weights
-    even_order: int | None = None  # p, if the formula expands into products of powers
-    can_sketch: ClassVar[bool] = False  # whether learned sketches can make its shortlists
-    suits_tables: bool = True
-    takes_largest: bool = False  # of the terms, in place of their sum
-    # Whether a table holds only for the threshold that it was filled for.
-    has_fixed_tables: bool = False
-    evenness: float = 1.0  # how much small differences count, for `bin_edges`
-    library_tree: TreeOptions | None = None
-    set_ratio: SetRatio | None = None  # the formula for rows of zeros and ones, if it counts them
-
-    @property
-    def is_euclidean(self) -> bool:
-        return self.even_order == 2
-
-    @property
-    def sketch_order(self) -> int:
-        """The p of its transformer. The settings allow one only where there is such a p."""
-        assert self.even_order
-        return self.even_order
-
-    def n_products(self, rows: Rows, *, compiled: bool) -> int:
-        """The multiplications for each value if a scan is cheapest by matrix products, or 0."""
-        return 0
-
-    @abstractmethod
-    def bound(self, rows: Rows, *, by_products: bool) -> Bound:
-        """What a scan of these mapped rows scores them by."""
-
-    def growth_of_sum(self, factors: Array) -> Array:
-        """By how much the sum of the terms grows, if the reduced distance grows by `factors`."""
-        return np.asarray(factors)

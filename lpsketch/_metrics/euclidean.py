@@ -1,6 +1,7 @@
 """Metrics that are the Euclidean distance but for weights, a square, or a sphere."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -62,7 +63,6 @@ class SquaredEuclidean(Minkowski):
 
 class StandardizedEuclidean(Minkowski):
     parameters: ClassVar = [{"V"}]
-    weights: Array
 
     @classmethod
     def of(cls, options: Mapping[str, Any]) -> Self | None:
@@ -76,12 +76,15 @@ class StandardizedEuclidean(Minkowski):
         return cls(2, 1 / variances) if (variances > SMALLEST_VARIANCE).all() else None
 
     def fitted(self, rows: Rows) -> Self | None:
-        check_size("V", self.weights, rows)
+        check_size("V", np.asarray(self.weights), rows)
         return self
 
 
+@dataclass(frozen=True, eq=False)
 class Haversine(Minkowski):
     """Places are points on the unit sphere, and the reduced distance is the chord between them."""
+
+    middle: Array | tuple[float, float] = (0.0, 0.0)
 
     takes_sparse, can_sketch = False, False
     changes_rows, makes_ties = True, True
@@ -93,7 +96,7 @@ class Haversine(Minkowski):
 
         From the far side, tilted boxes would all seem nearer than the nearest row.
         """
-        return self.having({"middle": medians(as_dense(scaling_sample(rows)))})
+        return replace(self, middle=medians(as_dense(scaling_sample(rows))))
 
     def check_values(self, X: Matrix, given: Any) -> None:
         wanted = 'metric="haversine" takes two columns in radians, with the latitude first'
@@ -110,7 +113,7 @@ class Haversine(Minkowski):
 
     def rows(self, X: Matrix) -> Matrix:
         latitudes, longitudes = np.ascontiguousarray(as_dense(X).T, np.float64)
-        north, east = self.arrays["middle"] if self.arrays else (0.0, 0.0)
+        north, east = self.middle
         radii, heights = np.cos(latitudes), np.sin(latitudes)
         x, y = radii * np.cos(longitudes - east), radii * np.sin(longitudes - east)
         cosine, sine = np.cos(north), np.sin(north)

@@ -1,6 +1,7 @@
 """The Mahalanobis distance, as the Euclidean one of rows times a square root of VI."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -8,11 +9,10 @@ from scipy.spatial.distance import cdist
 
 from lpsketch._core.caching import cached_property
 from lpsketch._core.mappings import is_memory_mapped
-from lpsketch._core.powers import row_dots
-from lpsketch._core.rows import Rows, as_dense, as_float
+from lpsketch._core.rows import Rows, as_dense, as_float, row_dots
 from lpsketch._core.scaling import medians, scaling_sample
 from lpsketch._core.threads import Runner
-from lpsketch._core.types import Array, Matrix, State
+from lpsketch._core.types import Array, Matrix
 from lpsketch._core.views import Transformed
 from lpsketch._metrics.base import MAPPED_BYTES
 from lpsketch._metrics.euclidean import check_size, numbers
@@ -27,18 +27,19 @@ NEGLIGIBLE_SHARES = (0, 1e-12, 1e-6, 1)
 LARGEST_MISMATCH = 1e-6
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Mahalanobis(Minkowski):
     """Only the symmetric part of VI counts in a distance."""
+
+    inverse: Array
+    name: str  # of the argument that gave it
+    root: Any = None
+    origin: Any = None
 
     parameters: ClassVar = [{"VI"}, {"V"}]
     takes_sparse, changes_rows = False, True
     # Verifying a pair costs as much as mapping a row, so it is kept for rows far from the origin.
     tolerance, verifies = 1e-9, True
-    arrays: State
-
-    def __init__(self, inverse: Array, name: str) -> None:
-        super().__init__()
-        self.inverse, self._name = inverse, name
 
     @classmethod
     def of(cls, options: Mapping[str, Any]) -> Self | None:
@@ -49,7 +50,7 @@ class Mahalanobis(Minkowski):
             fault = f"has shape {matrix.shape}" if np.isfinite(matrix).all() else "holds NaN or inf"
             raise ValueError(f'metric_params["{name}"] {fault}. It must be {wanted}.')
         try:
-            return cls(np.linalg.inv(matrix) if name == "V" else matrix, name)
+            return cls(inverse=np.linalg.inv(matrix) if name == "V" else matrix, name=name)
         except np.linalg.LinAlgError:
             raise ValueError(
                 'metric_params["V"] is singular, as when a column is constant. Pass '
@@ -57,11 +58,11 @@ class Mahalanobis(Minkowski):
             ) from None
 
     def fitted(self, rows: Rows) -> Self | None:
-        check_size(self._name, self.inverse, rows)
+        check_size(self.name, self.inverse, rows)
         root = _square_root(self.inverse / 2 + self.inverse.T / 2)
         if root is None:
             return None
-        return self.having({"root": root, "origin": medians(as_dense(scaling_sample(rows)))})
+        return replace(self, root=root, origin=medians(as_dense(scaling_sample(rows))))
 
     def may_map(self, rows: Rows) -> bool:
         """Not if they differ mainly where VI is nearly singular, or are too alike to show it."""
@@ -70,7 +71,7 @@ class Mahalanobis(Minkowski):
             if not differences.any():
                 return False
             direct = row_dots(differences @ self.inverse, differences)
-            mapped = np.square(differences @ self.arrays["root"]).sum(axis=1)
+            mapped = np.square(differences @ self.root).sum(axis=1)
             sizes = np.maximum(mapped, np.median(mapped))
             return not (np.abs(direct - mapped) > LARGEST_MISMATCH * sizes).any()
 
@@ -79,7 +80,7 @@ class Mahalanobis(Minkowski):
         return np.fmax(cdist(X, Y, "mahalanobis", VI=self.inverse), 0)
 
     def rows(self, X: Matrix) -> Matrix:
-        return self._times_root(as_dense(as_float(X)) - self.arrays["origin"])
+        return self._times_root(as_dense(as_float(X)) - self.origin)
 
     def view(self, rows: Rows, runner: Runner, cache: Array | None = None) -> Rows:
         """A copy if it fits in `working_memory`, as the map is too slow to repeat at each read."""
@@ -96,7 +97,7 @@ class Mahalanobis(Minkowski):
         return None if isinstance(view, Transformed) else as_dense(view[:])
 
     def slacks(self, queries: Matrix, stored: Rows) -> Array:
-        offsets = np.abs(as_dense(as_float(queries)) - self.arrays["origin"])
+        offsets = np.abs(as_dense(as_float(queries)) - self.origin)
         return np.einsum("ij,j->i", offsets, self._roundings)
 
     def verified(self, A: Array, B: Array) -> Array:
@@ -105,12 +106,11 @@ class Mahalanobis(Minkowski):
     @cached_property
     def _roundings(self) -> Array:
         """What a unit in each column can add to the rounding of two mapped rows."""
-        root = self.arrays["root"]
-        return 2.0**-50 * len(root) ** 0.5 * self.formula.of_rows(root)
+        return 2.0**-50 * len(self.root) ** 0.5 * self.formula.of_rows(self.root)
 
     def _times_root(self, X: Array) -> Array:
         # Not BLAS, which rounds a row differently at different places in a batch.
-        return np.einsum("ij,jk->ik", X, self.arrays["root"])
+        return np.einsum("ij,jk->ik", X, self.root)
 
 
 def _square_root(symmetric: Array) -> Array | None:

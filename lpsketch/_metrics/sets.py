@@ -8,9 +8,6 @@ from scipy import sparse
 from lpsketch._core.rows import Rows, with_values
 from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array, Matrix
-from lpsketch._kernels.formulas import SetRatio
-from lpsketch._metrics.bound import Bound
-from lpsketch._metrics.ratio_bounds import OverlapBound
 from lpsketch._metrics.sums import ColumnSums
 
 
@@ -31,16 +28,6 @@ class Sets(ColumnSums):
 
     def view(self, rows: Rows, runner: Runner, cache: Array | None = None) -> Rows:
         return rows if rows.dtype == bool else super().view(rows, runner)
-
-    @property
-    def set_ratio(self) -> SetRatio:  # type: ignore[override]
-        return SetRatio.of(self.formula)
-
-    def n_products(self, rows: Rows, *, compiled: bool) -> int:
-        return 1
-
-    def bound(self, rows: Rows, *, by_products: bool) -> Bound:
-        return OverlapBound(rows, self.set_ratio)
 
 
 class Jaccard(Sets):

@@ -1,22 +1,20 @@
 """Metrics that are one sum over the columns, divided by another."""
 
-from abc import abstractmethod
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
 from scipy.spatial.distance import cdist
-from sklearn.neighbors import BallTree
 
 from lpsketch._core.rows import Rows, as_float, largest_magnitude
-from lpsketch._core.types import Array, Matrix, State
+from lpsketch._core.types import Array, Matrix
 from lpsketch._core.values import holds_only_floats
-from lpsketch._kernels.formulas import Ratio, SetRatio, no_size
-from lpsketch._metrics.base import Metric, TermCosts, TreeOptions
-from lpsketch._metrics.bound import Bound
-from lpsketch._metrics.ratio_bounds import MissingValueBound, RatioBound
+from lpsketch._kernels.formulas import Ratio, no_size
+from lpsketch._metrics.base import Metric
 
 
+@dataclass(frozen=True, eq=False)
 class ColumnSums(Metric):
     """The reduced distance is sum(term) / (offset + sum(size)).
 
@@ -24,6 +22,8 @@ class ColumnSums(Metric):
     and on numba's vectors, so they may use only arithmetic, comparisons, `abs` and `np.fmax`, and
     must not be negative. The term of two zeros must be zero.
     """
+
+    width: int = 0  # of the rows
 
     takes_sparse = False  # the scan takes sparse rows only if there is no size
     is_count: ClassVar[bool] = False  # whether all terms and sizes are small whole numbers
@@ -33,13 +33,11 @@ class ColumnSums(Metric):
     is_scale_free: ClassVar[bool] = False
     if_empty: ClassVar[float] = 0.0  # what 0 / 0 is. Infinity comes last, and is shown as NaN.
     largest_value: ClassVar[float] = 1e100  # the sums are not guarded against overflow
-    all_pairs: Any = None  # as `Ratio` has it
-    costs = TermCosts(0.15, 1.5, 0.6, 8.0, refined=0.6, node_factor=1.5, scored=5)
-    arrays: State
+    all_pairs: ClassVar[Any] = None  # as `Ratio` has it
 
     @staticmethod
-    @abstractmethod
-    def term(x: Any, y: Any) -> Any: ...
+    def term(x: Any, y: Any) -> Any:
+        raise NotImplementedError
 
     size = staticmethod(no_size)
 
@@ -47,7 +45,7 @@ class ColumnSums(Metric):
         return 1 if self.size is no_size else 0
 
     def fitted(self, rows: Rows) -> Self | None:
-        return self.having({"width": rows.width})
+        return replace(self, width=rows.width)
 
     def check_values(self, X: Matrix, given: Any) -> None:
         may_exceed = X.dtype.kind == "f" and X.dtype.itemsize > 4 and self.largest_value < np.inf
@@ -59,26 +57,16 @@ class ColumnSums(Metric):
 
     @property
     def formula(self) -> Ratio:
-        offset = float(self.offset(self.arrays["width"]))
+        offset = float(self.offset(self.width))
         return Ratio(self.term, self.size, offset, self.if_empty, all_pairs=self.all_pairs)
 
     def distances(self, reduced: Array) -> Array:
         return np.where(reduced < np.inf, reduced, np.nan) if self.if_empty else reduced
 
-    @property
-    def has_fixed_tables(self) -> bool:  # type: ignore[override]
-        return self.size is not no_size
-
-    def bound(self, rows: Rows, *, by_products: bool) -> Bound:
-        return RatioBound(
-            rows, self.formula, is_count=self.is_count, is_scale_free=self.is_scale_free
-        )
-
 
 class Hamming(ColumnSums):
     takes_sparse, is_count = True, True
     all_pairs = staticmethod(partial(cdist, metric="hamming"))
-    costs = TermCosts(0.08, 1.0, 0.4, 3.0, refined=0.4, scored=5)
 
     @staticmethod
     def term(x: Any, y: Any) -> Any:
@@ -102,15 +90,10 @@ class Hamming(ColumnSums):
                 "pass an array of float64 if that rounding does no harm."
             )
 
-    @property
-    def set_ratio(self) -> SetRatio:  # type: ignore[override]
-        return SetRatio.of(self.formula)
-
 
 class Canberra(ColumnSums):
     takes_sparse, is_scale_free, largest_value = True, True, 8e307
     all_pairs = staticmethod(partial(cdist, metric="canberra"))
-    library_tree = TreeOptions(BallTree, {"metric": "canberra"})
 
     @staticmethod
     def term(x: Any, y: Any) -> Any:
@@ -161,15 +144,4 @@ class NanEuclidean(ColumnSums):
     @property
     def formula(self) -> Ratio:
         """The root is taken before rows are ranked, as it can make two quotients tie."""
-        return super().formula._replace(root_factor=float(self.arrays["width"]))
-
-    def growth_of_sum(self, factors: Array) -> Array:
-        return np.square(factors)
-
-    def n_products(self, rows: Rows, *, compiled: bool) -> int:
-        return 0 if compiled else 8  # four, in float64
-
-    def bound(self, rows: Rows, *, by_products: bool) -> Bound:
-        if by_products:
-            return MissingValueBound(rows, self.formula)
-        return super().bound(rows, by_products=False)
+        return replace(super().formula, root_factor=float(self.width))

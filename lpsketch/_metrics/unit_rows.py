@@ -7,16 +7,14 @@ import numpy as np
 from lpsketch._core.rows import Located, Rows, as_dense
 from lpsketch._core.types import Array, Matrix
 from lpsketch._core.views import Transformed
-from lpsketch._kernels import fallback
-from lpsketch._kernels.interface import is_readable
-from lpsketch._kernels.loading import compiled_kernels, kernels
+from lpsketch._kernels.loading import has_numba, loops
 
 # The loops scale a row once for a run of its pairs. With so many for each row, that repays a sort.
 CROWDED_PAIRS = 8
 
 
 class UnitRows(Transformed):
-    """The very values of `function`, from what `Kernels.unit_rows` calls each row's `measures`.
+    """The very values of `function`, from what the loop `unit_rows` calls each row's `measures`.
 
     A length of NaN leaves its row to `function`.
     """
@@ -24,7 +22,6 @@ class UnitRows(Transformed):
     def __init__(self, whole: Rows, function: Callable[[Matrix], Matrix], measures: Array) -> None:
         super().__init__(whole, function)
         self.measures = measures
-        self._is_readable = all(is_readable(as_dense(part)) for part in self.parts)
 
     def __getitem__(self, span: slice) -> Matrix:
         return self.take(np.arange(*span.indices(len(self)), dtype=np.int64))
@@ -33,11 +30,12 @@ class UnitRows(Transformed):
         return UnitRows(self.whole.section(span), self.function, self.measures[span])
 
     def take(self, indices: Array) -> Matrix:
+        if not (self.is_readable and has_numba()):
+            return super().take(indices)
         indices = indices.astype(np.int64, copy=False)
         result, measures = np.empty((len(indices), self.width)), self.measures.take(indices, axis=0)
         for part, where, places, _ in self.whole.locate(indices):
             part, units = as_dense(part), result[where]
-            loops = kernels() if is_readable(part) else fallback
             loops.unit_rows(part, places.astype(np.int64, copy=False), measures[where], units)
             if not isinstance(where, slice):
                 result[where] = units
@@ -46,10 +44,10 @@ class UnitRows(Transformed):
             result[unusual] = as_dense(super().take(indices[unusual]))
         return result
 
-    def locate(self, indices: Array) -> Iterator[Located]:
+    def locate(self, indices: Array, *, scaled_later: bool = False) -> Iterator[Located]:
         """The compiled loops scale each row as they read it, which spares writing them all out."""
         measures = self.measures.take(indices, axis=0)
-        if not (self._is_readable and compiled_kernels()) or np.isnan(measures[:, 0].sum()):
+        if not (scaled_later and self.is_readable) or np.isnan(measures[:, 0].sum()):
             yield from super().locate(indices)
             return
         order = _by_row(indices)

@@ -12,6 +12,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from lpsketch._core import checks
+from lpsketch._core.checks import is_named
 from lpsketch._core.rows import Rows
 from lpsketch._core.snapshots import snapshot, writer
 from lpsketch._core.storage import Stored
@@ -20,8 +21,7 @@ from lpsketch._core.types import Array, Matrix, State
 from lpsketch._index.index import Index
 from lpsketch._index.settings import Settings
 from lpsketch._index.storing import index_from, state_of
-from lpsketch._kernels.loading import with_fallback
-from lpsketch._neighbors.arguments import effective_metric, is_named, read_settings
+from lpsketch._neighbors.arguments import effective_metric, read_settings
 from lpsketch._neighbors.borrowing import kept_by_fit, kept_from_batch
 from lpsketch._neighbors.selection import selected
 from lpsketch._neighbors.sources import OwnIndex, Source, validated
@@ -29,12 +29,10 @@ from lpsketch._sketch.recognition import recognise
 
 
 class NeighborsBase(Stored, BaseEstimator):
-    """Subclasses spell out their signatures, which is where scikit-learn reads the arguments."""
-
     n_neighbors: int | None
     metric: Any
     n_jobs: int | None
-    verbose: int
+    verbose: int = 0  # the radius estimators have no such argument
     radius: float | None = None  # scikit-learn's estimators all have this attribute
     _source: Source
     _stored_keys: ClassVar[dict[str, str | None]] = {"_source": "_index"}
@@ -50,14 +48,14 @@ class NeighborsBase(Stored, BaseEstimator):
         the next `fit`. Call this again after opening a stored model, to load the loops.
         """
         check_is_fitted(self)
-        self._hold(with_fallback(lambda: self._index.built(self._runner())))
+        self._hold(self._index.built(self._runner()))
         return self
 
     @property
     def recall_(self) -> float | None:
         """A folded or random search measures it now, by an exact search for a sample of rows."""
         check_is_fitted(self)
-        return with_fallback(lambda: self._index.recall(self._runner()))
+        return self._index.recall(self._runner())
 
     @property
     def _index(self) -> Index:
@@ -71,9 +69,6 @@ class NeighborsBase(Stored, BaseEstimator):
         if self._index.settings.route in ("estimates", "sketches"):
             raise AttributeError("A model of sketches keeps no rows. Pass the rows instead.")
         return self._index.rows()[:]
-
-    def _set_arguments(self, arguments: dict[str, Any]) -> None:
-        self.__dict__.update({name: value for name, value in arguments.items() if name != "self"})
 
     def __sklearn_is_fitted__(self) -> bool:
         return "_source" in vars(self)
@@ -111,15 +106,16 @@ class NeighborsBase(Stored, BaseEstimator):
             rows = (kept_from_batch if partial else kept_by_fit)(rows, X, runner)
         if index is None:
             _warn_if_sketches(rows, settings)
-            self._hold(with_fallback(lambda: Index.of(Rows(rows), settings, runner)))
+            self._hold(Index.of(Rows(rows), settings, runner))
         else:
-            self._hold(with_fallback(lambda: index.extended(rows, runner)))
+            self._hold(index.extended(rows, runner))
         self._finish_fit(rows)
         return self
 
     def _hold(self, index: Index) -> None:
         self._source, self.n_samples_fit_ = OwnIndex(index), len(index)
-        self.__dict__.update(index.report()._asdict())
+        report = index.report()._asdict()
+        self.__dict__.update({name: value for name, value in report.items() if name.endswith("_")})
 
     def _answering_from(self, source: Source, **attributes: Any) -> Self:
         """A shallow copy whose neighbours come from `source`, with some attributes replaced."""
@@ -139,15 +135,13 @@ class NeighborsBase(Stored, BaseEstimator):
 
     def _to_stored(self, attributes: State) -> State:
         if "_source" in attributes:
-            index = attributes["_source"].unchanged()
-            attributes["_source"] = with_fallback(lambda: state_of(index, Runner()))
+            attributes["_source"] = state_of(attributes["_source"].unchanged(), Runner())
         return attributes
 
     def _restore(self, attributes: State) -> None:
-        attributes.pop("recall_", None)  # formats 1 to 4 stored it beside the index too
-        super()._restore(attributes)
         if "_source" in attributes:
-            self._source = OwnIndex(index_from(attributes["_source"]))
+            attributes["_source"] = OwnIndex(index_from(attributes["_source"]))
+        super()._restore(attributes)
 
 
 class Updatable(NeighborsBase):
@@ -167,7 +161,7 @@ class Updatable(NeighborsBase):
                 "one. To start again, call fit."
             )
         numbers = np.flatnonzero(is_removed)
-        self._hold(with_fallback(lambda: self._index.without(numbers, self._runner())))
+        self._hold(self._index.without(numbers, self._runner()))
         self._drop_targets(is_removed)
         return self
 

@@ -1,6 +1,7 @@
 """SketchKNeighborsClassifierCV and SketchKNeighborsRegressorCV."""
 
 from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
 from numbers import Real
 from typing import Any, ClassVar, Self
 
@@ -12,15 +13,16 @@ from sklearn.utils import Tags, get_tags
 from sklearn.utils.validation import check_is_fitted
 
 from lpsketch._core import checks
+from lpsketch._core.pairs import Neighbours
 from lpsketch._core.rows import as_dense
 from lpsketch._core.snapshots import writer
 from lpsketch._core.storage import Stored, public
 from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array, Graph, MatrixLike
-from lpsketch._exact.pairs import Neighbours
 from lpsketch._neighbors.arguments import uses_p
 from lpsketch._neighbors.classifier import SketchKNeighborsClassifier
 from lpsketch._neighbors.grid import Setting, grid_of, ranks_of, results_of
+from lpsketch._neighbors.parameters import SketchParameters
 from lpsketch._neighbors.regressor import SketchKNeighborsRegressor
 from lpsketch._neighbors.sources import OwnIndex
 
@@ -37,35 +39,16 @@ def _of_best_estimator(name: str) -> Any:
     )
 
 
-class _NeighborsCV(Stored, BaseEstimator):
+@dataclass(repr=False, eq=False)
+class _NeighborsCV(Stored, BaseEstimator, SketchParameters):
     _kind: ClassVar[type]
-    scoring: str | Scorer | None
-    verbose: int
     n_features_in_ = _of_best_estimator("n_features_in_")
     feature_names_in_ = _of_best_estimator("feature_names_in_")
 
-    def __init__(
-        self,
-        n_neighbors: Any = (1, 3, 5, 7, 9),
-        *,
-        weights: Any = ("uniform", "distance"),
-        p: Any = 4,
-        scoring: str | Scorer | None = None,
-        algorithm: str = "auto",
-        leaf_size: int = 30,
-        metric: Any = "minkowski",
-        metric_params: dict[str, Any] | None = None,
-        n_jobs: int | None = None,
-        n_components: int | str = "auto",
-        projection: str = "auto",
-        estimator: str = "auto",
-        rerank: bool = True,
-        n_candidates: int | str = "auto",
-        target_recall: float = 0.99,
-        random_state: int | np.random.RandomState | None = 0,
-        verbose: int = 0,
-    ) -> None:
-        self.__dict__.update({name: value for name, value in locals().items() if name != "self"})
+    n_neighbors: Any = (1, 3, 5, 7, 9)
+    _: KW_ONLY
+    weights: Any = ("uniform", "distance")
+    scoring: str | Scorer | None = None
 
     @writer
     def fit(self, X: MatrixLike, y: Any) -> Self:

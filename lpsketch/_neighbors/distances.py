@@ -6,7 +6,6 @@ from lpsketch._core.storage import public
 from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array, MatrixLike
 from lpsketch._exact.all_pairs import all_distances
-from lpsketch._kernels.loading import with_fallback
 from lpsketch._metrics.minkowski import Minkowski
 
 
@@ -37,6 +36,5 @@ def lp_distances(X: MatrixLike, Y: MatrixLike | None = None, *, p: float = 4) ->
     metric, queries = Minkowski(float(p)), Rows(check_rows(X))
     stored = queries if Y is None else Rows(check_rows(Y, "Y"))
     check_same_width(queries[:], stored[:], "X", "Y")
-    reduced = with_fallback(lambda: all_distances(queries, stored, metric, Runner()))
-    result = metric.distances(reduced)
+    result = metric.distances(all_distances(queries, stored, metric, Runner()))
     return mirror_upper_triangle(result) if Y is None else result

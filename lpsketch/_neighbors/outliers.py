@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
 from numbers import Real
 from typing import Any, Self
 
@@ -12,22 +13,20 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from lpsketch._core import checks
+from lpsketch._core.pairs import Neighbours
 from lpsketch._core.snapshots import reader, writer
 from lpsketch._core.storage import public
-from lpsketch._core.types import Array, Matrix, MatrixLike, State
-from lpsketch._index.answers import Answer
+from lpsketch._core.types import Array, Matrix, MatrixLike
 from lpsketch._index.settings import Settings
 from lpsketch._metrics.base import Metric
 from lpsketch._metrics.names import kind_of
-from lpsketch._metrics.sums import BrayCurtis, Canberra, Hamming
 from lpsketch._neighbors.docs import with_shared_docs
+from lpsketch._neighbors.parameters import SketchParameters
 from lpsketch._neighbors.queries import NearestQueries
 
 # These have scikit-learn's values, so that scores and labels agree with its own.
 AUTO_OFFSET = -1.5
 LEAST_REACH = 1e-10  # keeps the density of repeated rows finite
-# Densities that earlier formats hold for these may come from wrong neighbours.
-MENDED_IN_FORMAT_5 = Hamming, Canberra, BrayCurtis
 
 
 def _needs_novelty(method: str, wanted: bool) -> Callable[[Any], bool]:
@@ -57,7 +56,8 @@ def _check_defined(distances: Array, metric: Any) -> None:
 @LocalOutlierFactor.register
 @public
 @with_shared_docs
-class SketchLocalOutlierFactor(OutlierMixin, NearestQueries):
+@dataclass(repr=False, eq=False)
+class SketchLocalOutlierFactor(OutlierMixin, NearestQueries, SketchParameters):
     """scikit-learn's `LocalOutlierFactor`: how much denser a row's neighbours lie than it does.
 
     Parameters
@@ -88,36 +88,15 @@ class SketchLocalOutlierFactor(OutlierMixin, NearestQueries):
     array([ 1,  1,  1,  1, -1])
     """
 
-    n_neighbors: int
-    contamination: Any
-    novelty: bool
     _stored_keys = NearestQueries._stored_keys | {
         "_k_distances": "_k_distances",
         "_mean_reaches": "_reaches",
     }
 
-    def __init__(
-        self,
-        n_neighbors: int = 20,
-        *,
-        algorithm: str = "auto",
-        leaf_size: int = 30,
-        metric: Any = "minkowski",
-        p: float | None = 4,
-        metric_params: dict[str, Any] | None = None,
-        contamination: float | str = "auto",
-        novelty: bool = False,
-        n_jobs: int | None = None,
-        n_components: int | str = "auto",
-        projection: str = "auto",
-        estimator: str = "auto",
-        rerank: bool = True,
-        n_candidates: int | str = "auto",
-        target_recall: float = 0.99,
-        random_state: int | np.random.RandomState | None = 0,
-        verbose: int = 0,
-    ) -> None:
-        self._set_arguments(locals())
+    n_neighbors: int = 20
+    _: KW_ONLY
+    contamination: Any = "auto"
+    novelty: bool = False
 
     def fit(self, X: MatrixLike, y: object = None) -> Self:
         """Keep the rows of `X`, dense or sparse, and score each of them. `y` is ignored."""
@@ -168,7 +147,7 @@ class SketchLocalOutlierFactor(OutlierMixin, NearestQueries):
             )
         self.n_neighbors_ = max(1, min(count, n_rows - 1))
         found = self._kneighbors(None, self.n_neighbors_)
-        self._k_distances = found.distances[:, -1].copy()
+        self._k_distances = found.shown[:, -1].copy()
         self._mean_reaches = self._mean_reach(found)
         scores = self._negative_factors(found, rows)
         self.negative_outlier_factor_ = scores
@@ -183,13 +162,6 @@ class SketchLocalOutlierFactor(OutlierMixin, NearestQueries):
                 stacklevel=5,
             )
 
-    def _restore(self, attributes: State) -> None:
-        super()._restore(attributes)
-        is_older = "_source" in attributes and "format" not in attributes["_source"]
-        if is_older and kind_of(self.effective_metric_) in MENDED_IN_FORMAT_5:
-            with warnings.catch_warnings(action="ignore", category=UserWarning):  # `fit` gave them
-                self._finish_fit(self._index.rows()[:1])
-
     def _scores(self, X: Any) -> Array:
         check_is_fitted(self)
         rows = self._queries(X)
@@ -197,13 +169,13 @@ class SketchLocalOutlierFactor(OutlierMixin, NearestQueries):
             return self.negative_outlier_factor_.copy()
         return self._negative_factors(self._kneighbors(rows, self.n_neighbors_), rows)
 
-    def _mean_reach(self, found: Answer) -> Array:
+    def _mean_reach(self, found: Neighbours) -> Array:
         """One over the local density. No row is reached sooner than its own last neighbour."""
         with np.errstate(over="ignore"):
-            reaches = np.maximum(found.distances, self._k_distances[found.rows])
+            reaches = np.maximum(found.shown, self._k_distances[found.rows])
             return reaches.mean(axis=1) + LEAST_REACH
 
-    def _negative_factors(self, found: Answer, rows: Matrix) -> Array:
+    def _negative_factors(self, found: Neighbours, rows: Matrix) -> Array:
         _check_defined(found.distances, self.metric)
         with np.errstate(over="ignore", invalid="ignore"):
             ratios = self._mean_reach(found)[:, None] / self._mean_reaches[found.rows]

@@ -7,10 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lpsketch._core import checks
+from lpsketch._core.pairs import Neighbours, Pairs
 from lpsketch._core.snapshots import reader
 from lpsketch._core.types import Array, Graph, Matrix, MatrixLike
-from lpsketch._exact.pairs import Pairs
-from lpsketch._index.answers import Answer
 from lpsketch._index.settings import Settings
 from lpsketch._neighbors.base import NeighborsBase
 from lpsketch._neighbors.graphs import MODES, graph
@@ -47,7 +46,7 @@ class NearestQueries(NeighborsBase):
             The numbers of the training rows.
         """
         found = self._kneighbors(self._queries(X), n_neighbors, among)
-        return (found.distances, found.rows) if return_distance else found.rows
+        return (found.shown, found.rows) if return_distance else found.rows
 
     @reader
     def kneighbors_graph(
@@ -67,13 +66,13 @@ class NearestQueries(NeighborsBase):
         counts = np.full(len(indices), indices.shape[1])
         return graph(distances, indices, counts, self.n_samples_fit_, mode)
 
-    def _kneighbors(self, X: Matrix | None, n_neighbors: Any, among: Any = None) -> Answer:
+    def _kneighbors(self, X: Matrix | None, n_neighbors: Any, among: Any = None) -> Neighbours:
         allowed = self._allowed(among)
         count = self._n_searched(X, n_neighbors, allowed)
         found = self._source.nearest(X, count, allowed, self._runner())
         if X is None:
             found = found.without(np.arange(self.n_samples_fit_, dtype=np.intp))
-        return Answer.of(found)
+        return found
 
     def _n_searched(self, X: Matrix | None, n_neighbors: Any, allowed: Array | None = None) -> int:
         count = self.n_neighbors if n_neighbors is None else n_neighbors
@@ -99,6 +98,8 @@ class NearestQueries(NeighborsBase):
 
 
 class RadiusQueries(NeighborsBase):
+    n_neighbors: int | None = None  # as in scikit-learn, unless it is an argument
+
     @reader
     def radius_neighbors(
         self,
@@ -172,13 +173,3 @@ def ragged(values: Array, counts: Array) -> Array:
     # Slices by hand, as `np.split` is several times as slow.
     edges = pairwise(accumulate(counts.tolist(), initial=0))
     return np.fromiter((values[start:stop] for start, stop in edges), object, len(counts))
-
-
-class RadiusOnly(RadiusQueries):
-    """For the estimators that take no sketch arguments: these values ask for exact search."""
-
-    n_neighbors = None
-    n_components = projection = estimator = n_candidates = "auto"
-    rerank = True
-    target_recall = 1.0
-    random_state = verbose = 0

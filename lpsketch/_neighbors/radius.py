@@ -1,6 +1,7 @@
 """The classifier, regressor and transformer that use all rows within a radius."""
 
 import warnings
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
@@ -11,16 +12,17 @@ from sklearn.neighbors import (
 )
 
 from lpsketch._core import checks
+from lpsketch._core.checks import is_named
+from lpsketch._core.pairs import Pairs
 from lpsketch._core.rows import as_dense
 from lpsketch._core.snapshots import reader
 from lpsketch._core.storage import public
 from lpsketch._core.types import Array, Graph, MatrixLike
-from lpsketch._exact.pairs import Pairs
-from lpsketch._neighbors.arguments import is_named
 from lpsketch._neighbors.classifier import Classifier, shares, winners
 from lpsketch._neighbors.docs import with_shared_docs
 from lpsketch._neighbors.labels import each_output
-from lpsketch._neighbors.queries import RadiusOnly
+from lpsketch._neighbors.parameters import ExactParameters
+from lpsketch._neighbors.queries import RadiusQueries
 from lpsketch._neighbors.regressor import Regressor
 from lpsketch._neighbors.supervised import Neighbourhoods, RadiusSupervised
 from lpsketch._neighbors.unsupervised import GraphTransformer
@@ -30,7 +32,8 @@ from lpsketch._neighbors.weights import check_some_count, is_uniform
 @RadiusNeighborsClassifier.register
 @public
 @with_shared_docs
-class SketchRadiusNeighborsClassifier(Classifier, RadiusSupervised):
+@dataclass(repr=False, eq=False)
+class SketchRadiusNeighborsClassifier(Classifier, RadiusSupervised, ExactParameters):
     """scikit-learn's `RadiusNeighborsClassifier`: a vote among the rows within a radius.
 
     The search is always exact. Tied votes go to the lower label.
@@ -64,22 +67,10 @@ class SketchRadiusNeighborsClassifier(Classifier, RadiusSupervised):
     array([1, 0])
     """
 
-    outlier_label: Any
-
-    def __init__(
-        self,
-        radius: float = 1.0,
-        *,
-        weights: Any = "uniform",
-        algorithm: str = "auto",
-        leaf_size: int = 30,
-        p: float | None = 4,
-        metric: Any = "minkowski",
-        outlier_label: Any = None,
-        metric_params: dict[str, Any] | None = None,
-        n_jobs: int | None = None,
-    ) -> None:
-        self._set_arguments(locals())
+    radius: float = 1.0
+    _: KW_ONLY
+    weights: Any = "uniform"
+    outlier_label: Any = None
 
     @reader
     def predict(self, X: MatrixLike | None) -> Array:
@@ -147,7 +138,8 @@ class SketchRadiusNeighborsClassifier(Classifier, RadiusSupervised):
 @RadiusNeighborsRegressor.register
 @public
 @with_shared_docs
-class SketchRadiusNeighborsRegressor(Regressor, RadiusSupervised):
+@dataclass(repr=False, eq=False)
+class SketchRadiusNeighborsRegressor(Regressor, RadiusSupervised, ExactParameters):
     """scikit-learn's `RadiusNeighborsRegressor`: the mean target of the rows within a radius.
 
     The search is always exact.
@@ -171,19 +163,9 @@ class SketchRadiusNeighborsRegressor(Regressor, RadiusSupervised):
     array([1.5])
     """
 
-    def __init__(
-        self,
-        radius: float = 1.0,
-        *,
-        weights: Any = "uniform",
-        algorithm: str = "auto",
-        leaf_size: int = 30,
-        p: float | None = 4,
-        metric: Any = "minkowski",
-        metric_params: dict[str, Any] | None = None,
-        n_jobs: int | None = None,
-    ) -> None:
-        self._set_arguments(locals())
+    radius: float = 1.0
+    _: KW_ONLY
+    weights: Any = "uniform"
 
     @reader
     def predict(self, X: MatrixLike | None) -> Array:
@@ -211,7 +193,8 @@ class SketchRadiusNeighborsRegressor(Regressor, RadiusSupervised):
 @RadiusNeighborsTransformer.register
 @public
 @with_shared_docs
-class SketchRadiusNeighborsTransformer(GraphTransformer, RadiusOnly):
+@dataclass(repr=False, eq=False)
+class SketchRadiusNeighborsTransformer(GraphTransformer, RadiusQueries, ExactParameters):
     """scikit-learn's `RadiusNeighborsTransformer`: rows to a graph of the training rows near them.
 
     The search is always exact.
@@ -236,19 +219,9 @@ class SketchRadiusNeighborsTransformer(GraphTransformer, RadiusOnly):
     array([[0., 2., 1.]])
     """
 
-    def __init__(
-        self,
-        *,
-        mode: str = "distance",
-        radius: float = 1.0,
-        algorithm: str = "auto",
-        leaf_size: int = 30,
-        metric: Any = "minkowski",
-        p: float | None = 4,
-        metric_params: dict[str, Any] | None = None,
-        n_jobs: int | None = None,
-    ) -> None:
-        self._set_arguments(locals())
+    _: KW_ONLY
+    mode: str = "distance"
+    radius: float = 1.0
 
     def transform(self, X: MatrixLike) -> Graph:
         """The CSR graph, of shape (n_queries, n_samples_fit_)."""

@@ -7,17 +7,18 @@ from sklearn.neighbors import sort_graph_by_row_values
 from sklearn.utils import check_array
 from sklearn.utils.validation import validate_data
 
+from lpsketch._approximate.options import sketch_order
 from lpsketch._core import checks
+from lpsketch._core.checks import is_named
+from lpsketch._core.mappings import Watch, is_memory_mapped
+from lpsketch._core.pairs import Neighbours, Pairs
 from lpsketch._core.rows import Rows, as_dense
 from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array, Matrix
 from lpsketch._core.values import numeric, within_float64
-from lpsketch._exact.pairs import Neighbours, Pairs
 from lpsketch._index.index import Index
 from lpsketch._index.settings import Settings
-from lpsketch._kernels.loading import with_fallback
-from lpsketch._neighbors.arguments import is_named
-from lpsketch._neighbors.borrowing import Watch
+from lpsketch._neighbors.borrowing import arrays_of
 from lpsketch._sketch.recognition import ROWS_CHECKED, check_layout, read_layout
 from lpsketch._sketch.stamps import SAME_FIT_REMEDY
 
@@ -37,10 +38,12 @@ class OwnIndex:
     """The usual `Source`. It refuses to go on once a memory map of its rows has changed."""
 
     def __init__(self, index: Index) -> None:
-        self.index, self._watch = index, Watch(index.held())
+        arrays = [array for part in index.held().parts for array in arrays_of(part) if array.size]
+        self.index, self._watches = index, [Watch(X) for X in arrays if is_memory_mapped(X)]
 
     def unchanged(self) -> Index:
-        self._watch.check()
+        for watch in self._watches:
+            watch.check()
         return self.index
 
     def queries(self, model: Any, X: Any) -> Matrix | None:
@@ -51,10 +54,10 @@ class OwnIndex:
 
     def ranked(self, X: Any, count: int, among: Array | None, runner: Runner) -> Neighbours:
         """`nearest`, by reduced distances."""
-        return with_fallback(lambda: self.unchanged().nearest(X, count, among, runner))
+        return self.unchanged().nearest(X, count, among, runner)
 
     def within(self, X: Any, radii: Array, among: Array | None, runner: Runner) -> Pairs:
-        return with_fallback(lambda: self.unchanged().within(X, radii, among, runner))
+        return self.unchanged().within(X, radii, among, runner)
 
 
 def validated(model: Any, X: Any, settings: Settings, *, reset: bool) -> Matrix:
@@ -77,7 +80,7 @@ def validated(model: Any, X: Any, settings: Settings, *, reset: bool) -> Matrix:
     settings.metric.check_values(rows, X)
     if settings.route == "sketches":
         few = as_dense(Rows(rows).spread(ROWS_CHECKED))
-        check_layout(few, read_layout(few, settings.metric.sketch_order, settings.matrices))
+        check_layout(few, read_layout(few, sketch_order(settings.metric), settings.matrices))
     return rows
 
 

@@ -1,6 +1,7 @@
 """What classifiers and regressors share: keeping targets, and finding those of neighbours."""
 
 from collections.abc import Iterator
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +15,8 @@ from lpsketch._core.types import Array
 from lpsketch._core.values import check_unmasked
 from lpsketch._index.settings import Settings
 from lpsketch._neighbors.base import Updatable
-from lpsketch._neighbors.queries import NearestQueries, RadiusOnly
+from lpsketch._neighbors.parameters import SketchParameters
+from lpsketch._neighbors.queries import NearestQueries, RadiusQueries
 from lpsketch._neighbors.weights import check_weights, queries_of, radius_weights
 
 
@@ -75,31 +77,14 @@ class Supervised(MultiOutputMixin, Updatable):
         self._targets = Rows(as_dense(self._targets[:]).compress(~is_removed, axis=0))
 
 
-class SupervisedBase(Supervised, NearestQueries):
-    def __init__(
-        self,
-        n_neighbors: int | None = 5,
-        *,
-        weights: Any = "uniform",
-        algorithm: str = "auto",
-        leaf_size: int = 30,
-        p: float | None = 4,
-        metric: Any = "minkowski",
-        metric_params: dict[str, Any] | None = None,
-        n_jobs: int | None = None,
-        n_components: int | str = "auto",
-        projection: str = "auto",
-        estimator: str = "auto",
-        rerank: bool = True,
-        n_candidates: int | str = "auto",
-        target_recall: float = 0.99,
-        random_state: int | np.random.RandomState | None = 0,
-        verbose: int = 0,
-    ) -> None:
-        self._set_arguments(locals())
+@dataclass(repr=False, eq=False)
+class SupervisedBase(Supervised, NearestQueries, SketchParameters):
+    n_neighbors: int | None = 5
+    _: KW_ONLY
+    weights: Any = "uniform"
 
 
-class RadiusSupervised(Supervised, RadiusOnly):
+class RadiusSupervised(Supervised, RadiusQueries):
     def _neighbourhoods(self, X: Any) -> Neighbourhoods:
         pairs, counts = self._within(X, None)
         weights = radius_weights(pairs.distances, counts, self)

@@ -1,5 +1,6 @@
 """SketchNearestNeighbors and SketchKNeighborsTransformer."""
 
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -8,17 +9,18 @@ from sklearn.neighbors import KNeighborsTransformer, NearestNeighbors
 from sklearn.utils.validation import check_is_fitted
 
 from lpsketch._core import checks
+from lpsketch._core.pairs import Neighbours, Pairs
 from lpsketch._core.snapshots import writer
 from lpsketch._core.storage import public
 from lpsketch._core.types import Graph, MatrixLike
 from lpsketch._core.values import as_builtin
-from lpsketch._exact.pairs import Neighbours, Pairs
 from lpsketch._index.settings import Settings
 from lpsketch._metrics.names import kind_of
 from lpsketch._neighbors.arguments import read_settings
 from lpsketch._neighbors.base import NeighborsBase, Updatable
 from lpsketch._neighbors.docs import with_shared_docs
 from lpsketch._neighbors.graphs import MODES, graph
+from lpsketch._neighbors.parameters import SketchParameters
 from lpsketch._neighbors.queries import NearestQueries, RadiusQueries
 
 
@@ -64,7 +66,8 @@ class GraphTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Unsupe
 @NearestNeighbors.register
 @public
 @with_shared_docs
-class SketchNearestNeighbors(Unsupervised, NearestQueries, RadiusQueries):
+@dataclass(repr=False, eq=False)
+class SketchNearestNeighbors(Unsupervised, NearestQueries, RadiusQueries, SketchParameters):
     """scikit-learn's `NearestNeighbors`, fast at every p.
 
     Parameters
@@ -84,33 +87,16 @@ class SketchNearestNeighbors(Unsupervised, NearestQueries, RadiusQueries):
     (array([[1., 2.]]), array([[2, 1]]))
     """
 
-    def __init__(
-        self,
-        *,
-        n_neighbors: int | None = 5,
-        radius: float | None = 1.0,
-        algorithm: str = "auto",
-        leaf_size: int = 30,
-        p: float | None = 4,
-        metric: Any = "minkowski",
-        metric_params: dict[str, Any] | None = None,
-        n_jobs: int | None = None,
-        n_components: int | str = "auto",
-        projection: str = "auto",
-        estimator: str = "auto",
-        rerank: bool = True,
-        n_candidates: int | str = "auto",
-        target_recall: float = 0.99,
-        random_state: int | np.random.RandomState | None = 0,
-        verbose: int = 0,
-    ) -> None:
-        self._set_arguments(locals())
+    _: KW_ONLY
+    n_neighbors: int | None = 5
+    radius: float | None = 1.0
 
 
 @KNeighborsTransformer.register
 @public
 @with_shared_docs
-class SketchKNeighborsTransformer(GraphTransformer, NearestQueries):
+@dataclass(repr=False, eq=False)
+class SketchKNeighborsTransformer(GraphTransformer, NearestQueries, SketchParameters):
     """scikit-learn's `KNeighborsTransformer`: rows to a graph of their nearest training rows.
 
     Parameters
@@ -132,27 +118,9 @@ class SketchKNeighborsTransformer(GraphTransformer, NearestQueries):
            [0., 3., 0.]])
     """
 
-    def __init__(
-        self,
-        *,
-        mode: str = "distance",
-        n_neighbors: int | None = 5,
-        algorithm: str = "auto",
-        leaf_size: int = 30,
-        p: float | None = 4,
-        metric: Any = "minkowski",
-        metric_params: dict[str, Any] | None = None,
-        n_jobs: int | None = None,
-        n_components: int | str = "auto",
-        projection: str = "auto",
-        estimator: str = "auto",
-        rerank: bool = True,
-        n_candidates: int | str = "auto",
-        target_recall: float = 0.99,
-        random_state: int | np.random.RandomState | None = 0,
-        verbose: int = 0,
-    ) -> None:
-        self._set_arguments(locals())
+    _: KW_ONLY
+    mode: str = "distance"
+    n_neighbors: int | None = 5
 
     def transform(self, X: MatrixLike) -> Graph:
         """The CSR graph, of shape (n_queries, n_samples_fit_)."""

@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lpsketch._core import checks
+from lpsketch._core.checks import is_named
+from lpsketch._core.pairs import Neighbours
 from lpsketch._core.types import Array
 from lpsketch._core.values import numeric
-from lpsketch._index.answers import Answer
-from lpsketch._neighbors.arguments import is_named
 from lpsketch._neighbors.queries import ragged
 
 
@@ -28,9 +28,9 @@ def queries_of(counts: Array) -> Array:
     return np.repeat(np.arange(len(counts), dtype=np.intp), counts)
 
 
-def neighbour_weights(found: Answer, model: Any) -> Array:
+def neighbour_weights(found: Neighbours, model: Any) -> Array:
     """Of shape (queries, m). A neighbour at no distance has none, so a query may have none."""
-    distances, has_distance = found.distances, ~np.isnan(found.distances)
+    distances, has_distance = found.shown, ~np.isnan(found.distances)
     _check_weighable(distances, model)
     weights = model.weights
     result = _raw_weights(distances, weights)

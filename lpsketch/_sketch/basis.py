@@ -5,18 +5,20 @@ form q(f) = f'Bf. docs/method.md has the formulas. The estimate is biased and de
 data: it ranks neighbours well, and gives their distances only roughly.
 """
 
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 from scipy import sparse
 
 from lpsketch._core.columns import column_shares, compact, select
-from lpsketch._core.linalg import orthonormal, product
+from lpsketch._core.linalg import orthonormal
 from lpsketch._core.powers import power_features, power_sums, powers
-from lpsketch._core.rows import Rows, as_sparse
+from lpsketch._core.rows import Rows, as_sparse, product
 from lpsketch._core.scaling import Scaling, typical
+from lpsketch._core.state import storable
 from lpsketch._core.threads import FEWEST_ROWS_PER_PRODUCT, Runner, spans
-from lpsketch._core.types import Array, Matrix, Sparse, State
+from lpsketch._core.types import Array, Matrix, Sparse
 
 # The weight of what the basis leaves out. Neighbours share about half of it.
 RESIDUAL_WEIGHT = 0.5
@@ -33,23 +35,22 @@ MOST_SPARSE_COLUMNS = 2**14
 VALUES_PER_STEP = 2**17
 
 
+@storable
+@dataclass(frozen=True, eq=False)
 class LearnedBasis:
     """Column 0 of `basis` and `offsets` gives q(phi(x) - mu); the others give psi(x)."""
 
-    def __init__(
-        self,
-        p: int,
-        scaling: Scaling,
-        columns: Array | None,
-        basis: Array,
-        offsets: Array,
-        signs: Array,
-        n_components: int,
-    ) -> None:
-        self.p, self.scaling, self.columns = p, scaling, columns
-        self.basis, self.offsets, self.signs = basis, offsets, signs
-        self.n_components = n_components
-        self.width = len(signs) + 1
+    p: int
+    scaling: Scaling
+    columns: Array | None
+    basis: Array
+    offsets: Array
+    signs: Array
+    n_components: int
+
+    @property
+    def width(self) -> int:
+        return len(self.signs) + 1
 
     @classmethod
     def of(
@@ -105,23 +106,6 @@ class LearnedBasis:
     def _blocks(self) -> list[Array]:
         """The rows of the basis for each power."""
         return np.split(self.basis, self.p - 1)
-
-    def state(self) -> State:
-        arrays = {"basis": self.basis, "offsets": self.offsets, "signs": self.signs}
-        return dict(
-            kind="learned",
-            p=self.p,
-            frame=tuple(self.scaling),
-            columns=self.columns,
-            n_components=self.n_components,
-            **arrays,
-        )
-
-    @classmethod
-    def from_state(cls, state: State) -> Self:
-        arrays = state["basis"], state["offsets"], state["signs"]
-        scaling = Scaling(*state["frame"])
-        return cls(state["p"], scaling, state["columns"], *arrays, state["n_components"])
 
     def block_rows(self, rows: Rows, runner: Runner) -> int:
         row_bytes = 4 * (self.p + 2) * rows.values_per_row + 16 * self.width

@@ -3,15 +3,15 @@
 The sketches are read in place. Gathering them first would cost ten times as much as H does.
 """
 
-from functools import partial
+from itertools import combinations_with_replacement
 
 import numpy as np
 
 from lpsketch._core.powers import cross_coefficients
-from lpsketch._core.rows import Rows, as_dense, as_float
+from lpsketch._core.rows import Rows, as_dense, as_float, row_dots
 from lpsketch._core.threads import MEGABYTE, spans
 from lpsketch._core.types import Array
-from lpsketch._kernels.loading import compiled_kernels, kernels, with_fallback
+from lpsketch._kernels.loading import has_numba, loops, retried_without_numba
 from lpsketch._sketch.layout import Layout
 from lpsketch._sketch.products import same_rows
 
@@ -20,7 +20,7 @@ LARGE_JOB_VALUES = 2e8
 
 
 def expect_pairs(n_pairs: int, layout: Layout) -> None:
-    compiled_kernels(is_large_job=n_pairs * layout.width > LARGE_JOB_VALUES)
+    has_numba(is_large_job=n_pairs * layout.width > LARGE_JOB_VALUES)
 
 
 def gram_spans(n_pairs: int, layout: Layout) -> list[slice]:
@@ -39,7 +39,7 @@ def grams(A: Array, first: Array, B: Rows, second: Array, shape: tuple[int, int]
         if part.dtype not in (np.float32, np.float64) or not part.flags.c_contiguous:
             part, places = as_float(part[places]), np.arange(len(places))
         own, places = first[where].astype(np.int64), places.astype(np.int64)
-        H[:, :, where] = with_fallback(partial(_grams, A, own, part, places, shape))
+        H[:, :, where] = _grams(A, own, part, places, shape)
     return H
 
 
@@ -59,5 +59,15 @@ def are_equal(H: Array, A: Array, first: Array, B: Rows, second: Array, layout: 
     return is_equal
 
 
+@retried_without_numba
 def _grams(A: Array, first: Array, B: Array, second: Array, shape: tuple[int, int]) -> Array:
-    return kernels().difference_grams(A, first, B, second, shape)
+    if has_numba():
+        return loops.difference_grams(A, first, B, second, shape)
+    (n_blocks, k), H = shape, np.empty((shape[0], shape[0], len(first)))
+    for span in spans(len(first), MEGABYTE // (32 * n_blocks * k)):
+        differences = A[first[span], : n_blocks * k]
+        differences -= B[second[span], : n_blocks * k]
+        blocks = differences.reshape(-1, n_blocks, k)
+        for a, b in combinations_with_replacement(range(n_blocks), 2):
+            H[a, b, span] = H[b, a, span] = row_dots(blocks[:, a], blocks[:, b])
+    return H

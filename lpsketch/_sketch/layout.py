@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lpsketch._core.checks import check_option
+from lpsketch._core.state import storable
 from lpsketch._core.threads import BLOCK_BYTES, spans
 from lpsketch._core.types import Array, Matrix
-from lpsketch._kernels.interface import Blocks
+from lpsketch._kernels.arrays import Blocks
 from lpsketch._sketch import limits
 from lpsketch._sketch.stamps import STAMP_NAMES
 
@@ -48,6 +49,7 @@ def check_suits_learned(estimator: str, matrices: str) -> None:
         )
 
 
+@storable
 class Layout(NamedTuple):
     """Blocks of k projections, then the margins of orders 2 to 2p - 2.
 

@@ -8,7 +8,7 @@ is free, but no sign is negative there, so it holds -rho.
 
 import numpy as np
 
-from lpsketch._core.powers import row_dots
+from lpsketch._core.rows import row_dots
 from lpsketch._core.types import Array
 from lpsketch._sketch.basis import RESIDUAL_WEIGHT
 from lpsketch._sketch.layout import Layout

@@ -8,8 +8,7 @@ import numpy as np
 
 from lpsketch._core.columns import sparse_pieces
 from lpsketch._core.hashing import row_hashes
-from lpsketch._core.powers import row_dots
-from lpsketch._core.rows import Rows, as_dense
+from lpsketch._core.rows import Rows, as_dense, row_dots
 from lpsketch._core.threads import BLOCK_BYTES, MEGABYTE, Runner, spans
 from lpsketch._core.types import Array, Matrix, State
 from lpsketch._sketch import learned, limits
@@ -31,7 +30,7 @@ AT_THE_MEAN = 2.0**-26
 
 
 def learn_basis(X: Matrix, layout: Layout, seed: int) -> State:
-    """The state of a basis for the rows `X`, and the number that its sketches will carry."""
+    """A basis for the rows `X`, and the number that its sketches will carry."""
     rows, rng, p = Rows(X), np.random.RandomState(seed), layout.p
     feature_bytes = 4 * (p - 1) * rows.values_per_row
     count = int(np.clip(BASIS_BYTES / (2 * feature_bytes), FEWEST_BASIS_ROWS, BASIS_ROWS))
@@ -42,8 +41,8 @@ def learn_basis(X: Matrix, layout: Layout, seed: int) -> State:
     try:
         with np.errstate(over="raise", invalid="raise"):
             wider = layout.k + min(layout.k, EXTRA_COMPONENTS)
-            state = LearnedBasis.of(rows, sample, p, wider, rng).first((p - 1) * layout.k).state()
-            finite = np.isfinite(state["basis"]).all() and np.isfinite(state["offsets"]).all()
+            basis = LearnedBasis.of(rows, sample, p, wider, rng).first((p - 1) * layout.k)
+            finite = all(np.isfinite(each).all() for each in (basis.basis, basis.offsets))
     except (FloatingPointError, OverflowError, np.linalg.LinAlgError):
         finite = False
     if not finite:
@@ -59,7 +58,7 @@ def learn_basis(X: Matrix, layout: Layout, seed: int) -> State:
         )
     # From what was learned from, so that rounding in the basis does not change it.
     source = np.append(row_hashes(sample), np.uint64(seed)).astype("<u8")
-    return {"basis": state, "fit": crc32(source.tobytes()) % FIT_NUMBERS}
+    return {"basis": basis, "fit": crc32(source.tobytes()) % FIT_NUMBERS}
 
 
 class LearnedProjector(Projector):
@@ -67,13 +66,12 @@ class LearnedProjector(Projector):
 
     def __init__(self, transformer: Any) -> None:
         super().__init__(transformer)
-        state, self.fit = transformer._learned["basis"], transformer._learned["fit"]
-        self.basis = LearnedBasis.from_state(state)
+        self.basis, self.fit = transformer._learned["basis"], transformer._learned["fit"]
         self.scaling = self.basis.scaling
         self.exponent = (int(np.frexp(self.scaling.unit)[1]) - 1) * self.layout.p
         # A sketch has room for the count of positive signs only, so those come first.
-        self.order = np.argsort(-state["signs"], kind="stable")
-        self.signs = state["signs"][self.order].astype(np.float64)
+        self.order = np.argsort(-self.basis.signs, kind="stable")
+        self.signs = self.basis.signs[self.order].astype(np.float64)
         self.offsets = self.basis.offsets.astype(np.float64)
 
     def names(self) -> list[str]:

@@ -11,7 +11,7 @@ from lpsketch._core import checks, powers
 from lpsketch._core.rows import as_float, mirror_upper_triangle
 from lpsketch._core.storage import Stored, public
 from lpsketch._core.threads import Runner, spans
-from lpsketch._core.types import Array, State
+from lpsketch._core.types import Array
 from lpsketch._core.values import numeric
 from lpsketch._sketch import estimates
 from lpsketch._sketch.adaptive import adaptive, half_width, trusted_components
@@ -198,10 +198,6 @@ class SketchedLpMetric(Stored, BaseEstimator):
 
     def _prior(self) -> Prior:
         return checked_prior(self.prior) if self.estimator == "shrunk" else NO_PRIOR
-
-    def _restore(self, attributes: State) -> None:
-        self.prior = None  # formats 1 to 3 have none
-        super()._restore(attributes)
 
     def _layout(self, S: Array, estimator: str) -> Layout:
         layout = read_layout(S, int(self.p), self.matrices)

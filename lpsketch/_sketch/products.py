@@ -6,7 +6,8 @@ distance, which the first blocks of two sketches give, and stands in for "shrunk
 
 import numpy as np
 
-from lpsketch._core.powers import cross_coefficients, row_dots
+from lpsketch._core.powers import cross_coefficients
+from lpsketch._core.rows import row_dots
 from lpsketch._core.types import Array
 from lpsketch._sketch import learned
 from lpsketch._sketch.layout import Layout

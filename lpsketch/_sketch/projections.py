@@ -8,8 +8,8 @@ from scipy import sparse
 
 from lpsketch._core import checks
 from lpsketch._core.hashing import mix
-from lpsketch._core.types import Matrix
-from lpsketch._kernels.interface import Hash
+from lpsketch._core.types import Array, Matrix
+from lpsketch._kernels.arrays import Hash
 from lpsketch._sketch import limits
 
 PROJECTIONS = ("gaussian", "achlioptas", "sparse", "hashed")
@@ -88,3 +88,13 @@ def hashed_matrix(k: int, seed: int, number: int) -> Hash:
     edges = np.arange(entries + 1, dtype=np.int64) * k // entries
     streams = (seed << 32) + number * HASHED_ENTRIES + np.arange(entries, dtype=np.uint64)
     return Hash(mix(streams), edges, np.outer(np.sqrt(np.diff(edges) / k), [1, -1]))
+
+
+def hashed_columns(hashed: Hash, columns: Array) -> sparse.csc_array:
+    lengths, one = np.diff(hashed.edges).astype(np.uint64), np.uint64(1)
+    bits = mix(mix(columns.astype(np.uint64))[:, None] ^ hashed.streams)
+    places = ((bits >> one) % lengths + hashed.edges[:-1].astype(np.uint64)).astype(np.int32)
+    weights = np.where(bits & one, hashed.values[:, 1], hashed.values[:, 0])
+    indptr = np.arange(0, places.size + 1, len(hashed.streams), dtype=np.int32)
+    shape = int(hashed.edges[-1]), len(columns)
+    return sparse.csc_array((weights.ravel(), places.ravel(), indptr), shape=shape)

@@ -5,21 +5,30 @@ whose temporaries stay in cache and within `working_memory`, however wide the ro
 """
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from lpsketch._core.columns import compact, placed, select, sparse_pieces
-from lpsketch._core.rows import Rows, as_dense, as_float, as_sparse, stack, view_of_rows
+from lpsketch._core.powers import margins, powers
+from lpsketch._core.rows import (
+    READABLE_DTYPES,
+    Rows,
+    as_dense,
+    as_float,
+    as_sparse,
+    stack,
+    view_of_rows,
+)
 from lpsketch._core.threads import Runner, spans
 from lpsketch._core.types import Array, Matrix, Sparse
-from lpsketch._kernels import fallback
-from lpsketch._kernels.interface import PANEL_ROWS, READABLE_DTYPES, Blocks, Kernels
-from lpsketch._kernels.loading import compiled_kernels, kernels, with_fallback
+from lpsketch._kernels.arrays import PANEL_ROWS, Blocks, Hash
+from lpsketch._kernels.loading import has_numba, loops, retried_without_numba
 from lpsketch._sketch import limits
 from lpsketch._sketch.layout import Layout
-from lpsketch._sketch.projections import HASHED_ENTRIES, hashed_matrix
+from lpsketch._sketch.projections import HASHED_ENTRIES, hashed_columns, hashed_matrix
 from lpsketch._sketch.stamps import stamped
 
 # Room for the sums that estimators form, which they do in float64 whatever the sketches are.
@@ -78,7 +87,7 @@ class Projector:
         stay_sparse = rows.is_sparse and self.mean is None
         values = SPARSE_VALUE_WEIGHT * rows.values_per_row if stay_sparse else rows.width
         n_powers = len(rows) * values * len(self.layout.contents)
-        compiled_kernels(is_large_job=n_powers > LARGE_JOB_POWERS)
+        has_numba(is_large_job=n_powers > LARGE_JOB_POWERS)
         return runner.rows_for_product(20 * self.layout.width)
 
     def sketch(self, X: Matrix, runner: Runner, first_column: int = 0) -> Array:
@@ -119,28 +128,29 @@ class Projector:
     def _underflows(self, S: Array) -> bool:
         return bool(S[self._largest(S)[0] < np.finfo(self.layout.dtype).tiny].any())
 
+    @retried_without_numba
     def _in_blocks(
         self, sketch: Callable[[Matrix], Array], X: Matrix, out: Array, runner: Runner
     ) -> Array:
         size = self.prepare(Rows(X), runner)
-        return with_fallback(
-            lambda: runner.fill(out, lambda span: sketch(view_of_rows(X, span)), size)
-        )
+        return runner.fill(out, lambda span: sketch(view_of_rows(X, span)), size)
 
     def _add_dense_rows(
         self, X: Matrix, first_column: int, number: int, blocks: Blocks, S: Array, runner: Runner
     ) -> None:
-        loops = self._loops_for_dense_rows(len(S), runner)
+        # BLAS is as fast on a dense matrix. The loop works on a whole panel, however few rows come.
+        has_room = runner.rows_within(8 * self.layout.width) >= PANEL_ROWS
+        is_compiled = has_room and not self.has_dense_matrix and has_numba()
         is_readable = isinstance(X, np.ndarray) and X.dtype in READABLE_DTYPES and X.flags.aligned
         # NumPy writes out a piece's powers. The compiled loops need at most a copy in float64.
-        value_bytes = 8 * (blocks.n_powers + 3) if loops is fallback else 8
+        value_bytes = 8 if is_compiled else 8 * (blocks.n_powers + 3)
         # The piece and its part of the matrix each get half of a block's memory.
         n_columns = min(
-            COLUMNS_FOR_BLAS if loops is fallback and self.has_dense_matrix else PIECE_COLUMNS,
+            COLUMNS_FOR_BLAS if self.has_dense_matrix else PIECE_COLUMNS,
             runner.rows_within(2 * max(self._column_bytes(), value_bytes)),
         )
         n_rows = runner.rows_within(2 * value_bytes * min(n_columns, X.shape[1]))
-        if is_readable and loops is not fallback:
+        if is_readable and is_compiled:
             n_rows = len(S)
 
         for columns in spans(X.shape[1], n_columns):
@@ -151,27 +161,28 @@ class Projector:
                 runner.check_interrupt()
                 piece = as_dense(X[rows, columns])
                 piece = piece if is_readable else as_float(piece)
-                loops.sketch_dense_rows(piece, origin, matrix, blocks, S[rows])
+                if is_compiled:
+                    loops.sketch_dense_rows(piece, origin, as_sparse(matrix), blocks, S[rows])
+                else:
+                    _add_sketches(piece, origin, matrix, blocks, S[rows])
 
     def _add_sparse_rows(
         self, X: Sparse, number: int, blocks: Blocks, S: Array, runner: Runner
     ) -> None:
-        loops, value_bytes = kernels(), SPARSE_VALUE_BYTES
-        if loops is fallback or sparse.issparse(self.components):
+        is_compiled, value_bytes = has_numba(), SPARSE_VALUE_BYTES
+        if not is_compiled or sparse.issparse(self.components):
             value_bytes += 8 * (blocks.n_powers + 3)
             value_bytes += 0 if self.has_dense_matrix else int(self._column_bytes())
         for rows, piece in sparse_pieces(X, runner.rows_within(value_bytes)):
             runner.check_interrupt()
-            loops.sketch_sparse_rows(*self._matched(piece, number, runner), blocks, S[rows])
-
-    def _loops_for_dense_rows(self, n_rows: int, runner: Runner) -> Kernels:
-        """The compiled ones work on a whole panel of rows, however few there are."""
-        compiled = compiled_kernels()
-        if not compiled or runner.rows_within(8 * self.layout.width) < PANEL_ROWS:
-            return fallback
-        if not self.has_dense_matrix:
-            return compiled
-        return compiled if compiled.has_fast_products and n_rows >= PANEL_ROWS else fallback
+            piece, matrix = self._matched(piece, number, runner)
+            if is_compiled:
+                loops.sketch_sparse_rows(piece, matrix, blocks, S[rows])
+                continue
+            if isinstance(matrix, Hash):
+                columns, piece = compact(piece)
+                matrix = hashed_columns(matrix, columns)
+            _add_sketches(piece, None, matrix, blocks, S[rows])
 
     def _column_bytes(self) -> float:
         """What a column of one matrix takes in a piece."""
@@ -187,9 +198,7 @@ class Projector:
         k = self.layout.k
         if self.components is not None:
             return self.components[number * k : (number + 1) * k, columns]
-        hashed = hashed_matrix(k, self.seed, number)
-        numbers = np.arange(columns.start, columns.stop, dtype=np.int64)
-        return hashed.with_entries(*kernels().hash_columns(numbers, hashed)).tocsr()
+        return _hashed_section(k, self.seed, number, columns.start, columns.stop)
 
     def _matched(self, X: Sparse, number: int, runner: Runner) -> tuple[Sparse, Any]:
         """`X` and a matrix as `sketch_sparse_rows` takes them, cut to the same columns."""
@@ -205,3 +214,23 @@ class Projector:
         step = runner.rows_within(ENTRY_BYTES * matrix.nnz / k)
         parts = [select(view_of_rows(matrix, span), columns) for span in spans(k, step)]
         return X, as_sparse(stack(parts)).tocsc()
+
+
+@lru_cache(maxsize=4)
+def _hashed_section(k: int, seed: int, number: int, start: int, stop: int) -> Sparse:
+    columns = np.arange(start, stop, dtype=np.int64)
+    return hashed_columns(hashed_matrix(k, seed, number), columns).tocsr()
+
+
+def _add_sketches(X: Matrix, origin: Array | None, matrix: Any, blocks: Blocks, S: Array) -> None:
+    """Add `(X - origin)**a @ matrix.T` to `S` for each power a of `blocks`, and the margins."""
+    k, n_powers = matrix.shape[0], blocks.n_powers
+    # The highest margin is the square of a power half as high.
+    highest = max(blocks.lowest + n_powers - 1, (blocks.n_margins + 1) // 2)
+    with np.errstate(all="ignore"):
+        row_powers = list(powers(X if origin is None else X - origin, highest))
+        for place, power in enumerate(row_powers[blocks.lowest - 1 :][:n_powers]):
+            first = blocks.first_column + place * k
+            S[:, first : first + k] += as_dense(power @ matrix.T)
+        if blocks.n_margins:
+            S[:, -blocks.n_margins :] += margins(row_powers)

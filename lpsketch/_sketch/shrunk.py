@@ -12,8 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lpsketch._core.checks import require
-from lpsketch._core.powers import cross_coefficients, row_dots
-from lpsketch._core.rows import Rows, as_dense, as_float, sample_places
+from lpsketch._core.powers import cross_coefficients
+from lpsketch._core.rows import Rows, as_dense, as_float, row_dots, sample_places
+from lpsketch._core.state import storable
 from lpsketch._core.threads import MEGABYTE, spans
 from lpsketch._core.types import Array
 from lpsketch._core.values import as_builtin
@@ -48,6 +49,7 @@ PRODUCT_ROUNDING = 1e-12
 LARGEST_FLOAT = float(np.finfo(np.float64).max)
 
 
+@storable
 class Prior(NamedTuple):
     """What is usual among near pairs."""
 

@@ -211,10 +211,8 @@ class LpSketchTransformer(Stored, TransformerMixin, BaseEstimator):
         return attributes
 
     def _restore(self, attributes: State) -> None:
-        # Format 1 has no dtype.
-        self.dtype = np.dtype(attributes.pop("scalar_type", "float64")).type
-        if "seed_" in attributes:  # formats 1 to 4 always named their projection
-            self.projection_ = attributes["projection"]
+        if "scalar_type" in attributes:
+            attributes["dtype"] = np.dtype(attributes.pop("scalar_type")).type
         super()._restore(attributes)
 
     def __sklearn_tags__(self) -> Tags:

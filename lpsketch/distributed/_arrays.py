@@ -10,11 +10,11 @@ from scipy import sparse
 from sklearn.utils.validation import validate_data
 
 from lpsketch._core import checks
+from lpsketch._core.checks import is_named
 from lpsketch._core.rows import as_dense, canonical
 from lpsketch._core.threads import spans
 from lpsketch._core.types import Matrix
 from lpsketch._metrics.sums import Hamming
-from lpsketch._neighbors.arguments import is_named
 from lpsketch._neighbors.sources import with_remedy_for_sketches
 from lpsketch._sketch.metric import SketchedLpMetric
 from lpsketch.distributed._placement import futures

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import dask
 import numpy as np
 
+from lpsketch._core.pairs import Neighbours, Pairs
 from lpsketch._core.threads import Runner, spans
 from lpsketch._core.types import Array
-from lpsketch._exact.pairs import Neighbours, Pairs
 from lpsketch.distributed import _labels, _shards
 from lpsketch.distributed._arrays import Block, row_blocks, validate
 from lpsketch.distributed._placement import Placement, task

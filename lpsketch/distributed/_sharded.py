@@ -322,15 +322,13 @@ class ShardedNeighbors(Stored, BaseEstimator):
 
     def _to_stored(self, attributes: State) -> State:
         if "_shards" in attributes:
-            gathered = Placement(attributes["_shards"], {}, send=False).gather()
-            attributes["_shards"] = [shard.state() for shard in gathered]
+            attributes["_shards"] = list(Placement(attributes["_shards"], {}, send=False).gather())
         return attributes
 
     def _restore(self, attributes: State) -> None:
-        attributes.pop("recall_", None)  # formats 1 to 4 stored it
         super()._restore(attributes)
         if "_shards" in attributes:
-            loaded = [_shards.Shard.from_state(state) for state in attributes["_shards"]]
+            loaded = vars(self)["_shards"]
             self._shards = [dask.delayed(shard, traverse=False) for shard in loaded]
             self._summaries = [_shards.summarise(shard, is_classifier(self)) for shard in loaded]
             self._template, self._sent = clone(loaded[0].search), {}

@@ -1,7 +1,6 @@
 """What runs on the workers: fitting one shard, searching it, and merging shards' answers."""
 
 from dataclasses import dataclass, replace
-from functools import reduce
 from typing import Any, NamedTuple
 
 import joblib
@@ -12,10 +11,11 @@ from sklearn.utils.multiclass import check_classification_targets
 
 from lpsketch._approximate.estimated import EstimatedSearch
 from lpsketch._approximate.shrinking import Shrinking
+from lpsketch._core.pairs import Neighbours, Pairs
 from lpsketch._core.rows import Rows, stack
 from lpsketch._core.snapshots import snapshot
-from lpsketch._core.types import Array, Matrix, State
-from lpsketch._exact.pairs import Neighbours, Pairs
+from lpsketch._core.state import storable
+from lpsketch._core.types import Array, Matrix
 from lpsketch._neighbors.classifier import SketchKNeighborsClassifier
 from lpsketch._neighbors.regressor import SketchKNeighborsRegressor
 from lpsketch._neighbors.sources import OwnIndex
@@ -24,18 +24,12 @@ from lpsketch._sketch.layout import Layout
 from lpsketch._sketch.shrunk import pool_places
 
 
+@storable
 @dataclass(eq=False)
 class Shard:
     search: SketchNearestNeighbors
     targets: Array | None
     first_row: int
-
-    def state(self) -> State:
-        return {"search": self.search, "targets": self.targets, "first_row": self.first_row}
-
-    @classmethod
-    def from_state(cls, state: State) -> "Shard":
-        return cls(state["search"], state["targets"], state["first_row"])
 
     def __sizeof__(self) -> int:
         """Dask reads this, and so sends queries to shards, not shards to queries."""
@@ -187,7 +181,8 @@ def nearest(shard: Shard, X: Matrix, count: int) -> Neighbours:
 
 
 def merge(answers: list[Neighbours], count: int) -> Neighbours:
-    return reduce(lambda first, second: first.merged(second, count), answers)
+    distances, rows = Neighbours(*map(np.hstack, zip(*answers, strict=True))).in_order()
+    return Neighbours(distances[:, :count].copy(), rows[:, :count].copy())
 
 
 def shown(shard: Shard, found: Neighbours) -> Neighbours:

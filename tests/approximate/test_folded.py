@@ -13,7 +13,6 @@ from sklearn.base import clone
 import lpsketch
 from lpsketch import SketchNearestNeighbors
 from lpsketch._approximate.folded import Folder
-from lpsketch._exact.choice import ExactSearch
 from tests.helpers import curved, each_format, engine_of, recall
 
 WIDTH = 2200
@@ -121,22 +120,15 @@ def test_a_near_copy_with_many_columns_overwritten_is_found_below_p_1(form, shor
 
 
 @pytest.mark.parametrize("options", [FOLDED, {"projection": "hashed"}, {"rerank": False}], ids=str)
-def test_fit_never_searches_all_rows_exactly_and_the_recall_is_honest(options, monkeypatch):
-    sizes, nearest = [], ExactSearch.nearest
-
-    def counting(search, *arguments):
-        sizes.append((len(search.stored), search.stored.width))
-        return nearest(search, *arguments)
-
-    monkeypatch.setattr(ExactSearch, "nearest", counting)
+def test_fit_never_searches_all_rows_exactly_and_the_recall_is_honest(options, calls):
     model = SketchNearestNeighbors(n_candidates=5, **options).fit(X)
-    assert X.shape not in sizes
+    assert X.shape not in [call.shape for call in calls]
     true = recall(model.kneighbors(QUERIES)[1], X, QUERIES)
     assert true < 0.97
     assert model.recall_ == pytest.approx(true, abs=0.06)
-    n_searches = len(sizes)
+    n_searches = len(calls)
     assert model.recall_ == model.recall_
-    assert len(sizes) == n_searches
+    assert len(calls) == n_searches
     assert pickle.loads(pickle.dumps(model)).recall_ == model.recall_
 
 

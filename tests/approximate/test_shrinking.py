@@ -39,13 +39,13 @@ def assert_ranked_by(metric, found, queries=SKETCHED_QUERIES, stored=S):
 @pytest.fixture
 def listed(monkeypatch):
     """For each proxy, the number of queries that got a shortlist from it."""
-    counts, nearest = {"l2": [], "difference": []}, SketchScan.nearest
+    counts, nearest = {"l2": [], "difference": []}, SketchScan.search
 
     def counting(scan, queries, *arguments):
         counts[scan.estimator].append(len(queries))
         return nearest(scan, queries, *arguments)
 
-    monkeypatch.setattr(SketchScan, "nearest", counting)
+    monkeypatch.setattr(SketchScan, "search", counting)
     return counts
 
 
@@ -114,13 +114,13 @@ def test_a_query_that_holds_a_sentinel_is_far_and_not_sent_to_other_such_rows(se
 
 
 def test_a_chosen_length_of_shortlist_is_obeyed(monkeypatch):
-    lengths, nearest = set(), SketchScan.nearest
+    lengths, nearest = set(), SketchScan.search
 
-    def noting(scan, queries, count, *arguments):
-        lengths.add((scan.estimator, count))
-        return nearest(scan, queries, count, *arguments)
+    def noting(scan, queries, found, *arguments):
+        lengths.add((scan.estimator, found.count))
+        return nearest(scan, queries, found, *arguments)
 
-    monkeypatch.setattr(SketchScan, "nearest", noting)
+    monkeypatch.setattr(SketchScan, "search", noting)
     searching(n_candidates=7).fit(S).kneighbors(SKETCHED_QUERIES)
     assert lengths == {("l2", 7), ("difference", 7)}
 

@@ -98,7 +98,7 @@ def test_a_lower_target_gets_a_shorter_shortlist():
     assert 0.7 <= recall(low.kneighbors(QUERIES)[1], X, QUERIES) < 0.99
 
 
-def test_smooth_data_gets_the_basis_for_p_2_which_survives_storage_and_growth(kernels):
+def test_smooth_data_gets_the_basis_for_p_2_which_survives_storage_and_growth():
     rows, _, queries, _, _ = photo_patches(15600, 60)
     model = SketchNearestNeighbors(projection="learned").fit(rows[:15000])
     assert engine_of(model).sketches.shape.p == 2
@@ -149,7 +149,7 @@ def test_a_shortlist_of_all_rows_is_exact_and_a_short_one_gives_true_distances(p
 
 
 @each_kind_of_shortlist
-def test_outliers_find_themselves_and_spoil_nothing_else(path, kernels):
+def test_outliers_find_themselves_and_spoil_nothing_else(path):
     rows = X.copy()
     rows[[5, 50, 500]] *= [[30], [1e6], [1e40]]
     model = SketchNearestNeighbors(**path).fit(rows)

@@ -12,32 +12,33 @@ from scipy.spatial.distance import cdist
 
 from lpsketch import SketchNearestNeighbors
 from lpsketch._core.threads import Runner
-from lpsketch._exact.byte_scan import ByteScan
 from lpsketch._exact.clustering import k_means
-from lpsketch._exact.scan import Scan
-from lpsketch._exact.table_scan import TableScan
-from tests.forcing import forced
+from tests.forcing import assert_served_by, forced, method_for, noted_calls
 from tests.helpers import assert_true_neighbours, curved, engine_of, near_subspace
 
 N_QUERIES = 24
 
 
-@pytest.fixture(autouse=True)
-def compiled(monkeypatch):
-    monkeypatch.setenv("LPSKETCH_KERNELS", "numba")
+pytestmark = pytest.mark.usefixtures("compiled")
 
 
 @pytest.fixture
 def no_scan(monkeypatch):
-    monkeypatch.setattr(Scan, "search", lambda *arguments: pytest.fail("the scan ran"))
+    """All models take the 8-bit scan, which must leave no query to another."""
+    calls = noted_calls(monkeypatch, "bytes")
+    yield
+    assert_served_by("bytes", calls)
 
 
-def by_bytes(X, most_width, **options):
-    with (
-        patch("lpsketch._exact.byte_scan._most_width", lambda rows: min(most_width, rows.width)),
-        patch("lpsketch._exact.byte_scan.ROWS_PER_BOX", 20),
-    ):
-        return forced(SketchNearestNeighbors(p=2, **options).fit(X), "bytes")
+def euclidean(X, **options):
+    return SketchNearestNeighbors(p=2, **options).fit(X)
+
+
+def by_bytes(X, n_components, by_columns, **options):
+    with patch("lpsketch._exact.bytes.pruner.ROWS_PER_BOX", 20):
+        return forced(
+            euclidean(X, **options), "bytes", n_components=n_components, by_columns=by_columns
+        )
 
 
 @st.composite
@@ -72,7 +73,7 @@ def test_no_row_is_lost_even_if_it_lies_on_the_threshold(most_width, problem, se
     X, queries, weights, scale, dtype = problem
     true = cdist(queries, X, w=weights)
     options = {} if weights is None else {"metric_params": {"w": weights}}
-    model = by_bytes((scale * X).astype(dtype), most_width, **options)
+    model = by_bytes((scale * X).astype(dtype), most_width, seed % 2, **options)
     queries, count = (scale * queries).astype(dtype), min(6, len(X))
     distances, indices = model.kneighbors(queries, count)
     assert_allclose(distances / scale, np.sort(true)[:, :count], rtol=1e-9)
@@ -92,23 +93,23 @@ def test_each_row_is_found_on_its_own_radius_where_the_bound_is_tightest(no_scan
     X = rng.standard_normal((600, width)) + offset * rng.choice([-1, 1], (600, 1))
     queries = X + 10.0 ** rng.uniform(-9, 3, (600, 1)) * rng.standard_normal(X.shape)
     radii = np.linalg.norm(queries - X, axis=1) * (1 + 1e-12)
-    within = by_bytes(X, width).radius_neighbors(queries, radii)[1]
+    within = euclidean(X).radius_neighbors(queries, radii)[1]
     assert all(row in found for row, found in enumerate(within))
 
 
 def test_the_bound_holds_for_a_basis_that_is_far_from_orthonormal(no_scan, monkeypatch):
     rng = np.random.RandomState(0)
     skewed = (np.eye(12) + 0.2 * rng.standard_normal((12, 12))).astype("f")
-    monkeypatch.setattr("lpsketch._exact.components._principal", lambda *arguments: skewed)
+    monkeypatch.setattr("lpsketch._exact.bytes.components._principal", lambda *arguments: skewed)
     X, queries = np.split(rng.standard_normal((700, 12)), [600])
-    assert_true_neighbours(by_bytes(X, 12).kneighbors(queries), X, queries, 2)
+    assert_true_neighbours(euclidean(X).kneighbors(queries), X, queries, 2)
 
 
 @pytest.mark.parametrize("dtype", [bool, np.uint8, np.int16, np.int64, np.float16, np.float32])
 def test_every_dtype_is_pruned_and_needs_no_scan(no_scan, refined, dtype):
     rows = 100 * curved(3020, 80)[0]
     X, queries = np.split((rows > 30 if dtype is bool else rows).astype(dtype), [3000])
-    assert_true_neighbours(by_bytes(X, 80).kneighbors(queries), X, queries, 2)
+    assert_true_neighbours(euclidean(X).kneighbors(queries), X, queries, 2)
     assert sum(refined) < 60 * len(queries)
 
 
@@ -118,7 +119,7 @@ def test_it_is_chosen_for_every_euclidean_metric_and_is_stored(metric):
     given = {"seuclidean": {"V": np.linspace(1, 9, 200)}, "mahalanobis": {"VI": np.eye(200) + 1}}
     model = SketchNearestNeighbors(metric=metric, metric_params=given.get(metric)).fit(X)
     model = pickle.loads(pickle.dumps(model.build_index()))
-    assert type(engine_of(model).serving(30, engine_of(model).all_rows, Runner())) is ByteScan
+    assert method_for(model, queries) == "bytes"
     true = cdist(queries, X, "euclidean" if metric == "l2" else metric, **given.get(metric, {}))
     assert_array_equal(model.kneighbors(queries)[1], true.argsort()[:, :5])
 
@@ -127,17 +128,16 @@ def test_the_table_scan_takes_over_where_bytes_bound_badly():
     rng = np.random.RandomState(0)
     X = curved(12000, 100)[0]
     X[rng.rand(*X.shape) < 0.002] = 1e30
-    assert (
-        type(engine_of(SketchNearestNeighbors(p=2).fit(X).build_index()).choice.best) is TableScan
-    )
+    assert method_for(euclidean(X).build_index(), X[:1]) == "table"
 
 
 @pytest.mark.parametrize(("rank", "share"), [(10, 0.35), (200, 1)])
 def test_the_index_takes_a_byte_a_cell_at_most_and_less_for_few_components(rank, share):
     rng = np.random.default_rng(0)
     X = near_subspace(rng, 8000, 200) if rank == 10 else rng.normal(size=(8000, 200))
-    index = ByteScan.build(engine_of(SketchNearestNeighbors(p=2).fit(X)).scan, Runner())
-    assert len(pickle.dumps(index.state())) <= share * (X.size + 32 * len(X))
+    model = euclidean(X)
+    without = len(pickle.dumps(model))
+    assert len(pickle.dumps(model.build_index())) - without <= share * (X.size + 32 * len(X))
 
 
 def test_grouped_centroids_give_nearly_every_point_its_nearest():
@@ -146,3 +146,15 @@ def test_grouped_centroids_give_nearly_every_point_its_nearest():
     assert centroids.groups
     nearest = cdist(points[:3000], centroids.points).argmin(axis=1)
     assert np.mean(centroids.assign(points[:3000], Runner()) == nearest) > 0.99
+
+
+@pytest.mark.parametrize("metric", ["cosine", "euclidean"])
+def test_rows_with_no_leading_components_are_coded_by_their_own_columns(metric, calls, refined):
+    X, queries = np.split(np.random.RandomState(0).randn(12040, 256).astype("f"), [12000])
+    model = SketchNearestNeighbors(metric=metric).fit(X).build_index()
+    assert engine_of(model).choice.index.components.matrix.ndim == 1
+    calls.clear()
+    refined.clear()
+    assert_array_equal(model.kneighbors(queries)[1], cdist(queries, X, metric).argsort()[:, :5])
+    assert_served_by("bytes", calls)
+    assert sum(refined) < 40 * 12000 / 20

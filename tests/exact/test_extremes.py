@@ -10,9 +10,8 @@ from scipy import sparse
 from scipy.spatial.distance import cdist
 
 from lpsketch import SketchKNeighborsRegressor, SketchNearestNeighbors, lp_distances
-from lpsketch._exact.lonely import LonelySearch
-from lpsketch._exact.table_scan import TableScan
-from tests.forcing import forced
+from lpsketch._exact.scan.rare_columns import RareColumns
+from tests.forcing import forced, noted_calls
 from tests.helpers import assert_true_neighbours, each_format, near_subspace
 
 needs_long_doubles = pytest.mark.skipif(np.finfo(np.longdouble).maxexp <= 1024, reason="no oracle")
@@ -25,23 +24,15 @@ def test_the_first_threshold_is_not_too_tight_among_sentinels(monkeypatch, senti
     values = near_subspace(rng, 2200, 40)
     values[rng.rand(*values.shape) < 0.02] = sentinel
     X, queries = np.split(values, [2000])
-    gaps, prune = [], TableScan.prune
-
-    def noting(self, X, found, *arguments):
-        cost = prune(self, X, found, *arguments)
-        gaps.append(np.sum((found.heaps.rows[:, 0] >= 2000) & ~found.is_abandoned))
-        return cost
-
-    monkeypatch.setattr(TableScan, "prune", noting)
-    found = forced(SketchNearestNeighbors(p=p).fit(X), "table").kneighbors(queries)
+    calls = noted_calls(monkeypatch, "table")
+    found = SketchNearestNeighbors(p=p).fit(X).kneighbors(queries)
     assert_true_neighbours(found, X, queries, p)
-    assert gaps
-    assert not any(gaps)
+    assert not calls[0].n_gaps
 
 
 def test_a_query_that_an_index_leaves_short_goes_to_the_scan(monkeypatch):
     monkeypatch.setenv("LPSKETCH_KERNELS", "numba")
-    monkeypatch.setattr("lpsketch._exact.table_scan.ROUGH_ERROR", -0.5)
+    monkeypatch.setattr("lpsketch._exact.table.pruner.ROUGH_ERROR", -0.5)
     X, queries = np.split(near_subspace(np.random.RandomState(0), 520, 40), [500])
     found = forced(SketchNearestNeighbors(p=1).fit(X), "table").kneighbors(queries)
     assert_true_neighbours(found, X, queries, 1)
@@ -150,15 +141,15 @@ def short_rows(rng, n_rows, width, values):
 @settings(max_examples=settings().max_examples // 4)
 @given(st.integers(0, 2**31), st.sampled_from([[1.0], [-2.0, 1, 3]]), st.sampled_from([1, 0.3]))
 def test_queries_that_share_a_column_with_few_rows_find_the_rest_too(metric, seed, values, share):
-    rng, served, search = np.random.RandomState(seed), [], LonelySearch.search
-    X, queries = (short_rows(rng, n_rows, 600, values) for n_rows in (500, 30))
+    rng, served, search = np.random.RandomState(seed), [], RareColumns.candidates
+    X, queries = (short_rows(rng, n_rows, 600, values) for n_rows in (500, 120))
     A, B = (each.toarray() for each in (queries, X))
     true = cdist(A != 0, B != 0, metric) if metric in ("jaccard", "dice") else cdist(A, B, metric)
     numbers = np.flatnonzero(rng.rand(500) < share)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(LonelySearch, "search", lambda *given: served.append(search(*given)))
-        patch.setattr("lpsketch._exact.bounded_scan.TILE_ROWS", 200)
-        model = forced(SketchNearestNeighbors(metric=metric).fit(X), "direct")
+        patch.setattr(RareColumns, "candidates", lambda *given: served.append(1) or search(*given))
+        patch.setattr("lpsketch._exact.scan.bounded.TILE_ROWS", 200)
+        model = SketchNearestNeighbors(metric=metric).fit(X)
         distances, indices = model.kneighbors(queries, 7, among=numbers)
     assert served
     assert_allclose(distances, np.sort(true[:, numbers])[:, :7], rtol=1e-12)

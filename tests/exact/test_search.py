@@ -1,5 +1,6 @@
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from itertools import product
 from unittest.mock import patch
 
@@ -13,16 +14,24 @@ from scipy import sparse
 
 from lpsketch import SketchNearestNeighbors, lp_distances
 from lpsketch._core.masks import Mask
+from lpsketch._core.pairs import Nearest
 from lpsketch._core.rows import Rows
 from lpsketch._core.threads import Runner
-from lpsketch._exact.pairs import Nearest
-from lpsketch._exact.scan import Scan
-from lpsketch._exact.table_scan import TableScan
-from lpsketch._exact.tree import TreeSearch
-from lpsketch._kernels.interface import TreeLimits
-from lpsketch._kernels.loading import compiled_kernels
+from lpsketch._exact.pruner import Budget
+from lpsketch._exact.tree.pruner import TREE_COLUMN, TREE_NODE
+from lpsketch._kernels.loading import has_numba, loops
 from lpsketch._metrics.names import NAMED_ORDERS
-from tests.forcing import SCANS, each_scan, forced, scans_by_order, suited_to, takes_sparse
+from tests.forcing import (
+    SCANS,
+    assert_served_by,
+    each_scan,
+    forced,
+    method_for,
+    pruner_named,
+    scans_by_order,
+    suited_to,
+    takes_sparse,
+)
 from tests.helpers import (
     assert_true_neighbours,
     curved,
@@ -40,11 +49,6 @@ ORDERS = st.sampled_from([0.2, 0.5, 1, 1, 1.5, 2, 2.7, 3, 4, 4, 6, 9, 20, 24.5, 
 def exact(X, scan="chosen", w=None, **options):
     options["metric_params"] = None if w is None else {"w": w}
     return forced(SketchNearestNeighbors(**options).fit(X), scan)
-
-
-def chosen_method(model, queries):
-    engine = engine_of(model)
-    return engine.serving(len(queries), engine.all_rows, Runner())
 
 
 def one_of_few(p, X, weighted=False):
@@ -156,9 +160,7 @@ def test_tight_clusters_far_apart_survive_cancellation(form, spread, kernels):
     assert_true_neighbours(exact(form(X)).kneighbors(form(queries)), X, queries)
 
 
-@scans_by_order(
-    [1, 4, np.inf], [each for each in SCANS if each[1] in ("chosen", "table", "tree", "library")]
-)
+@scans_by_order([1, 4, np.inf], [each for each in SCANS if each[1] in ("chosen", "table", "tree")])
 @pytest.mark.parametrize("width", [4, 11], ids=["repeats", "few-repeats"])
 def test_ties_go_to_the_lower_index_across_tiles(kernels, p, scan, width):
     X = np.random.RandomState(0).randint(0, 3, (9000, width))
@@ -210,8 +212,8 @@ def awkward_problems(draw):
 def test_a_few_queries_miss_nothing_on_awkward_rows(kernels, problem, p, is_single):
     X, queries = problem[0], problem[1][-1:] if is_single else problem[1][[0, 5, -1]]
     p = one_of_few(p, X) if kernels == "numba" else p
-    with patch("lpsketch._exact.costs.SMALL_JOB", 0):  # so that threads share the rows
-        found = exact(X, "full", p=p, n_jobs=2).kneighbors(queries, 9)
+    with patch("lpsketch._exact.scan.full.SMALL_JOB", 0):  # so that threads share the rows
+        found = exact(X, p=p, n_jobs=2).kneighbors(queries, 9)
     assert_true_neighbours(found, X, queries, p)
 
 
@@ -244,23 +246,22 @@ def test_a_row_on_the_radius_is_found_at_the_distance_that_is_reported(kernels, 
 @pytest.mark.parametrize(
     ("rows", "kind"),
     [
-        (lambda rng: rng.rand(20000, 3), TreeSearch),
-        (lambda rng: curved(20000, 100)[0], TableScan),
-        (lambda rng: rng.standard_normal((6000, 300)) * rng.lognormal(0, 0.01, (6000, 1)), Scan),
+        (lambda rng: rng.rand(20000, 3), "tree"),
+        (lambda rng: curved(20000, 100)[0], "table"),
+        (lambda rng: rng.standard_normal((6000, 300)) * rng.lognormal(0, 0.01, (6000, 1)), "scan"),
     ],
     ids=["few columns", "structure", "noise"],
 )
 def test_the_method_follows_the_rows(monkeypatch, rows, kind):
     monkeypatch.setenv("LPSKETCH_KERNELS", "numba")
     X = rows(np.random.RandomState(0))
-    assert type(chosen_method(exact(X[2000:], p=1), X[:2000])) is kind
+    assert method_for(exact(X[2000:], p=1), X[:2000]) == kind
 
 
-def test_a_slow_shuffle_leaves_the_work_to_the_direct_scan(monkeypatch):
-    monkeypatch.setenv("LPSKETCH_KERNELS", "numba")
-    monkeypatch.setattr(compiled_kernels(), "has_fast_shuffle", False)
+def test_a_slow_shuffle_leaves_the_work_to_the_direct_scan(compiled, monkeypatch):
+    monkeypatch.setattr(loops, "has_fast_shuffle", False)
     X = curved(20000, 100)[0]
-    assert type(chosen_method(exact(X, p=1), X[:2000])) is Scan
+    assert method_for(exact(X, p=1), X[:2000]) == "scan"
 
 
 @pytest.mark.parametrize("dtype", [np.uint8, np.float16, np.float64])
@@ -271,8 +272,9 @@ def test_the_index_waits_for_queries_is_small_and_serves_a_growing_memory_map(
     X, queries = np.split((200 * curved(14000, 100)[0]).astype(dtype), [12000])
     np.save(tmp_path / "rows.npy", X)
     model = exact(np.load(tmp_path / "rows.npy", mmap_mode="r"))
-    assert type(chosen_method(model, queries[:1])) is Scan
-    index = chosen_method(model, queries).index
+    assert method_for(model, queries[:1]) == "full"
+    assert method_for(model, queries) == "table"
+    index = engine_of(model).choice.index.index
     arrays = [*index.bins, *index.codes, index.centroids, index.projection.components]
     assert sum(array.nbytes for array in arrays) <= 0.6 * X.size + 16 * len(X)
     refined.clear()
@@ -294,7 +296,7 @@ def test_two_threads_may_send_the_first_queries(monkeypatch):
 
     with ThreadPoolExecutor(2) as pool:
         assert_array_equal(np.concatenate(list(pool.map(query, [0, 2000]))), np.arange(4000))
-    assert type(chosen_method(model, X[:1])) is TableScan
+    assert method_for(model, X[:1]) == "table"
 
 
 def test_a_small_job_starts_no_thread_and_loads_nothing(monkeypatch):
@@ -302,7 +304,7 @@ def test_a_small_job_starts_no_thread_and_loads_nothing(monkeypatch):
     monkeypatch.setattr(threading.Thread, "start", lambda self: pytest.fail("a thread started"))
     X = curved(500, 30)[0]
     assert_true_neighbours(exact(X, p=2, n_jobs=2).kneighbors(X[:150] + 1), X, X[:150] + 1, 2)
-    assert compiled_kernels() is None
+    assert not has_numba()
 
 
 def with_sentinels(X, rng):
@@ -324,28 +326,28 @@ def test_the_tree_visits_few_nodes_on_rows_that_tie_or_underflow(monkeypatch, na
     monkeypatch.setenv("LPSKETCH_KERNELS", "numba")
     rng, (p, reshape) = np.random.RandomState(0), AWKWARD[name]
     X, queries = reshape(rng.standard_normal((20000, 3)), rng.standard_normal((50, 3)), rng)
-    engine, found = engine_of(exact(X, p=p)), Nearest(50, 5)
-    tree = TreeSearch.build(Scan(Rows(X), engine.metric), Runner()).tree
-    limits = TreeLimits(Mask.full(len(X)).allowed, len(tree.boxes), found.is_abandoned)
-    n_nodes = compiled_kernels().tree_nearest(
-        tree, queries, engine.metric.formula, limits, found.heaps
-    )
-    assert n_nodes / len(queries) < len(tree.boxes) / 8
-    expected = exact(X, "full", p=p).kneighbors(queries)
-    assert_array_equal(found.result(), expected)
+    model = exact(X, p=p)
+    budget, tree = Budget(50, Runner()), pruner_named("tree", Rows(X), model._index.metric)
+    [pairs] = tree.candidates(queries, Nearest(50, 5), Mask.full(len(X)), budget)
+    node_cost = (TREE_NODE + 3 * TREE_COLUMN) * (2 if p % 1 > 0 else 1)
+    assert budget.scoring / node_cost / len(queries) < len(tree.tree.boxes) / 8
+    assert_array_equal(pairs.in_order().table(5), forced(model, "full").kneighbors(queries))
 
 
-def test_queries_that_tie_with_most_rows_are_not_handed_to_the_scan(monkeypatch):
+def test_queries_that_tie_with_most_rows_are_not_handed_to_the_scan(monkeypatch, calls):
     """Saturated values put most rows at one distance, and the scan would refine them all."""
     monkeypatch.setenv("LPSKETCH_KERNELS", "numba")
-    monkeypatch.setattr(Scan, "search", lambda *given: pytest.fail("the scan ran"))
     rng = np.random.RandomState(0)
     X = rng.uniform(-1, 0.9, (6000, 200))
     X[np.arange(6000).repeat(4), rng.randint(200, size=24000)] = 1
     queries = np.where(rng.rand(100, 200) < 0.9, -1.0, 0.0)
-    model = forced(SketchNearestNeighbors(n_neighbors=20, p=np.inf).fit(X), "table")
-    model._index.segments[0].search.serving().usual_cost = 0  # its budget is then the scan's cost
+    model = SketchNearestNeighbors(n_neighbors=20, p=np.inf).fit(X)
+    search = engine_of(model.build_index())
+    index = pruner_named("table", search.stored, search.metric)
+    search.choice = replace(search.choice, index=index, cost=1)  # its budget is then the scan's
+    calls.clear()
     found = model.kneighbors(queries)
+    assert_served_by("table", calls)
     assert (found[0][:, -1] == 2).all()
     assert_true_neighbours(found, X, queries, np.inf)
 

@@ -16,9 +16,7 @@ from lpsketch import (
     SketchLocalOutlierFactor,
     SketchNearestNeighbors,
 )
-from lpsketch._exact.scan import Scan
-from lpsketch._exact.tree import thinned
-from tests.forcing import each_scan, forced, takes_order
+from tests.forcing import each_scan, forced, noted_calls, takes_order
 from tests.helpers import curved, each_format, peak_bytes, recall, true_distances
 
 (X, Y), QUERIES = curved(600, 12), curved(30, 12, seed=1)[0]
@@ -60,22 +58,11 @@ def test_a_tree_that_is_thinned_for_a_batch_finds_the_same_rows(monkeypatch):
     monkeypatch.setenv("LPSKETCH_KERNELS", "numba")
     rng = np.random.RandomState(0)
     rows, queries = np.split(rng.randint(0, 200, (8300, 2)).astype(float), [8000])
-    model, true = (
-        SketchNearestNeighbors(p=1).fit(rows).build_index(),
-        cdist(queries, rows, "cityblock"),
-    )
-    monkeypatch.setattr(Scan, "search", lambda *arguments: pytest.fail("the scan ran"))
-    monkeypatch.setattr("lpsketch._exact.costs.SCORE", 1e6)
-    shares = []
-
-    def noting(tree, mask):
-        shares.append(mask.share)
-        return thinned(tree, mask)
-
-    monkeypatch.setattr("lpsketch._exact.tree.thinned", noting)
+    model, true = SketchNearestNeighbors(p=1).fit(rows), cdist(queries, rows, "cityblock")
+    calls = noted_calls(monkeypatch, "tree")
     for allowed in (rng.rand(8000) < 0.1, rows[:, 0] < 20, np.arange(8000) < 31):
         assert_filtered(model, queries, true, allowed)
-    assert len(set(shares)) == 3
+    assert max(call.pruner.tree.rows.size for call in calls if not call.mask.is_full) < 2000
 
 
 @each_format

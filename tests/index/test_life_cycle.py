@@ -20,26 +20,23 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 from lpsketch import SketchKNeighborsClassifier, SketchNearestNeighbors
-from lpsketch._exact.bit_scan import BitScan
-from lpsketch._exact.byte_scan import ByteScan
-from lpsketch._exact.table_scan import TableScan
-from lpsketch._exact.tree import TreeSearch
+from tests.forcing import noted_calls
 from tests.helpers import DELEGATED, curved, recall, true_distances
 
 SEEDS = st.integers(0, 2**31)
 SHARES = st.sampled_from([0.02, 0.3, 0.7, 0.97])
 # The arguments, the width, the form, and the index that must serve with numba.
 EXACT = {
-    "tree, with ties": ({"p": 1}, 3, np.asarray, TreeSearch),
-    "table, with ties": ({"p": np.inf}, 24, np.asarray, TableScan),
-    "bytes": ({"p": 2}, 24, np.asarray, ByteScan),
-    "weighted": ({"p": 2.7, "metric_params": {"w": np.arange(6.0)}}, 6, np.asarray, TreeSearch),
+    "tree, with ties": ({"p": 1}, 3, np.asarray, "tree"),
+    "table, with ties": ({"p": np.inf}, 24, np.asarray, "table"),
+    "bytes": ({"p": 2}, 24, np.asarray, "bytes"),
+    "weighted": ({"p": 2.7, "metric_params": {"w": np.arange(6.0)}}, 6, np.asarray, "tree"),
     "sparse": ({"p": 2}, 12, sparse.csr_array, None),
-    "cosine": ({"metric": "cosine"}, 4, np.asarray, TreeSearch),
+    "cosine": ({"metric": "cosine"}, 4, np.asarray, "tree"),
     "sparse cosine": ({"metric": "cosine"}, 6, sparse.csr_array, None),
-    "correlation": ({"metric": "correlation"}, 24, np.asarray, TableScan),
-    "haversine": ({"metric": "haversine"}, 2, np.asarray, TreeSearch),
-    "sets": ({"metric": "dice"}, 24, np.asarray, BitScan),
+    "correlation": ({"metric": "correlation"}, 24, np.asarray, "table"),
+    "haversine": ({"metric": "haversine"}, 2, np.asarray, "tree"),
+    "sets": ({"metric": "dice"}, 24, np.asarray, "bits"),
     "delegated": (DELEGATED, 5, np.asarray, None),
 }
 SKETCHED = {
@@ -55,26 +52,6 @@ def small_rows_count_as_large(monkeypatch):
     """So that a few hundred rows get several segments, and their repeats set aside."""
     monkeypatch.setattr("lpsketch._index.index.FEWEST_SEGMENT_ROWS", 4)
     monkeypatch.setattr("lpsketch._index.duplicates.FEWEST_ROWS", 20)
-
-
-def serve_by(kind, monkeypatch):
-    """Makes this index the cheapest search. Returns a list of the masks that it serves under."""
-    masks, search, build = [], kind.search, kind.build
-
-    def noting(index, X, found, mask, runner):
-        masks.append(mask)
-        search(index, X, found, mask, runner)
-
-    monkeypatch.setattr(kind, "search", noting)
-    monkeypatch.setattr(kind, "forecast", staticmethod(lambda *arguments: (1e7, 0.0)))
-    monkeypatch.setattr(kind, "build", lambda scan, runner, to_beat: build(scan, runner))
-    monkeypatch.setattr(kind, "cost", lambda *arguments: 1.0)
-    monkeypatch.setattr(
-        kind, "tried", lambda index, runner: setattr(index, "usual_cost", 1) or index
-    )
-    monkeypatch.setattr(kind, "budget", lambda *arguments: np.inf)
-    monkeypatch.setattr("lpsketch._exact.choice.INDEXES", (kind,))
-    return masks
 
 
 class LifeCycle(RuleBasedStateMachine):
@@ -151,7 +128,7 @@ def run(machine, n_examples):
 def test_an_exact_model_answers_as_a_fresh_fit_does(kernels, name, monkeypatch):
     options, width, form, kind = EXACT[name]
     has_index = kind is not None and kernels == "numba"
-    masks, served = serve_by(kind, monkeypatch) if has_index else [], set()
+    calls, served = noted_calls(monkeypatch, kind if has_index else None), set()
 
     class Exact(LifeCycle):
         first_size = 300
@@ -172,11 +149,11 @@ def test_an_exact_model_answers_as_a_fresh_fit_does(kernels, name, monkeypatch):
         def check(self, queries, allowed):
             numbers = np.flatnonzero(np.ones(len(self.rows)) if allowed is None else allowed)
             fresh = SketchNearestNeighbors(n_neighbors=1, **options).fit(form(self.rows[numbers]))
-            masks.clear()
+            calls.clear()
             distances, indices = self.model.kneighbors(self.form(queries), 5, among=allowed)
             is_searched = not np.isnan(distances).all()  # as a constant query is not
-            assert masks or not (has_index and self.is_built and is_searched), "no index ran"
-            served.update(mask.is_full for mask in masks)
+            assert calls or not (has_index and self.is_built and is_searched), "no index ran"
+            served.update(call.mask.is_full for call in calls)
             if queries is None:  # the fresh model has only the allowed rows as queries
                 distances, indices = distances[numbers], indices[numbers]
             expected = fresh.kneighbors(self.form(queries), 5)
@@ -188,7 +165,7 @@ def test_an_exact_model_answers_as_a_fresh_fit_does(kernels, name, monkeypatch):
 
 
 @pytest.mark.parametrize("name", SKETCHED)
-def test_a_sketched_model_keeps_its_target_recall(kernels, name, shortlisted):
+def test_a_sketched_model_keeps_its_target_recall(name, shortlisted):
     recalls = []
 
     class Sketched(LifeCycle):

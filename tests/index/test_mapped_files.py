@@ -14,7 +14,7 @@ from sklearn import config_context
 
 import lpsketch
 from lpsketch import SketchKNeighborsRegressor, SketchNearestNeighbors
-from lpsketch._metrics.power_bounds import ProductBound
+from lpsketch._exact.scan.power_bounds import ProductBound
 from tests.helpers import curved
 
 X, Y = curved(400, 8)

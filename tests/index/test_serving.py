@@ -22,11 +22,14 @@ from lpsketch import (
     SketchNearestNeighbors,
     SketchRadiusNeighborsClassifier,
 )
-from lpsketch._exact.indexed import IndexedSearch
-from lpsketch._exact.scan import Scan
-from lpsketch._exact.table_scan import TableScan
-from lpsketch._exact.tree import TreeSearch
-from lpsketch._metrics.power_bounds import ProductBound
+from lpsketch._core.state import STORABLE
+from lpsketch._exact.choice import Choice
+from lpsketch._exact.pruner import Budget
+from lpsketch._exact.scan.power_bounds import ProductBound
+from lpsketch._exact.search import ExactSearch
+from lpsketch._exact.table.pruner import TableScan
+from lpsketch._exact.tree.pruner import TreeIndex
+from tests.forcing import assert_served_by
 from tests.helpers import (
     DELEGATED,
     PATHS,
@@ -59,11 +62,11 @@ each_index = pytest.mark.parametrize(("options", "rows", "queries"), INDEXED.val
 @pytest.fixture
 def builds(monkeypatch):
     """A list that gets the number of rows in each index, or tile of sparse rows, that is built."""
-    sizes, tried, encode_rows = [], IndexedSearch.tried, ProductBound.encode_rows
+    sizes, trial, encode_rows = [], ExactSearch._trial, ProductBound.encode_rows
 
-    def noting_index(index, runner):
+    def noting_index(search, index, runner):
         sizes.append(len(index.stored))
-        return tried(index, runner)
+        return trial(search, index, runner)
 
     def noting_tile(bound, rows, dtype):
         if sparse.issparse(rows) and rows.shape[0] > 100 and dtype is np.float32:
@@ -71,7 +74,7 @@ def builds(monkeypatch):
         return encode_rows(bound, rows, dtype)
 
     monkeypatch.setenv("LPSKETCH_KERNELS", "numba")
-    monkeypatch.setattr(IndexedSearch, "tried", noting_index)
+    monkeypatch.setattr(ExactSearch, "_trial", noting_index)
     monkeypatch.setattr(ProductBound, "encode_rows", noting_tile)
     return sizes
 
@@ -119,14 +122,14 @@ def test_the_index_is_kept_up_until_the_next_fit(builds):
     model.remove(range(5000))
     assert builds == [8000, 3000]
     model.remove([0])
-    assert isinstance(engine_of(pickle.loads(pickle.dumps(model))).choice.best, TreeSearch)
-    assert engine_of(pickle.loads(pickle.dumps(model.fit(rows)))).choice.best is None
+    assert isinstance(engine_of(pickle.loads(pickle.dumps(model))).choice.index, TreeIndex)
+    assert engine_of(pickle.loads(pickle.dumps(model.fit(rows)))).choice.index is None
 
 
 def test_an_index_of_another_version_is_built_again(builds, monkeypatch):
     stored = pickle.dumps(SketchNearestNeighbors().fit(X).build_index())
-    monkeypatch.setattr("lpsketch._exact.choice.INDEX_VERSION", 0)
-    monkeypatch.setattr(TableScan, "from_state", lambda *arguments: pytest.fail("it was read"))
+    monkeypatch.setattr(Choice, "version", 0)
+    monkeypatch.delitem(STORABLE, "TableScan")
     builds.clear()
     assert_true_neighbours(pickle.loads(stored).build_index().kneighbors(QUERIES), X, QUERIES)
     assert builds == [len(X)]
@@ -136,13 +139,16 @@ def test_a_stored_index_gives_way_to_the_search_that_suits_this_processor(builds
     stored = pickle.dumps(SketchNearestNeighbors().fit(X).build_index())
     with monkeypatch.context() as plain:
         plain.setattr("lpsketch._kernels.compiled.has_fast_shuffle", False)
-        plain.setattr(TableScan, "prune", lambda *arguments: pytest.fail("it has no shuffle"))
+        plain.setattr("lpsketch._kernels.compiled.processor", (False, 1.0))
+        plain.setattr(TableScan, "candidates", lambda *arguments: pytest.fail("it has no shuffle"))
         assert_true_neighbours(pickle.loads(stored).kneighbors(QUERIES), X, QUERIES)
         without_a_table = pickle.dumps(pickle.loads(stored).build_index())
-    assert isinstance(engine_of(pickle.loads(without_a_table).build_index()).choice.best, TableScan)
-    monkeypatch.setattr("lpsketch._kernels.compiled.byte_cost", 1.0)
+    assert isinstance(
+        engine_of(pickle.loads(without_a_table).build_index()).choice.index, TableScan
+    )
+    monkeypatch.setattr("lpsketch._kernels.compiled.processor", (True, 1.0))
     monkeypatch.setattr(TableScan, "build", lambda *arguments: pytest.fail("it was built again"))
-    assert isinstance(engine_of(pickle.loads(stored).build_index()).choice.best, TableScan)
+    assert isinstance(engine_of(pickle.loads(stored).build_index()).choice.index, TableScan)
 
 
 def test_a_stored_index_is_not_needed_without_numba(builds, monkeypatch):
@@ -187,37 +193,29 @@ def test_no_query_compiles_after_build_index():
 
 @pytest.mark.parametrize("width", [3, 60], ids=["tree", "table"])
 @pytest.mark.parametrize("n_queries", [1, 60])
-def test_a_query_past_its_budget_goes_to_the_scan(builds, monkeypatch, width, n_queries):
-    rows, queries = (
-        np.tile(X[:, :width], (3, 1)) + np.linspace(0, 0.1, 18000)[:, None],
-        QUERIES[:n_queries, :width],
-    )
-    model, scanned, search = SketchNearestNeighbors().fit(rows).build_index(), [], Scan.search
-    monkeypatch.setattr(
-        Scan, "search", lambda *given: scanned.append(len(given[1])) or search(*given)
-    )
+def test_a_query_past_its_budget_goes_to_the_scan(builds, calls, monkeypatch, width, n_queries):
+    rows = np.tile(X[:, :width], (3, 1)) + np.linspace(0, 0.1, 18000)[:, None]
+    model, queries = SketchNearestNeighbors().fit(rows).build_index(), QUERIES[:n_queries, :width]
     radius = np.sort(true_distances(queries, rows))[:, 200].mean()
     expected = model.radius_neighbors_graph(queries, radius, "distance")
     assert_true_neighbours(model.kneighbors(queries, 50), rows, queries)
-    assert not scanned
-    monkeypatch.setattr(IndexedSearch, "budget", lambda *arguments: 1)
+    assert_served_by("tree" if width == 3 else "table", calls)
+
+    monkeypatch.setattr("lpsketch._exact.search.Budget", lambda n, runner, _: Budget(n, runner, 1))
     assert_true_neighbours(model.kneighbors(queries, 200), rows, queries)
-    assert sum(scanned) > n_queries / 2
+    assert calls[-1].n_left > n_queries / 2
     found = model.radius_neighbors_graph(queries, radius, "distance")
     assert_array_equal(found.indices, expected.indices)
     assert_array_equal(found.indptr, expected.indptr)
 
 
-def test_queries_unlike_the_rows_soon_leave_the_table_scan(builds, monkeypatch):
+def test_queries_unlike_the_rows_soon_leave_the_table_scan(compiled, calls):
     rows, far = curved(20000, 100)[0], 40 * np.random.RandomState(0).randn(200, 100)
-    model, scanned, search = SketchNearestNeighbors(p=1).fit(rows).build_index(), [], Scan.search
-    monkeypatch.setattr(
-        Scan, "search", lambda *given: scanned.append(len(given[1])) or search(*given)
-    )
+    model = SketchNearestNeighbors(p=1).fit(rows).build_index()
     model.kneighbors(curved(200, 100, seed=1)[0])
-    assert not scanned
+    assert_served_by("table", calls)
     assert_true_neighbours(model.kneighbors(far), rows, far, p=1)
-    assert sum(scanned) > 150
+    assert calls[-1].n_left > 150
 
 
 @pytest.mark.parametrize("metric", ["cosine", "correlation"])

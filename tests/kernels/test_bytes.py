@@ -8,10 +8,9 @@ from llvmlite import binding, ir
 from numpy.testing import assert_allclose, assert_array_equal
 
 from lpsketch._core.masks import Mask
-from lpsketch._exact.byte_codes import HEAD_WIDTH, Coded, coded_queries
-from lpsketch._exact.byte_index import ByteIndex
-from lpsketch._kernels.compiled.multiplying import MULTIPLIERS, TEAM, emit_products
-from lpsketch._kernels.interface import ERROR, HEAD, SCALE
+from lpsketch._exact.bytes.index import HEAD_WIDTH, ByteIndex, Coded, coded_queries
+from lpsketch._kernels.arrays import ERROR, HEAD, SCALE
+from lpsketch._kernels.compiled.multiplying import GROUP_QUERIES, MULTIPLIERS, emit_products
 
 
 def decoded(coded):
@@ -28,11 +27,11 @@ def products_module(feature):
     function = ir.Function(module, kind, "f")
     builder = ir.IRBuilder(function.append_basic_block())
     block, n_quads, queries, width, sums, n_sums, out = function.args
-    team = [
-        [builder.gep(start, [builder.mul(step, size(member))]) for member in range(TEAM)]
+    group = [
+        [builder.gep(start, [builder.mul(step, size(member))]) for member in range(GROUP_QUERIES)]
         for start, step in ((queries, width), (sums, n_sums))
     ]
-    emit_products(builder, MULTIPLIERS[feature], block, n_quads, team, out)
+    emit_products(builder, MULTIPLIERS[feature], block, n_quads, group, out)
     builder.ret_void()
     return binding.parse_assembly(str(module))
 
@@ -60,9 +59,9 @@ def test_every_instruction_set_gives_the_exact_products_of_the_longest_codes(fea
         # Equal and opposite points have the largest products, and spikes the largest codes.
         points[0], points[1], points[2] = 1, -1, np.arange(width) % 97 < 6
         points[4:8] = -points[:4]
-        rows, queries = Coded.of(points, signs), coded_queries(points[:TEAM], signs)[0]
+        rows, queries = Coded.of(points, signs), coded_queries(points[:GROUP_QUERIES], signs)[0]
         block = np.ascontiguousarray(rows.values.reshape(32, -1, 4).swapaxes(0, 1))
-        out = np.empty((TEAM, 32), np.int32)
+        out = np.empty((GROUP_QUERIES, 32), np.int32)
         inputs = [x for a in (queries.values, queries.sums) for x in (a.ctypes.data, a.shape[1])]
         multiply(block.ctypes.data, len(block), *inputs, out.ctypes.data)
         assert_array_equal(out, queries.values.astype(int) @ rows.values.T)
@@ -99,7 +98,7 @@ def test_codes_know_their_error_and_their_squares(scale):
 
 @pytest.mark.parametrize("share", [1, 0.3])
 @pytest.mark.parametrize(("n_probes", "count"), [(1, 1), (3, 7), (2, 400), (20, 30), (20, 900)])
-def test_the_lowest_scores_are_those_of_the_decoded_points(kernels, share, n_probes, count):
+def test_the_lowest_scores_are_those_of_the_decoded_points(compiled, share, n_probes, count):
     rng = np.random.RandomState(0)
     points, signs = rng.standard_normal((2009, 76)).astype("f"), np.where(rng.rand(76) < 0.2, -1, 1)
     points[100:400], signs = points[100], signs.astype("f")  # ties

@@ -19,21 +19,23 @@ from tests.helpers import assert_true_neighbours, curved
 
 SMALL_LOOP = """
 import warnings, numpy as np
-from lpsketch._kernels import fallback, loading
-from lpsketch._kernels.interface import Heaps
-heaps = Heaps(np.zeros((2, 2)), np.zeros((2, 2), np.int64))
+from lpsketch._core.pairs import Neighbours
+from lpsketch._kernels import loading
+@loading.retried_without_numba
+def sorts():
+    heaps = Neighbours(np.array([[3.0, 1, 2]] * 2), np.array([[9, 7, 8]] * 2))
+    if loading.has_numba():
+        loading.loops.sort_heaps(heaps)
+    return heaps.rows.tolist() == [[9, 8, 7]] * 2
 with warnings.catch_warnings(record=True) as caught:
     warnings.simplefilter("always")
-    for _ in range(2):
-        heaps.distances[:], heaps.rows[:] = [2, 1], [7, 8]
-        loading.with_fallback(lambda: loading.kernels().sort_heaps(heaps))
-print(heaps.rows.tolist() == [[8, 7], [8, 7]], loading.kernels() is fallback, len(caught))
+    print(sorts() & sorts(), not loading.has_numba(), len(caught))
 """
 TIMED_OUT = f"""
 import signal, sys, threading, time
 import numpy as np
 from lpsketch._kernels import loading
-from lpsketch._kernels.interface import Heaps
+from lpsketch._core.pairs import Neighbours
 
 def time_out(*_):
     raise TimeoutError
@@ -49,18 +51,18 @@ class Finder:
 
 def attempt(job):
     try:
-        loading.with_fallback(job)
+        loading.retried_without_numba(job)()
     except TimeoutError:
         print("timed out")
 
 signal.signal(signal.SIGALRM, time_out)
 sys.meta_path.insert(0, Finder())
-attempt(loading.kernels)
-compiled = loading.kernels()
+attempt(loading.has_numba)
+loading.has_numba()
 import numba
 njit = numba.njit
 numba.njit = lambda **options: interrupt() or njit(**options)
-attempt(lambda: compiled.sort_heaps(Heaps(np.zeros((1, 1)), np.zeros((1, 1), np.int64))))
+attempt(lambda: loading.loops.sort_heaps(Neighbours(np.zeros((1, 1)), np.zeros((1, 1), np.int64))))
 numba.njit = njit
 {SMALL_LOOP}
 """
@@ -90,12 +92,12 @@ print(*threads)
 BOTH_SCANS = """
 import os, platform
 platform.machine = lambda: os.environ["REPORTED_MACHINE"]
-from tests.exact.test_search import compiled_kernels, exact
+from tests.exact.test_search import exact, loops
 from tests.helpers import assert_true_neighbours, curved
 X = curved(1520)[0].astype("f")
 assert_true_neighbours(exact(X[20:], "table", p=2.7).kneighbors(X[:20]), X[20:], X[:20], 2.7)
 assert_true_neighbours(exact(X[20:], "bytes", p=2).kneighbors(X[:20]), X[20:], X[:20], 2)
-print(compiled_kernels().has_fast_shuffle)
+print(loops.has_fast_shuffle)
 """
 
 
@@ -113,18 +115,17 @@ def test_an_unknown_choice_of_kernels_is_refused(monkeypatch):
 
 def test_only_a_large_job_loads_numba_however_many_small_ones_came_before(monkeypatch):
     monkeypatch.delenv("LPSKETCH_KERNELS", raising=False)
-    monkeypatch.setattr("lpsketch._exact.costs.LARGE_JOB", 1e7)
-    X = curved(900)[0]
+    X = curved(9000)[0]
     for _ in range(9):
-        SketchNearestNeighbors(p=1).fit(X).kneighbors(X[:100])
-    assert loading.compiled_kernels() is None
-    SketchNearestNeighbors(p=1).fit(X).kneighbors(X)
-    assert loading.compiled_kernels()
+        SketchNearestNeighbors(p=2.7).fit(X).kneighbors(X[:50])
+    assert not loading.has_numba()
+    SketchNearestNeighbors(p=2.7).fit(X).kneighbors(X[:500])
+    assert loading.has_numba()
 
 
 @pytest.mark.parametrize("variables", [{"NUMBA_DISABLE_JIT": "1"}, {"NUMBA_OPT": "0"}])
 def test_an_unusable_numba_is_done_without_and_warned_of_once(variables):
-    assert run(**variables) == ["True", "True", "1"]
+    assert run(**variables) == ["False", "True", "1"]
 
 
 @pytest.mark.parametrize("options", [{}, {"projection": "learned"}, {"projection": "folded"}, None])
@@ -133,7 +134,8 @@ def test_a_loop_that_fails_to_compile_gives_its_cause_and_a_right_answer(monkeyp
         raise OSError("no room for the cache")
 
     monkeypatch.setenv("LPSKETCH_KERNELS", "numba")
-    monkeypatch.setattr(loading.compiled_kernels().refining._refine, "_compiled", {})
+    assert loading.has_numba()
+    monkeypatch.setattr(loading.loops.refining._refine, "_compiled", {})
     monkeypatch.setattr("numba.njit", full_disk)
     X = curved(300)[0]
     with pytest.warns(RuntimeWarning, match="no room for the cache") as caught:

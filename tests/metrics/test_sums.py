@@ -13,19 +13,13 @@ from sklearn import neighbors
 
 import lpsketch
 from lpsketch import SketchNearestNeighbors
-from lpsketch._exact.bit_scan import BitScan
-from lpsketch._exact.scan import Scan
-from lpsketch._exact.table_scan import TableScan
-from lpsketch._exact.tree import TreeSearch
-from tests.forcing import forced
+from tests.forcing import assert_served_by, forced
 from tests.helpers import SETS, curved, distances_by_name, engine_of, peak_bytes, wide_sparse
 
 COUNTS = ["hamming", *SETS]
 SUMS = [*COUNTS, "braycurtis", "canberra", "nan_euclidean"]
 SEARCHES = [
-    *(("numpy", metric, scan) for metric in SUMS for scan in ("direct", "full")),
-    ("numpy", "nan_euclidean", "products"),
-    ("numpy", "canberra", "library"),
+    *(("numpy", metric, "chosen") for metric in SUMS),
     *(("numba", metric, "bits") for metric in COUNTS),
     *(("numba", metric, "full") for metric in ("jaccard", "rogerstanimoto")),
     *(("numba", metric, "tree") for metric in ("dice", "braycurtis", "canberra")),
@@ -70,7 +64,7 @@ def test_each_search_finds_the_nearest_rows_with_their_ties(
 ):
     rng = np.random.RandomState(seed)
     n_rows = rng.choice([1, 70, 700, 1300])
-    width = rng.randint(1, 16 if scan == "library" else 70)
+    width = rng.randint(1, 70)
     is_binary = scan == "bits" and metric == "hamming"
     options = {"is_whole": is_whole or is_binary, "levels": 2 if is_binary else rng.choice([4, 40])}
     values = drawn(rng, metric, (n_rows + 12, width), filled=rng.choice([0.1, 0.6, 1]), **options)
@@ -94,7 +88,8 @@ def test_float32_that_overflows_or_underflows_loses_no_row(monkeypatch, metric, 
     X, queries = np.split(X.astype(np.float32), [400])
     for kernels in ["numba"] if scan == "table" else ["numba", "numpy"]:
         monkeypatch.setenv("LPSKETCH_KERNELS", kernels)
-        model = forced(SketchNearestNeighbors(metric=metric).fit(X), scan)
+        method = scan if kernels == "numba" else "chosen"
+        model = forced(SketchNearestNeighbors(metric=metric).fit(X), method)
         assert_right(model, X, queries, 5, has_exact_ties=False)
 
 
@@ -109,27 +104,27 @@ def test_the_bit_scan_counts_large_sets_and_lists_more_pairs_than_its_buffer_hol
 @pytest.mark.parametrize(
     ("metric", "width", "form", "kind"),
     [
-        ("jaccard", 60, np.asarray, BitScan),
-        ("hamming", 60, lambda X: X > 0.1, BitScan),
-        ("dice", 60, sparse.csr_array, BitScan),
-        ("hamming", 60, lambda X: (4 * X).round(), TableScan),
-        ("braycurtis", 60, np.asarray, TableScan),
-        ("canberra", 60, np.asarray, TableScan),
-        ("nan_euclidean", 60, lambda X: np.where(X * 1e4 % 1 > 0.8, np.nan, X), TableScan),
-        ("canberra", 3, lambda X: X + 0.1, TreeSearch),
+        ("jaccard", 60, np.asarray, "bits"),
+        ("hamming", 60, lambda X: X > 0.1, "bits"),
+        ("dice", 60, sparse.csr_array, "bits"),
+        ("hamming", 60, lambda X: (4 * X).round(), "table"),
+        ("braycurtis", 60, np.asarray, "table"),
+        ("canberra", 60, np.asarray, "table"),
+        ("nan_euclidean", 60, lambda X: np.where(X * 1e4 % 1 > 0.8, np.nan, X), "table"),
+        ("canberra", 3, lambda X: X + 0.1, "tree"),
     ],
 )
 def test_a_stored_index_serves_the_queries_and_refines_few_rows(
-    monkeypatch, refined, metric, width, form, kind
+    monkeypatch, refined, calls, metric, width, form, kind
 ):
     monkeypatch.setenv("LPSKETCH_KERNELS", "numba")
     monkeypatch.setattr("lpsketch._index.duplicates.FEWEST_ROWS", np.inf)
     X, queries = form(curved(12000, width)[0]), form(curved(8, width, seed=1)[0])
     model = pickle.loads(pickle.dumps(SketchNearestNeighbors(metric=metric).fit(X).build_index()))
-    assert type(engine_of(model).choice.best) is kind
-    monkeypatch.setattr(Scan, "search", lambda *arguments: pytest.fail("the scan ran"))
+    calls.clear()
     refined.clear()
     assert_right(model, X, queries, 5, has_exact_ties=metric in COUNTS)
+    assert_served_by(kind, calls[:1])
     assert sum(refined) < 8 * X.shape[0] / 20
 
 
@@ -241,7 +236,7 @@ def test_booleans_whose_bytes_are_not_one_count_as_one(metric, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("kernels", "scan"), [("numpy", "products"), ("numba", "table")], indirect=["kernels"]
+    ("kernels", "scan"), [("numpy", "chosen"), ("numba", "table")], indirect=["kernels"]
 )
 def test_rows_whose_distances_round_to_a_tie_come_in_one_order_for_any_count(kernels, scan):
     X = 0.3 * np.random.RandomState(0).randint(6, size=(500, 5))

@@ -24,12 +24,6 @@ ORDERS = {
 }
 
 
-@pytest.fixture(autouse=True)
-def own_products_on_any_processor(request, monkeypatch):
-    if "kernels" in request.fixturenames and request.getfixturevalue("kernels") == "numba":
-        monkeypatch.setattr(loading.compiled_kernels(), "has_fast_products", True)
-
-
 def defined_sketches(transformer, X):
     p, k, X = transformer.p, transformer.n_components, dense(X) - getattr(transformer, "mean_", 0)
     contents = [(0, a) for a in range(1, p)]
@@ -181,9 +175,9 @@ def test_only_a_large_job_loads_numba(monkeypatch, job):
     monkeypatch.setattr("lpsketch._sketch.projector.LARGE_JOB_POWERS", 50_000)
     X = np.random.RandomState(0).rand(20, 1000)
     job(X[:10])
-    assert loading.compiled_kernels() is None
+    assert not loading.has_numba()
     job(X)
-    assert loading.compiled_kernels()
+    assert loading.has_numba()
 
 
 def test_a_loop_that_fails_to_compile_leaves_the_sketching_to_numpy(monkeypatch):
@@ -191,7 +185,8 @@ def test_a_loop_that_fails_to_compile_leaves_the_sketching_to_numpy(monkeypatch)
         raise OSError("no room for the cache")
 
     monkeypatch.setenv("LPSKETCH_KERNELS", "numba")
-    monkeypatch.setattr(loading.compiled_kernels().panels._by_sparse_matrix, "_compiled", {})
+    assert loading.has_numba()
+    monkeypatch.setattr(loading.loops.panels._by_sparse_matrix, "_compiled", {})
     monkeypatch.setattr("numba.njit", full_disk)
     X = np.random.RandomState(0).rand(40, 30)
     with pytest.warns(RuntimeWarning, match="no room for the cache"):

@@ -8,22 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from lpsketch._core.pairs import NO_ROW, Collector, Pairs
+from lpsketch._core.rows import aligned_zeros
 from lpsketch._core.types import Array
+from lpsketch._kernels.arrays import BITMAP_ROWS, BITMAPS_PER_STEP, Bitmaps, SetQueries
 from lpsketch._kernels.compiled import vectors as v
 from lpsketch._kernels.compiled.heaps import precedes, replace_top
 from lpsketch._kernels.compiled.jit import Out, inlined, loop
 from lpsketch._kernels.compiled.vectors import LANES
 from lpsketch._kernels.formulas import SetRatio
-from lpsketch._kernels.interface import (
-    BITMAP_ROWS,
-    BITMAPS_PER_STEP,
-    NO_ROW,
-    Bitmaps,
-    Found,
-    Heaps,
-    SetQueries,
-    aligned_zeros,
-)
 
 # A scan returns after listing this many pairs, or adding this many bitmaps, to be interruptible.
 PAIRS_PER_LIST, MOST_BITMAPS = 2**16, 2**26
@@ -32,20 +25,17 @@ MOST_PLANES, PLANES_IN_REGISTERS = 32, 4
 
 
 def bit_scan(
-    bitmaps: Bitmaps,
-    queries: SetQueries,
-    ratio: SetRatio,
-    allowed: Array,
-    heaps: Heaps,
-    is_listed: bool,
-) -> Iterator[Found]:
-    n_queries = len(queries.sizes)
+    bitmaps: Bitmaps, queries: SetQueries, ratio: SetRatio, allowed: Array, found: Collector
+) -> Iterator[Pairs]:
+    """The pairs that belong in `found`, with their distances, in several steps."""
+    n_queries, heaps = len(queries.sizes), found.part(slice(None)).heaps
     scratch = aligned_zeros((MOST_PLANES + 1, LANES), np.uint32), np.zeros(n_queries, np.int64)
-    visit, room = 0, PAIRS_PER_LIST + BITMAP_ROWS if is_listed else 0
+    visit, room = 0, Pairs.empty(0 if found.count else PAIRS_PER_LIST + BITMAP_ROWS)
     while visit < (len(bitmaps.words) + 1) * n_queries:
-        found = Found.room_for(room)
-        visit, count = _bit_scan(*bitmaps, *queries, ratio, allowed, visit, *heaps, found, *scratch)
-        yield found.first(count)
+        visit, count = _bit_scan(*bitmaps, *queries, ratio, allowed, visit, *heaps, room, *scratch)
+        yield room.where(np.arange(count))
+    if found.count:
+        yield Pairs.of_table(*heaps)
 
 
 @inlined
@@ -146,7 +136,7 @@ def _bit_scan(
     first_visit: int,
     best: Out,
     best_rows: Out,
-    found: Found,
+    found: Pairs,
     room: Out,
     leasts: Out,
 ) -> tuple[int, int]:

@@ -4,12 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from lpsketch._core.pairs import Pairs
 from lpsketch._core.types import Array
-from lpsketch._kernels.compiled import vectors as v
-from lpsketch._kernels.compiled.jit import Out, inlined, loop, outlined
-from lpsketch._kernels.compiled.multiplying import QUAD_BYTES, TEAM, multiply
-from lpsketch._kernels.compiled.vectors import LANES
-from lpsketch._kernels.interface import (
+from lpsketch._kernels.arrays import (
     BYTE_BLOCK_ROWS,
     ERROR,
     N_FLOATS,
@@ -19,8 +16,11 @@ from lpsketch._kernels.interface import (
     Boxes,
     ByteCodes,
     ByteQueries,
-    Scanned,
 )
+from lpsketch._kernels.compiled import vectors as v
+from lpsketch._kernels.compiled.jit import Out, inlined, loop, outlined
+from lpsketch._kernels.compiled.multiplying import GROUP_QUERIES, QUAD_BYTES, multiply
+from lpsketch._kernels.compiled.vectors import LANES
 
 # A scan returns for new limits once it has found this many rows for each query, or in all.
 PASSED_PER_QUERY, FEWEST_PASSED = 8, 256
@@ -31,16 +31,27 @@ NO_LIMIT = np.finfo(np.float32).max
 
 def byte_scan(
     codes: ByteCodes, queries: ByteQueries, limits: Array, boxes: Boxes, first_visit: int
-) -> Scanned:
+) -> tuple[Pairs, int, int]:
+    """The rows that score at most `limits`, which are finite and in float32, in some visits.
+
+    The visits are all pairs of a cluster and a query, cluster by cluster. Also returns the next
+    visit, and the number of codes that were multiplied.
+    """
     most_found = max(PASSED_PER_QUERY * len(limits), FEWEST_PASSED)
-    found = np.empty((2, most_found + TEAM * BYTE_BLOCK_ROWS * codes.most_blocks), np.int64)
+    found = np.empty(
+        (2, most_found + GROUP_QUERIES * BYTE_BLOCK_ROWS * codes.most_blocks), np.int64
+    )
     arrays = codes.values, codes.floats, codes.biases, codes.rows, codes.first_blocks
     inputs = *arrays, *queries, limits, *boxes
     visit, count, n_terms = _byte_scan(*inputs, first_visit, most_found, *_scratch(), found)
-    return Scanned(found[0, :count], found[1, :count], visit, n_terms)
+    return Pairs(*found[:, :count]), visit, n_terms
 
 
 def lowest_scores(codes: ByteCodes, queries: ByteQueries, probes: Array, count: int) -> Array:
+    """The keys of each query's `count` best rows, in order, and NO_KEY where it has no more.
+
+    `probes` has a row of int32 for each query: the distinct clusters to score.
+    """
     n_queries = len(probes)
     keys = np.full((n_queries, -(-2 * count // LANES) * LANES + 3 * LANES), NO_KEY)
     kept = np.full(n_queries, NO_LIMIT), np.zeros(n_queries, np.int64), keys
@@ -53,9 +64,9 @@ def lowest_scores(codes: ByteCodes, queries: ByteQueries, probes: Array, count: 
 
 
 def _scratch() -> tuple[Array, Array, Array]:
-    """For a team's members, and for their products and scores with a block."""
-    shape = TEAM, BYTE_BLOCK_ROWS
-    return np.zeros(TEAM, np.int64), np.empty(shape, np.int32), np.empty(shape, np.float32)
+    """For a group's members, and for their products and scores with a block."""
+    shape = GROUP_QUERIES, BYTE_BLOCK_ROWS
+    return np.zeros(GROUP_QUERIES, np.int64), np.empty(shape, np.int32), np.empty(shape, np.float32)
 
 
 @inlined
@@ -75,9 +86,9 @@ def _rows_of(matrix: Any, members: Any) -> Any:
 
 
 @inlined
-def _team(queries: Any, members: Any, size: int) -> Any:
+def _group(queries: Any, members: Any, size: int) -> Any:
     """Where each member's values, sums, factors and limit are. The first fills any spare place."""
-    for spare in range(size, TEAM):
+    for spare in range(size, GROUP_QUERIES):
         members[spare] = members[0]
     values, sums, factors, limits = queries
     return (
@@ -89,9 +100,9 @@ def _team(queries: Any, members: Any, size: int) -> Any:
 
 
 @inlined
-def _score_block(block: int, codes: Any, team: Any, products: Any, scores: Any) -> int:
-    """Write a team's scores. Returns a bit for each lane in which one is within its limit."""
-    (values, floats, biases, n_quads), (query_values, query_sums, factors, limits) = codes, team
+def _score_block(block: int, codes: Any, group: Any, products: Any, scores: Any) -> int:
+    """Write a group's scores. Returns a bit for each lane in which one is within its limit."""
+    (values, floats, biases, n_quads), (query_values, query_sums, factors, limits) = codes, group
     multiply(
         v.advanced(values, block * n_quads * QUAD_BYTES),
         n_quads,
@@ -108,7 +119,7 @@ def _score_block(block: int, codes: Any, team: Any, products: Any, scores: Any) 
             a, b = a + column * factors[0][place], b + column * factors[1][place]
             c, d = c + column * factors[2][place], d + column * factors[3][place]
         scales, sums = v.load(own, SCALE * BYTE_BLOCK_ROWS), (a, b, c, d)
-        for member in range(TEAM):
+        for member in range(GROUP_QUERIES):
             place = member * BYTE_BLOCK_ROWS + first
             product = v.converted(v.load(products, place), np.float32)
             total = sums[member] + scales * factors[member][SCALE] * product
@@ -153,17 +164,17 @@ def _byte_scan(
 ) -> tuple[int, int, int]:
     codes = v.pointer(values, 0), v.pointer(floats, 0), v.pointer(biases, 0), values.shape[1]
     queries = _matrix(query_values), _matrix(query_sums), _matrix(factors), _matrix(limits)
-    n_queries, team = len(limits), v.pointer(members, 0)
+    n_queries, group = len(limits), v.pointer(members, 0)
     cluster, query = divmod(visit, n_queries)
     count = n_terms = 0
     while cluster < len(corners) and count < most_found and n_terms < MOST_TERMS:
         # Probe.
         size, box = 0, v.pointer(corners, 2 * LANES * cluster)
-        while query < n_queries and size < TEAM:
-            team[size] = query
+        while query < n_queries and size < GROUP_QUERIES:
+            group[size] = query
             size += _squared_gap(box, v.pointer(points, LANES * query)) <= reaches[query]
             query += 1
-        own = _team(queries, team, size)
+        own = _group(queries, group, size)
         for block in range(first_blocks[cluster], first_blocks[cluster + 1] if size else 0):
             # Score.
             n_terms += size * values.shape[1] * QUAD_BYTES
@@ -171,10 +182,12 @@ def _byte_scan(
                 continue
             # Select.
             for member in range(size):
-                passed = _passing(v.pointer(scores, member * BYTE_BLOCK_ROWS), limits[team[member]])
+                passed = _passing(
+                    v.pointer(scores, member * BYTE_BLOCK_ROWS), limits[group[member]]
+                )
                 while passed:
                     found[0, count], found[1, count] = (
-                        team[member],
+                        group[member],
                         rows[block, v.first_lane(passed)],
                     )
                     passed, count = passed & (passed - 1), count + 1
@@ -242,7 +255,7 @@ def _lowest_scores(
     """A query's keys pile up until they fill their row, and are then thinned to lower its limit."""
     codes = v.pointer(values, 0), v.pointer(floats, 0), v.pointer(biases, 0), values.shape[1]
     queries = _matrix(query_values), _matrix(query_sums), _matrix(factors), _matrix(limits)
-    room, team = keys.shape[1], v.pointer(members, 0)
+    room, group = keys.shape[1], v.pointer(members, 0)
     # Probe: link up the visits to each cluster.
     for cluster in range(len(last_visits)):
         last_visits[cluster] = -1
@@ -252,17 +265,17 @@ def _lowest_scores(
     cluster = 0
     while cluster < len(first_blocks) - 1:
         size, visit = 0, last_visits[cluster]
-        while visit >= 0 and size < TEAM:
-            team[size], visit = visit // probes.shape[1], earlier_visits[visit]
+        while visit >= 0 and size < GROUP_QUERIES:
+            group[size], visit = visit // probes.shape[1], earlier_visits[visit]
             size += 1
-        own = _team(queries, team, size)
+        own = _group(queries, group, size)
         for block in range(first_blocks[cluster], first_blocks[cluster + 1] if size else 0):
             # Score.
             if not _score_block(block, codes, own, v.pointer(products, 0), v.pointer(scores, 0)):
                 continue
             # Select.
             for member in range(size):
-                query, own_scores = team[member], v.pointer(scores, member * BYTE_BLOCK_ROWS)
+                query, own_scores = group[member], v.pointer(scores, member * BYTE_BLOCK_ROWS)
                 own_keys, length = v.pointer(keys, query * room), lengths[query]
                 passed = _passing(own_scores, limits[query])
                 while passed:

@@ -17,6 +17,10 @@ PANEL_COLUMNS = 256
 
 
 def direct_sums(X: Array, Y: Array, p: float, limits: Array) -> Array:
+    """sum(|x - y|^p) for all pairs of float32 rows, or the largest difference at p = inf.
+
+    The result may be lower, as powers are approximate and a sum stops once past its query's limit.
+    """
     sums = np.zeros((len(X), -(-len(Y) // LANES) * LANES), np.float32)
     panel = np.zeros((PANEL_COLUMNS, LANES), np.float32)
     _direct_sums(X, Y, limits, power_of(p), panel, sums)

@@ -11,6 +11,7 @@ from lpsketch._kernels.compiled.vectors import LANES
 def fold_rows(
     X: Array, limits: tuple[float, float], factors: Array, turns: Array, width: int
 ) -> Array:
+    """The sum of the chunks of `X.clip(*limits) * factors`, each rolled by its turn."""
     folds = np.empty((len(X), width))
     sums = np.empty(2 * width, factors.dtype)
     _fold_rows(X.view(np.uint8) if X.dtype == bool else X, *limits, factors, turns, sums, folds)

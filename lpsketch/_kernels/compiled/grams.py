@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from lpsketch._core.rows import CACHE_LINE, aligned_zeros
 from lpsketch._core.types import Array
 from lpsketch._kernels.compiled import vectors as v
 from lpsketch._kernels.compiled.jit import Out, loop
 from lpsketch._kernels.compiled.vectors import LANES
-from lpsketch._kernels.interface import CACHE_LINE, aligned_zeros
 
 # Waiting for a sketch from memory takes longer than the arithmetic on it.
 SKETCHES_AHEAD, PREFETCHED_BYTES = 2, 4096
@@ -15,6 +15,7 @@ SKETCHES_AHEAD, PREFETCHED_BYTES = 2, 4096
 def difference_grams(
     A: Array, first: Array, B: Array, second: Array, shape: tuple[int, int]
 ) -> Array:
+    """The Gram matrix of each `A[first[i]] - B[second[i]]`, with its start cut to `shape`."""
     n_blocks, k = shape
     differences = aligned_zeros((n_blocks, -(-k // LANES) * LANES), np.float64)
     grams = np.empty((n_blocks, n_blocks, len(first)))

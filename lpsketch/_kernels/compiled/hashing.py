@@ -5,17 +5,7 @@ from typing import Any
 import numpy as np
 
 from lpsketch._core.hashing import MIX_FACTORS, MIX_STEP
-from lpsketch._core.types import Array
-from lpsketch._kernels.compiled import vectors as v
-from lpsketch._kernels.compiled.jit import Out, inlined, loop
-from lpsketch._kernels.interface import Hash
-
-
-def hash_columns(columns: Array, hashed: Hash) -> tuple[Array, Array]:
-    shape = len(columns), len(hashed.streams)
-    places, weights = np.empty(shape, np.int32), np.empty(shape)
-    _hash_columns(columns, *hashed, places, weights)
-    return places, weights
+from lpsketch._kernels.compiled.jit import inlined
 
 
 @inlined
@@ -36,14 +26,3 @@ def hashed_entry(mixed_column: Any, entry: int, hashed: Any) -> tuple[int, float
     # A mask does for a power of two, and is many times as fast as a division.
     offset = (bits >> one) % length if length & (length - one) else (bits >> one) & (length - one)
     return edges[entry] + np.int64(offset), values[2 * entry + np.int64(bits & one)]
-
-
-@loop
-def _hash_columns(
-    columns: Array, streams: Array, edges: Array, values: Array, places: Out, weights: Out
-) -> None:
-    hashed = v.pointer(streams, 0), v.pointer(edges, 0), v.pointer(values, 0)
-    for i in range(len(columns)):
-        mixed = mix(columns[i])
-        for entry in range(len(streams)):
-            places[i, entry], weights[i, entry] = hashed_entry(mixed, entry, hashed)

@@ -2,17 +2,19 @@
 
 from typing import Any
 
+from lpsketch._core.pairs import Neighbours, Pairs
 from lpsketch._core.types import Array
 from lpsketch._kernels.compiled.jit import Out, inlined, loop, outlined
 from lpsketch._kernels.compiled.vectors import pointer
-from lpsketch._kernels.interface import Heaps
 
 
-def push(heaps: Heaps, queries: Array, rows: Array, distances: Array) -> None:
-    _push(*heaps, queries, rows, distances)
+def push(heaps: Neighbours, pairs: Pairs) -> None:
+    """Keep those pairs that beat the top of their heap. Ties go to the lower row."""
+    _push(*heaps, *pairs)
 
 
-def sort_heaps(heaps: Heaps) -> None:
+def sort_heaps(heaps: Neighbours) -> None:
+    """Put each heap in order, farthest first."""
     _sort_heaps(*heaps)
 
 
@@ -35,14 +37,6 @@ def replace_top(distances: Any, rows: Any, size: int, distance: float, row: int)
     distances[place], rows[place] = distance, row
 
 
-@inlined
-def sort_heap(distances: Any, rows: Any, size: int) -> None:
-    for last in range(size - 1, 0, -1):
-        distance, row = distances[last], rows[last]
-        distances[last], rows[last] = distances[0], rows[0]
-        replace_top(distances, rows, last, distance, row)
-
-
 @loop
 def _push(best: Out, best_rows: Out, queries: Array, rows: Array, distances: Array) -> None:
     size = best.shape[1]
@@ -57,4 +51,12 @@ def _push(best: Out, best_rows: Out, queries: Array, rows: Array, distances: Arr
 def _sort_heaps(best: Out, best_rows: Out) -> None:
     size = best.shape[1]
     for query in range(len(best)):
-        sort_heap(pointer(best, query * size), pointer(best_rows, query * size), size)
+        distances, rows = pointer(best, query * size), pointer(best_rows, query * size)
+        for last in range(size - 1, 0, -1):
+            distance, row = distances[last], rows[last]
+            distances[last], rows[last] = distances[0], rows[0]
+            replace_top(distances, rows, last, distance, row)
+        for near in range(size // 2):
+            far = size - 1 - near
+            distances[near], distances[far] = distances[far], distances[near]
+            rows[near], rows[far] = rows[far], rows[near]

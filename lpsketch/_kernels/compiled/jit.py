@@ -13,7 +13,7 @@ import numpy as np
 from llvmlite import binding
 
 from lpsketch._core.types import Array, Sparse
-from lpsketch._kernels.interface import KernelError
+from lpsketch._kernels.arrays import KernelError
 from lpsketch._kernels.lock import sheltered
 
 if numba.config.DISABLE_JIT or numba.config.OPT == 0:
@@ -65,8 +65,11 @@ def _sources_checksum() -> int | None:
     """
     package = files("lpsketch")
     try:
-        hashing = (package / "_core" / "hashing.py").read_bytes()
-        return crc32(b"".join([hashing, *_sources_in(package / "_kernels")]))
+        others = [
+            (package / "_core" / name).read_bytes()
+            for name in ("hashing.py", "pairs.py", "rows.py")
+        ]
+        return crc32(b"".join([*others, *_sources_in(package / "_kernels")]))
     except (OSError, KeyError, ValueError):
         return None
 

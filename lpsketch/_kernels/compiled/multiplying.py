@@ -1,7 +1,7 @@
 """The products of a block of 8-bit rows with four queries, by the best instruction at hand.
 
 Every instruction set gives the same integers. Some add in 16 bits that wrap around, which is
-harmless: `interface.py` bounds each lane of a chunk, so its true sum fits.
+harmless: `arrays.py` bounds each lane of a chunk, so its true sum fits.
 """
 
 from collections.abc import Callable
@@ -12,13 +12,13 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from lpsketch._kernels.arrays import BYTE_BLOCK_ROWS, CHUNK_COLUMNS, QUAD
 from lpsketch._kernels.compiled.jit import CPU_FEATURES
 from lpsketch._kernels.compiled.vectors import I32, address, call
-from lpsketch._kernels.interface import BYTE_BLOCK_ROWS, CHUNK_COLUMNS, QUAD
 
 I8, I16 = ir.IntType(8), ir.IntType(16)
-# A team of queries shares each load. With two registers of rows, its 8 sums hide the latency.
-TEAM, REGISTERS = 4, 2
+# A group of queries shares each load. With two registers of rows, its 8 sums hide the latency.
+GROUP_QUERIES, REGISTERS = 4, 2
 QUAD_BYTES = QUAD * BYTE_BLOCK_ROWS
 # x86 multiplies unsigned bytes by signed ones, so its rows are raised by this much.
 OFFSET = 128
@@ -123,14 +123,14 @@ def _row_totals(builder: Any, how: Multiplier, sums: Any) -> Any:
     return sums
 
 
-def _by_long_sums(builder: Any, how: Multiplier, rows: Any, n_quads: Any, team: Any) -> Any:
-    queries, query_sums = team
+def _by_long_sums(builder: Any, how: Multiplier, rows: Any, n_quads: Any, group: Any) -> Any:
+    queries, query_sums = group
     starts = [[_long_start(builder, how, own)] * REGISTERS for own in query_sums]
     return _add_quads(builder, how, rows, queries, (n_quads.type(0), n_quads), starts)
 
 
-def _by_short_sums(builder: Any, how: Multiplier, rows: Any, n_quads: Any, team: Any) -> Any:
-    (queries, query_sums), zeros = team, _vector(I32, how.n_rows, 0)
+def _by_short_sums(builder: Any, how: Multiplier, rows: Any, n_quads: Any, group: Any) -> Any:
+    (queries, query_sums), zeros = group, _vector(I32, how.n_rows, 0)
     totals = [
         [cgutils.alloca_once_value(builder, zeros) for _ in range(REGISTERS)] for _ in queries
     ]
@@ -148,31 +148,33 @@ def _by_short_sums(builder: Any, how: Multiplier, rows: Any, n_quads: Any, team:
 
 
 def emit_products(
-    builder: Any, how: Multiplier, block: Any, n_quads: Any, team: Any, out: Any
+    builder: Any, how: Multiplier, block: Any, n_quads: Any, group: Any, out: Any
 ) -> None:
-    """`team` has a pointer to each query's values, and then one to each query's sums."""
+    """`group` has a pointer to each query's values, and then one to each query's sums."""
     if how.add is not _add_by_sdot:
-        _emit_products(builder, how, block, n_quads, team, out)
+        _emit_products(builder, how, block, n_quads, group, out)
         return
     # LLVM may not know that the processor has `sdot`, so it is told so for one function.
-    given = [block, n_quads, *team[0], *team[1], out]
+    given = [block, n_quads, *group[0], *group[1], out]
     kind = ir.FunctionType(ir.VoidType(), [value.type for value in given])
     function = ir.Function(builder.module, kind, builder.module.get_unique_name("by_sdot"))
     function.linkage = "internal"
     set.add(function.attributes, '"target-features"="+neon,+dotprod"')  # llvmlite's `add` refuses
     inner = ir.IRBuilder(function.append_basic_block())
     block, n_quads, *pointers, out = function.args
-    _emit_products(inner, how, block, n_quads, (pointers[:TEAM], pointers[TEAM:]), out)
+    _emit_products(
+        inner, how, block, n_quads, (pointers[:GROUP_QUERIES], pointers[GROUP_QUERIES:]), out
+    )
     inner.ret_void()
     builder.call(function, given)
 
 
 def _emit_products(
-    builder: Any, how: Multiplier, block: Any, n_quads: Any, team: Any, out: Any
+    builder: Any, how: Multiplier, block: Any, n_quads: Any, group: Any, out: Any
 ) -> None:
     integer, summed = n_quads.type, _by_short_sums if how.short_sums else _by_long_sums
     for first in range(0, BYTE_BLOCK_ROWS, REGISTERS * how.n_rows):
-        products = summed(builder, how, builder.gep(block, [integer(QUAD * first)]), n_quads, team)
+        products = summed(builder, how, builder.gep(block, [integer(QUAD * first)]), n_quads, group)
         for member, own in enumerate(products):
             for register, each in enumerate(own):
                 place = integer(member * BYTE_BLOCK_ROWS + first + register * how.n_rows)
@@ -184,7 +186,7 @@ def multiply(_: Any, block: Any, n_quads: Any, queries: Any, sums: Any, out: Any
     """Write the products to `out`, of shape (4, 32). `queries` and `sums` hold pointers."""
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        team = [cgutils.unpack_tuple(builder, each) for each in values[2:4]]
-        emit_products(builder, MULTIPLIER, values[0], values[1], team, values[4])
+        group = [cgutils.unpack_tuple(builder, each) for each in values[2:4]]
+        emit_products(builder, MULTIPLIER, values[0], values[1], group, values[4])
 
     return types.void(block, types.intp, queries, sums, out), build

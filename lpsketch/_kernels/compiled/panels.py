@@ -1,4 +1,4 @@
-"""Sketching dense rows, 16 at a time.
+"""Sketching dense rows by a sparse matrix, 16 at a time.
 
 A *panel* holds some columns of those rows in float64, one vector each, and stays in cache. The
 margins and the rows of the matrix each take their sums from it, in registers.
@@ -7,37 +7,33 @@ margins and the rows of the matrix each take their sums from it, in registers.
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
-from lpsketch._core.types import Array, Matrix
+from lpsketch._core.rows import aligned_zeros
+from lpsketch._core.types import Array, Sparse
+from lpsketch._kernels.arrays import Blocks
 from lpsketch._kernels.compiled import vectors as v
 from lpsketch._kernels.compiled.jit import Out, compressed, inlined, loop, outlined
-from lpsketch._kernels.compiled.products import STRIP_ROWS, add_strip_products, pack_strips
 from lpsketch._kernels.compiled.transposing import fill_panel, strided
 from lpsketch._kernels.compiled.vectors import LANES
-from lpsketch._kernels.interface import Blocks, aligned_zeros
 
-# A sparse matrix needs long panels, so that each of its rows has enough entries in one to repay
-# starting on it. A dense one reads the panel many times, which is fastest from L1 cache.
-SPARSE_PANEL_COLUMNS, DENSE_PANEL_COLUMNS = 2048, 128
+# Panels are long, so that each row of the matrix has enough entries in one to repay starting on it.
+PANEL_COLUMNS = 2048
 # As many as p = 4 has. Higher orders take further passes over the panel.
 POWERS_AT_ONCE, MARGINS_AT_ONCE = 3, 5
 
 
-def sketch_dense_rows(X: Array, origin: Array, matrix: Matrix, blocks: Blocks, S: Array) -> None:
-    is_sparse, k = sparse.issparse(matrix), matrix.shape[0]
-    size = min(SPARSE_PANEL_COLUMNS if is_sparse else DENSE_PANEL_COLUMNS, X.shape[1])
+def sketch_dense_rows(X: Array, origin: Array, matrix: Sparse, blocks: Blocks, S: Array) -> None:
+    """Add `(X - origin)**a @ matrix.T` to `S` for each power a of `blocks`, and the margins.
+
+    `X` has a readable dtype, and any strides. NaN and overflow show in the last margin.
+    """
+    k, size = matrix.shape[0], min(PANEL_COLUMNS, X.shape[1])
     panels = aligned_zeros((2, size, LANES), np.float64)
-    # For each 16 rows, the margins and then the projections, with room for a last strip of zeros.
-    n_sums = blocks.n_margins + blocks.n_powers * k + STRIP_ROWS
+    # For each 16 rows, the margins and then the projections.
+    n_sums = blocks.n_margins + blocks.n_powers * k
     sums = aligned_zeros((-(-len(X) // LANES), n_sums, LANES), np.float64)
     rows = *strided(X.view(np.uint8) if X.dtype == bool else X), len(X), origin
-    if sparse.issparse(matrix):
-        entries = np.empty((2, k), np.int32)
-        _by_sparse_matrix(*rows, *compressed(matrix), entries, blocks, panels, sums)
-    else:
-        strips = np.zeros((-(-k // STRIP_ROWS), size, STRIP_ROWS))
-        _by_dense_matrix(*rows, *strided(matrix), k, strips, blocks, panels, sums)
+    _by_sparse_matrix(*rows, *compressed(matrix), np.empty((2, k), np.int32), blocks, panels, sums)
     _add_sums(sums, blocks.n_powers * k, blocks, S)
 
 
@@ -135,37 +131,6 @@ def _by_sparse_matrix(
                     products = _sparse_products(panel, raised, first, entries, j)
                     place = v.advanced(own, (done * k + j) * LANES)
                     _add_to(place, k * LANES, products, blocks.n_powers - done)
-
-
-@loop
-def _by_dense_matrix(
-    corner: Array,
-    strides: tuple[int, int],
-    n_rows: int,
-    origin: Array,
-    matrix: Array,
-    matrix_strides: tuple[int, int],
-    k: int,
-    strips: Out,
-    blocks: Blocks,
-    panels: Out,
-    sums: Out,
-) -> None:
-    rows = v.pointer(corner, 0), strides, n_rows, v.pointer(origin, 0)
-    size = panels.shape[1]
-    panel, spare = v.pointer(panels, 0), v.pointer(panels, size * LANES)
-    for first in range(0, len(origin), size):
-        n_columns = min(size, len(origin) - first)
-        start = v.pointer(matrix, first * matrix_strides[1])
-        pack_strips(start, matrix_strides, (k, n_columns), size, v.pointer(strips, 0))
-        for group in range(len(sums)):
-            own = v.pointer(sums, group * sums.shape[1] * LANES)
-            own = _start_panel(rows, group, first, blocks, (panel, n_columns, spare), own)
-            for done in range(blocks.n_powers):
-                raised = _raised(panel, n_columns, blocks.lowest + done, spare)
-                for j in range(0, k, STRIP_ROWS):
-                    place = v.advanced(own, (done * k + j) * LANES)
-                    add_strip_products(raised, v.pointer(strips, j * size), n_columns, place)
 
 
 @loop

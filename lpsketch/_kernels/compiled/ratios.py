@@ -119,6 +119,7 @@ def screened_by_ratio(
 
 
 def direct_ratios(X: Array, Y: Array, ratio: Ratio) -> Array:
+    """The quotients of all pairs, from sums in the rows' one dtype. Overflow gives zero."""
     ratios = np.empty((len(X), -(-len(Y) // LANES) * LANES))
     panel = np.zeros((X.shape[1] + 1, LANES), X.dtype)
     _direct_ratios(X, Y, quotient_of(ratio), panel, ratios)

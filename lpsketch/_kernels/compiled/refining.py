@@ -6,6 +6,8 @@ import numpy as np
 from numba import types
 from numba.extending import overload
 
+from lpsketch._core.pairs import Collector, Pairs
+from lpsketch._core.rows import Located, as_dense
 from lpsketch._core.types import Array
 from lpsketch._kernels.compiled import vectors as v
 from lpsketch._kernels.compiled.heaps import precedes, replace_top
@@ -29,7 +31,6 @@ from lpsketch._kernels.formulas import (
     Formula,
     Powers,
 )
-from lpsketch._kernels.interface import Candidates, Heaps
 
 # A screen divides the differences by the threshold, so a row within it has a sum of at most 1.
 # The first of these outweighs the errors before the power, and the second those after it.
@@ -42,18 +43,18 @@ TRUSTED_STREAK = 8
 
 
 def refine(
-    stored: Array,
-    X: Array,
-    pairs: Candidates,
-    formula: Formula,
-    heaps: Heaps,
-    keep: bool,
-    rough: bool,
+    rows: Located, X: Array, pairs: Pairs, formula: Formula, found: Collector, rough: bool
 ) -> Array:
-    distances = np.empty(len(pairs.rows))
-    mapping = None if pairs.measures is None else (pairs.measures, np.zeros(X.shape[1]))
-    inputs = stored, X, pairs.queries, pairs.rows, pairs.places, mapping
-    _refine(*inputs, *as_arguments(formula), *heaps, keep, rough, distances)
+    """Each pair's distance in float64, or maybe NaN if it is beyond its query's threshold.
+
+    A collector of the nearest gets the pairs too. A `rough` distance may be off by ROUGH_ERROR of
+    itself, which is several times as fast.
+    """
+    stored, distances = as_dense(rows.part), np.empty(len(pairs.rows))
+    stored = stored.view(np.uint8) if stored.dtype == bool else stored
+    mapping = None if rows.measures is None else (rows.measures, np.zeros(X.shape[1]))
+    inputs = stored, X, pairs.queries, pairs.rows, rows.places.astype(np.int64, copy=False), mapping
+    _refine(*inputs, *as_arguments(formula), *found.heaps, found.count > 0, rough, distances)
     return distances
 
 

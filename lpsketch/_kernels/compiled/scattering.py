@@ -5,15 +5,16 @@ from typing import Any
 import numpy as np
 
 from lpsketch._core.types import Array, Sparse
+from lpsketch._kernels.arrays import Blocks, Hash
 from lpsketch._kernels.compiled import vectors as v
 from lpsketch._kernels.compiled.hashing import hashed_entry, mix
 from lpsketch._kernels.compiled.jit import Out, compressed, inlined, loop
 from lpsketch._kernels.compiled.transposing import strided
 from lpsketch._kernels.compiled.vectors import LANES
-from lpsketch._kernels.interface import Blocks, Hash
 
 
 def sketch_sparse_rows(X: Sparse, matrix: Any, blocks: Blocks, S: Array) -> None:
+    """As `sketch_dense_rows`, for float64. The matrix is dense, CSC or a `Hash`."""
     rows = np.asarray(X.indptr, np.int64), np.asarray(X.indices, np.int64), X.data
     if isinstance(matrix, Hash):
         _by_hash(*rows, *matrix, blocks, S)

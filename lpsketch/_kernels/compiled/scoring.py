@@ -4,13 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from lpsketch._core.pairs import Pairs
+from lpsketch._core.rows import aligned_zeros
 from lpsketch._core.types import Array
-from lpsketch._kernels.compiled import vectors as v
-from lpsketch._kernels.compiled.jit import Out, inlined, loop, outlined
-from lpsketch._kernels.compiled.powers import Power, by_kind, power_of
-from lpsketch._kernels.compiled.shuffle import BYTE_LANES, load_bytes, look_up
-from lpsketch._kernels.compiled.vectors import LANES
-from lpsketch._kernels.interface import (
+from lpsketch._kernels.arrays import (
     BLOCK_ROWS,
     COLUMNS_PER_GROUP,
     HIGHEST_SCORE,
@@ -18,10 +15,13 @@ from lpsketch._kernels.interface import (
     POSITION_BITS,
     Codes,
     Probes,
-    Scanned,
     Tables,
-    aligned_zeros,
 )
+from lpsketch._kernels.compiled import vectors as v
+from lpsketch._kernels.compiled.jit import Out, inlined, loop, outlined
+from lpsketch._kernels.compiled.powers import Power, by_kind, power_of
+from lpsketch._kernels.compiled.shuffle import BYTE_LANES, load_bytes, look_up
+from lpsketch._kernels.compiled.vectors import LANES
 
 # A scan returns for new limits once it has found this many rows for each query, or in all.
 FOUND_PER_QUERY, FEWEST_FOUND = 8, 128
@@ -36,17 +36,25 @@ EVEN_BITS = 0x5555555555555555
 
 def table_scan(
     codes: Codes, tables: Tables, limits: Array, last_rows: Array, first_tile: int
-) -> Scanned:
+) -> tuple[Pairs, int, int]:
+    """The rows of some tiles that score under `limits`, or at them if before `last_rows`.
+
+    A negative limit skips its query. Also returns the next tile, and the number of look-ups.
+    """
     tile_blocks = codes.packed.shape[2]
     most_found = max(FOUND_PER_QUERY * len(limits), FEWEST_FOUND)
     found = np.empty((2, most_found + len(limits) * tile_blocks * BLOCK_ROWS), np.int64)
     scores = aligned_zeros((tile_blocks, BLOCK_ROWS), np.uint16)
     inputs = *codes, tables.entries, tables.columns, limits, last_rows
     tile, count, n_look_ups = _table_scan(*inputs, _combining(tables), first_tile, scores, found)
-    return Scanned(found[0, :count], found[1, :count], tile, n_look_ups)
+    return Pairs(*found[:, :count]), tile, n_look_ups
 
 
 def lowest_positions(codes: Codes, tables: Tables, probes: Probes, count: int) -> Array:
+    """Where each query's `count` best rows among its probes are in the codes, best first.
+
+    The tables must have their columns in the order of the codes.
+    """
     blocks = np.empty((len(probes.clusters), probes.n_blocks), np.int64)
     scores = np.empty((len(blocks), blocks.shape[1] * BLOCK_ROWS), np.uint16)
     last_runs = np.empty(len(probes.first_blocks), np.int64)

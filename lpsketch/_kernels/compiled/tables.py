@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 
 from lpsketch._core.types import Array
+from lpsketch._kernels.arrays import HIGHEST_ENTRY, N_BINS, Bins, Tables
 from lpsketch._kernels.compiled import vectors as v
 from lpsketch._kernels.compiled.jit import Out, inlined, loop
 from lpsketch._kernels.compiled.powers import Power, approximate_power, power_of
 from lpsketch._kernels.compiled.ratios import ROUNDING, Quotient, quotient_of, size, term
 from lpsketch._kernels.compiled.refining import SCREEN_LIMIT, screen_scale
 from lpsketch._kernels.formulas import Formula, Powers
-from lpsketch._kernels.interface import HIGHEST_ENTRY, N_BINS, Bins, Tables
 
 # Beyond this, a threshold times a size could overflow, so such a table rules nothing out.
 HIGHEST_THRESHOLD = 1e200
@@ -20,6 +20,7 @@ SMALLEST_THRESHOLD = 1e-300
 
 
 def encode(X: Array, edges: Array, bins: Bins) -> Array:
+    """For each value, how many of its column's `edges` are below it. The bins are widened."""
     codes = np.empty(X.shape, np.uint8)
     _encode(X, edges, bins.lows, bins.highs, codes)
     return codes
@@ -28,6 +29,11 @@ def encode(X: Array, edges: Array, bins: Bins) -> Array:
 def fill_tables(
     X: Array, bins: Bins, formula: Formula, thresholds: Array, levels: Array, tables: Tables
 ) -> Array:
+    """Write entries such that a row within its query's threshold scores at most its level.
+
+    Where the largest entry is taken, only a row at least that far can score the level.
+    Returns what each column adds for a typical row, as a share of the threshold's score.
+    """
     typical = np.zeros(tables.columns.shape, np.float32)
     inputs, outputs = (thresholds, levels, tables.columns), (tables.entries, typical)
     if not isinstance(formula, Powers):

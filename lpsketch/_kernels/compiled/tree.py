@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from lpsketch._core.pairs import NO_ROW, Collector, Pairs
 from lpsketch._core.types import Array
+from lpsketch._kernels.arrays import Tree
 from lpsketch._kernels.compiled import vectors as v
 from lpsketch._kernels.compiled.heaps import precedes, replace_top
 from lpsketch._kernels.compiled.jit import Out, inlined, loop
@@ -19,37 +21,26 @@ from lpsketch._kernels.compiled.refining import (
 )
 from lpsketch._kernels.compiled.vectors import LANES
 from lpsketch._kernels.formulas import Formula
-from lpsketch._kernels.interface import NO_ROW, Found, Heaps, Tree, TreeLimits
 
 DEEPEST_TREE = 64
-# A radius search makes room for this many pairs at a time. They are then sorted in cache.
+# A radius search makes room for this many pairs at a time.
 PAIRS_PER_CALL = 2**15
 
 
-def tree_nearest(tree: Tree, X: Array, formula: Formula, limits: TreeLimits, heaps: Heaps) -> int:
-    return _call(tree, X, formula, limits, heaps, Found.room_for(0), 0)[2]
+def search_tree(
+    tree: Tree, X: Array, formula: Formula, limits: tuple[Array, int, Array], found: Collector
+) -> Iterator[tuple[Pairs, int]]:
+    """The pairs that belong in `found`, with their distances, and the number of nodes visited.
 
-
-def tree_within(
-    tree: Tree, X: Array, formula: Formula, limits: TreeLimits, heaps: Heaps
-) -> Iterator[Found]:
-    found, first = Found.room_for(PAIRS_PER_CALL + tree.rows.size), 0
-    while first < len(X):
-        first, count, _ = _call(tree, X, formula, limits, heaps, found, first)
-        yield found.first(count)
-
-
-def _call(
-    tree: Tree,
-    X: Array,
-    formula: Formula,
-    limits: TreeLimits,
-    heaps: Heaps,
-    found: Found,
-    first: int,
-) -> tuple[int, int, int]:
+    `limits` has a boolean for each row that is allowed, the nodes that a query may visit besides
+    one for each row that it finds, and a boolean that is set for each query that needs more.
+    """
     scratch = np.empty(DEEPEST_TREE, np.int64), np.empty(DEEPEST_TREE), np.empty(X.shape[1] + LANES)
-    return _search(*tree, X, *as_arguments(formula), *limits, first, *heaps, found, *scratch)
+    inputs, heaps = (*tree, X, *as_arguments(formula), *limits), found.part(slice(None)).heaps
+    first, room = 0, Pairs.empty(0 if found.count else PAIRS_PER_CALL + tree.rows.size)
+    while first < len(X):
+        first, count, n_nodes = _search(*inputs, first, *heaps, room, *scratch)
+        yield Pairs.of_table(*heaps) if found.count else room.where(np.arange(count)), n_nodes
 
 
 @inlined
@@ -98,7 +89,7 @@ def _search(
     first_query: int,
     best: Out,
     best_rows: Out,
-    found: Found,
+    found: Pairs,
     nodes: Out,
     bounds: Out,
     point: Out,

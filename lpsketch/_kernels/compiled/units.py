@@ -4,16 +4,20 @@ from typing import Any
 
 import numpy as np
 
+from lpsketch._core.rows import CACHE_LINE
 from lpsketch._core.types import Array
 from lpsketch._kernels.compiled import vectors as v
 from lpsketch._kernels.compiled.jit import Out, inlined, loop
-from lpsketch._kernels.interface import CACHE_LINE
 
 # Waiting for a row from memory takes longer than the arithmetic on it.
 ROWS_AHEAD, FETCHED_BYTES = 3, 2048
 
 
 def unit_rows(X: Array, places: Array, measures: Array, out: Array) -> None:
+    """Write `(X[places] - first - mean) / length` to all but the last column of `out`.
+
+    `measures` has a row of length, first and mean for each place, or of the length alone.
+    """
     _unit_rows(X.view(np.uint8) if X.dtype == bool else X, places, measures, out)
 
 

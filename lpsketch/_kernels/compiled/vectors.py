@@ -20,8 +20,8 @@ from numba.extending import (
     type_callable,
 )
 
+from lpsketch._core.rows import CACHE_LINE
 from lpsketch._kernels.compiled.jit import INLINED_OPTIONS
-from lpsketch._kernels.interface import CACHE_LINE
 
 LANES = 16
 I32 = ir.IntType(32)
