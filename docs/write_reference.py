@@ -8,7 +8,7 @@ import numpy as np
 
 import lpsketch
 from lpsketch._neighbors.base import Updatable
-from lpsketch._neighbors.docs import SHARED
+from lpsketch._neighbors.parameters import SHARED
 from lpsketch._neighbors.queries import NearestQueries, RadiusQueries
 
 FILE = Path(__file__).with_name("reference.md")

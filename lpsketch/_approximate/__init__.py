@@ -5,7 +5,7 @@ Searching:
     search.py      `ShortlistSearch`: a query, from top to bottom
       shortlists.py  what it asks of its sketches: learned.py, folded.py or projected.py
       witnesses.py   refining a list, and checking it
-    estimated.py   `EstimatedSearch`, which keeps sketches and no rows (sketched.py)
+    estimated.py   `EstimatedSearch`, which keeps sketches and no rows (sketcher.py)
       sketch_scan.py  all rows, under an estimator that is one product (estimate_bound.py)
       rescoring.py    shortlists, under the others; shrinking.py has the prior of "shrunk"
     matching.py    the rows that equal a query, which both must put first

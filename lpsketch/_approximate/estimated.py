@@ -9,8 +9,7 @@ from lpsketch._approximate.matching import SortedKeys
 from lpsketch._approximate.rescoring import SHORTLISTS, Rescoring
 from lpsketch._approximate.shrinking import Shrinking
 from lpsketch._approximate.sketch_scan import SketchScan
-from lpsketch._approximate.sketched import Sketched
-from lpsketch._approximate.sketcher import Sketcher
+from lpsketch._approximate.sketcher import Sketched, Sketcher
 from lpsketch._core.caching import cached_property
 from lpsketch._core.masks import Mask
 from lpsketch._core.pairs import SAME_ROW, Collector, Nearest, Pairs, Within
@@ -61,8 +60,16 @@ class EstimatedSearch(Search):
 
     def as_stored(self, X: Matrix, runner: Runner, *, to_keep: bool = False) -> Rows:
         """Queries are sketched as they are read."""
+
+        def sketch(block: Matrix) -> Array:
+            S = self.sketcher.checked(block, step, runner) if self.sketcher else as_dense(block)
+            if reference is not None and not self.sketcher:
+                check_comparable(S, reference, self.layout)
+            return prepare(S, self.layout, self.ranker)
+
         reference = as_dense(self.stored[:1]) if len(self.stored) else None
-        view = Sketched(X, self.sketcher, self.layout, self.ranker, reference, runner)
+        step = self.sketcher.prepare(Rows(X), runner) if self.sketcher else 0
+        view = Sketched(X, sketch, self.layout.width)
         if not to_keep:
             return view
         layout = self.layout if self.sketcher else self.layout.holding(X)
@@ -97,7 +104,8 @@ class EstimatedSearch(Search):
             size = self.rescoring(mask).prepare(len(queries), count, runner)
         else:
             size = self.scan(estimator).among(mask).prepare(self.stored, max(count, 1), runner)
-        in_blocks(search, found, min(size, runner.rows_for_product(32 * self.layout.width)), runner)
+        size = min(size, runner.rows_for_product(32 * self.layout.width))
+        in_blocks(search, found, size, runner, mask.count * self.layout.width)
 
     def prepared(self, runner: Runner) -> Self:
         """Encodes the sketches for each scan. That is one pass, so it is not stored."""

@@ -6,7 +6,7 @@ ranked by its Euclidean norm. Each chunk is rolled by a random turn, or else the
 would fall on each other at any width near a multiple of theirs.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
@@ -19,7 +19,7 @@ from lpsketch._core.masks import Mask
 from lpsketch._core.rows import READABLE_DTYPES, Rows, as_dense, as_float, as_sparse
 from lpsketch._core.scaling import Scaling, scaling_sample
 from lpsketch._core.search import Report, nearest_by
-from lpsketch._core.state import storable
+from lpsketch._core.state import record
 from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array, Matrix
 from lpsketch._exact.refine import example_queries
@@ -38,8 +38,7 @@ NO_LIMITS = -np.inf, np.inf
 SAMPLED_COLUMNS, SAMPLED_WIDTH, SAMPLED_SHARE = 128, 512, 1 / 6
 
 
-@storable
-@dataclass(frozen=True, eq=False)
+@record
 class Folder:
     """Gives any row its fold."""
 
@@ -107,8 +106,7 @@ class Folder:
         return self._dense_factors.astype(np.float32)
 
 
-@storable
-@dataclass(frozen=True, eq=False)
+@record
 class FoldedSketches(Sketches):
     """Equal rows have equal folds, so every list starts with them."""
 

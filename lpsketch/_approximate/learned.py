@@ -1,6 +1,5 @@
 """Learned sketches in the 8-bit index. A query scores only the clusters nearest to it."""
 
-from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -9,7 +8,7 @@ from lpsketch._approximate.shortlists import Shape, Shortlists, Sketches
 from lpsketch._core.masks import Mask
 from lpsketch._core.rows import Rows, product, row_dots, sample_places
 from lpsketch._core.search import Report
-from lpsketch._core.state import storable
+from lpsketch._core.state import record, storable
 from lpsketch._core.threads import BLOCK_BYTES, Runner, spans
 from lpsketch._core.types import Array, Matrix
 from lpsketch._core.views import Subset
@@ -150,8 +149,7 @@ class Coder(NamedTuple):
         return coded, labels
 
 
-@storable
-@dataclass(frozen=True, eq=False)
+@record
 class LearnedSketches(Sketches):
     coder: Coder
     index: ByteIndex

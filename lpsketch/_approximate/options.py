@@ -1,13 +1,10 @@
 """What a sketched search is asked for."""
 
-from dataclasses import dataclass
-
-from lpsketch._core.state import storable
+from lpsketch._core.state import record
 from lpsketch._metrics.base import Metric
 
 
-@storable
-@dataclass(frozen=True)
+@record
 class SketchOptions:
     """The estimators' arguments of these names. None stands for "auto"."""
 

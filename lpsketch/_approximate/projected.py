@@ -1,6 +1,6 @@
 """Shortlists from a random projection, which are what the search over sketches alone finds."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
@@ -13,7 +13,7 @@ from lpsketch._core.masks import Mask
 from lpsketch._core.pairs import Pairs
 from lpsketch._core.rows import Rows
 from lpsketch._core.search import Report
-from lpsketch._core.state import storable
+from lpsketch._core.state import record
 from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array, Matrix
 from lpsketch._sketch.estimates import PER_PAIR
@@ -24,8 +24,7 @@ from lpsketch._sketch.shrunk import NO_PRIOR, learned_prior
 SURROUNDING_ROWS = 256
 
 
-@storable
-@dataclass(frozen=True, eq=False)
+@record
 class RandomSketches(Sketches):
     """A row whose own overflows is unsketched, and has zeros that rank last."""
 

@@ -1,6 +1,6 @@
 """Search by a shortlist that checks itself, using only what its own query has found."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from math import ceil
 from typing import NamedTuple, Self
 
@@ -16,7 +16,7 @@ from lpsketch._core.masks import Mask, cached_per_mask
 from lpsketch._core.pairs import NO_ROW, Collector, Nearest
 from lpsketch._core.rows import Rows, sample_places
 from lpsketch._core.search import Report, Search, hand_over, in_blocks, nearest_by
-from lpsketch._core.state import storable
+from lpsketch._core.state import record, storable
 from lpsketch._core.threads import BLOCK_BYTES, Runner
 from lpsketch._core.types import Array, Matrix
 from lpsketch._exact import costs
@@ -59,8 +59,7 @@ class Sizes(NamedTuple):
     most_marks: float = np.inf
 
 
-@storable
-@dataclass(frozen=True, eq=False)
+@record
 class ShortlistSearch(Search):
     """It refines only the rows that its sketches rank first."""
 
@@ -87,9 +86,8 @@ class ShortlistSearch(Search):
             self.exact.search(queries, found, mask, runner)
         else:
             also = self._also(queries, found.count, mask, runner)
-            left = in_blocks(
-                search, found, self.prepare(queries, found.count, mask, runner), runner
-            )
+            size, cost = self.prepare(queries, found.count, mask, runner), self.first_cost
+            left = in_blocks(search, found, size, runner, cost)
             hand_over(self.exact.search, queries, left, found, mask, runner)
         share = len(left) / len(queries)
         runner.say(f"{len(left)} of {len(queries)} queries ({share:.1%}) went to exact search")
@@ -184,6 +182,10 @@ class ShortlistSearch(Search):
         n_neighbors, length = self.sizes.n_neighbors + 1, self.sizes.length + 1
         longer = replace(self, sizes=self.sizes._replace(n_neighbors=n_neighbors, length=length))
         return sample.missed(longer, count, mask, runner)
+
+    @property
+    def first_cost(self) -> float:
+        return self.query_cost(self.sizes.length, self.sizes.n_probes or np.inf)
 
     def query_cost(self, length: float, n_probes: float) -> float:
         sketches, rows, metric = self.sketches, self.stored, self.exact.metric

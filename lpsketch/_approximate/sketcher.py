@@ -1,15 +1,16 @@
 """Rows through an `LpSketchTransformer`, at a scale that it can hold."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 from scipy import sparse
 
-from lpsketch._core.rows import Rows, as_dense, as_float, largest_magnitudes
+from lpsketch._core.rows import Rows, as_dense, as_float, largest_magnitudes, stack, view_of_rows
 from lpsketch._core.scaling import power_of_two_below, scaling_sample, typical
 from lpsketch._core.state import storable
-from lpsketch._core.threads import Runner
+from lpsketch._core.threads import Runner, spans
 from lpsketch._core.types import Array, Matrix
 from lpsketch._sketch import products
 from lpsketch._sketch.transformer import LpSketchTransformer, projector_of
@@ -97,11 +98,24 @@ class Sketcher:
         size = self.prepare(rows, runner) if gives_views else self.block_rows(rows, runner)
         return runner.fill(sketches, sketch, size, "sketching"), overflowed
 
-    def checked(self, X: Matrix, runner: Runner) -> Array:
-        """For sketches that are the only record of their rows: refuses overflow."""
-        return self.projector.check_range(self._sketch(X, runner), underflow=False)
+    def checked(self, X: Matrix, size: int, runner: Runner) -> Array:
+        """By pieces of `size` rows. It refuses overflow, as the rows themselves are not kept."""
+        pieces = [self._sketch(view_of_rows(X, span), runner) for span in spans(X.shape[0], size)]
+        return self.projector.check_range(as_dense(stack(pieces)), underflow=False)
 
     def _sketch(self, X: Matrix, runner: Runner) -> Array:
         with np.errstate(over="ignore"):
             scaled = X if self.unit == 1 else as_float(X) * (1 / self.unit)
         return self.projector.sketch(scaled, runner)
+
+
+class Sketched(Rows):
+    """The sketches of `X`, made as they are read, which is only by slices."""
+
+    def __init__(self, X: Matrix, sketch: Callable[[Matrix], Array], width: int) -> None:
+        super().__init__(X)
+        self.sketch, self.is_sparse, self.dtype = sketch, False, np.dtype(np.float64)
+        self.width = self.values_per_row = width
+
+    def __getitem__(self, span: slice) -> Matrix:
+        return self.sketch(view_of_rows(self.parts[0], span))

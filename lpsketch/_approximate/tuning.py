@@ -64,8 +64,11 @@ def learned_search(exact: ExactSearch, options: SketchOptions, runner: Runner) -
     search = ShortlistSearch(exact, sketches, sizes, n_components, all_row_hashes(rows, runner))
     if len(rows) == 1:
         return search
-    tune = _with_recall if options.n_candidates else _tuned
-    return replace(search, sizes=tune(search, candidates.sample, options, runner.quietly()))
+    sample, quiet = candidates.sample, runner.quietly()
+    if not options.n_candidates:
+        return replace(search, sizes=_tuned(search, sample, options, quiet))
+    missed = search.missed(sample, options.n_neighbors, exact.all_rows, quiet)
+    return replace(search, sizes=sizes._replace(recall=1 - float(missed.mean())))
 
 
 def safety_for(target_recall: float) -> float:
@@ -116,19 +119,6 @@ def _expected_length(ranks: Array, candidates: Candidates) -> float:
     return float(np.minimum(lengths, min(longest, len(rows))).mean())
 
 
-def _missed(
-    search: ShortlistSearch, sample: Sample, sizes: Sizes, count: int, runner: Runner
-) -> Array:
-    return replace(search, sizes=sizes).missed(sample, count, search.exact.all_rows, runner)
-
-
-def _with_recall(
-    search: ShortlistSearch, sample: Sample, options: SketchOptions, runner: Runner
-) -> Sizes:
-    missed = _missed(search, sample, search.sizes, options.n_neighbors, runner)
-    return search.sizes._replace(recall=1 - float(missed.mean()))
-
-
 def _tuned(
     search: ShortlistSearch, sample: Sample, options: SketchOptions, runner: Runner
 ) -> Sizes:
@@ -148,10 +138,11 @@ def _tuned(
     needs = _outcomes(replace(search, sizes=trial), sample.queries, runner)[0]
     starts = (starting_at(*np.quantile(needs, share, axis=1)) for share in SETTLED_SHARES)
     sizes = min(starts, key=lambda start: _mean_cost(search, start, _growths(search, start, needs)))
-    missed = _missed(search, sample, sizes, count, runner)
-    while most_missed(missed) > 1 - options.target_recall:
+    while True:
+        missed = replace(search, sizes=sizes).missed(sample, count, search.exact.all_rows, runner)
+        if most_missed(missed) <= 1 - options.target_recall:
+            break
         sizes = starting_at(STEP * sizes.length, STEP * sizes.n_probes)
-        missed = _missed(search, sample, sizes, count, runner)
     sizes = sizes._replace(recall=1 - float(missed.mean()))
 
     if is_open and sizes.length < len(search.exact.stored):
@@ -207,7 +198,7 @@ def _outcomes(search: ShortlistSearch, X: Matrix, runner: Runner) -> tuple[Array
         return part.heaps.rows[:, 0] == NO_ROW
 
     size = search.prepare(queries, count, mask, runner)
-    left = in_blocks(listed, Nearest(len(queries), count), size, runner)
+    left = in_blocks(listed, Nearest(len(queries), count), size, runner, search.first_cost)
     return needs, growths, len(left) / len(queries)
 
 

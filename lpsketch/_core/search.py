@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol, Self, TypeAlias
 import numpy as np
 
 from lpsketch._core.masks import Mask
-from lpsketch._core.pairs import Collector, Nearest, Neighbours
+from lpsketch._core.pairs import RADIUS_SLACK, Collector, Nearest, Neighbours, Within
 from lpsketch._core.rows import Rows
 from lpsketch._core.threads import Runner, spans
 from lpsketch._core.types import Array, Matrix
@@ -14,6 +14,8 @@ from lpsketch._core.views import Subset
 
 # Below this cost, in nanoseconds, threads take more than they save.
 SMALL_JOB = 5e6
+# Of a pair, while it is listed and sorted.
+BYTES_PER_PAIR = 64
 
 # `Search.search`, or a layer around it.
 Searching: TypeAlias = Callable[[Rows, Collector, Mask, Runner], None]
@@ -106,3 +108,22 @@ def nearest_by(
     found = Nearest(len(queries), count)
     search(queries, found, mask, runner)
     return found.pairs().table(count)
+
+
+def settle(
+    search: Searching, queries: Rows, in_doubt: Array, found: Collector, mask: Mask, runner: Runner
+) -> None:
+    """Put right the lists whose last place is in doubt, from all rows that are no farther."""
+
+    def settle_block(span: slice) -> None:
+        some = in_doubt[span]
+        within, part = Within(RADIUS_SLACK * found.thresholds[some]), found.part(some)
+        search(Subset(queries, some), within, mask, runner)
+        pairs = within.pairs()
+        firsts = pairs.queries.searchsorted(np.arange(len(some)))[:, None] + np.arange(found.count)
+        part.hold(pairs.where(firsts.ravel()))
+        found.put(some, part)
+
+    if len(in_doubt):
+        size = runner.rows_within(BYTES_PER_PAIR * mask.count, 2**30)
+        runner.each(settle_block, spans(len(in_doubt), size))

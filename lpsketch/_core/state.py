@@ -3,8 +3,8 @@
 The names of `storable` classes and of their fields belong to the stored format.
 """
 
-from dataclasses import fields
-from typing import Any, NamedTuple, TypeVar
+from dataclasses import dataclass, fields
+from typing import Any, NamedTuple, TypeVar, dataclass_transform
 
 import numpy as np
 from scipy import sparse
@@ -12,15 +12,21 @@ from scipy import sparse
 from lpsketch._core.rows import Rows, unchecked_csr
 from lpsketch._core.types import Array, State
 
-T = TypeVar("T", bound=type)
+T = TypeVar("T")
 
 STORABLE: dict[str, Any] = {}
 
 
-def storable(kind: T) -> T:
+def storable(kind: type[T]) -> type[T]:
     """For a dataclass or a named tuple. With a `version` it is a cache: another opens as None."""
     STORABLE[kind.__name__] = kind
     return kind
+
+
+@dataclass_transform(frozen_default=True, eq_default=False)
+def record(kind: type[T]) -> type[T]:
+    """Make it a frozen dataclass, and `storable`."""
+    return storable(dataclass(frozen=True, eq=False)(kind))
 
 
 class Pooled(NamedTuple):

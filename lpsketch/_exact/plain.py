@@ -142,7 +142,7 @@ class PlainSearch:
     def _has_tree(self, runner: Runner) -> bool:
         takes_order = 1 <= self._p <= HIGHEST_SUMMED_P or self._p == np.inf
         is_narrow = takes_order and self.stored.width <= MOST_COLUMNS
-        return is_narrow and TreeIndex.suits(self.stored, self.metric, runner)
+        return is_narrow and bool(TreeIndex.building_cost(self.stored, self.metric, runner))
 
     @cached_per_mask
     def _tree(self, mask: Mask) -> Any:

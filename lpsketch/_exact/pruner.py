@@ -60,11 +60,8 @@ class ExactIndex(Pruner):
     call_cost: ClassVar[float] = 0.0  # beyond that of a scan
 
     @staticmethod
-    def suits(rows: Rows, metric: Metric, runner: Runner) -> bool:
-        raise NotImplementedError
-
-    @staticmethod
-    def building_cost(rows: Rows, metric: Metric) -> float:
+    def building_cost(rows: Rows, metric: Metric, runner: Runner) -> float | None:
+        """None if it does not suit these rows, this metric or this processor."""
         raise NotImplementedError
 
     @classmethod

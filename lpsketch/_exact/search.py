@@ -149,8 +149,10 @@ class ExactSearch(Search):
         """Try each index that the queries so far, and so many more, repay."""
         rows, metric = self.stored, self.metric
         choice = self.choice = self.choice.adapted(rows, metric, self._trial, runner)
-        while choice.is_due(rows, metric, self._spent + n_queries * self.cost(n_queries, mask)):
+        while choice.untried:
             cost = self.cost(n_queries, mask)
+            if self._spent + n_queries * cost < choice.untried[0][1]:
+                break
             choice = self.choice = choice.after_trial(rows, metric, cost, self._trial, runner)
 
     def cost(self, n_queries: int, mask: Mask) -> float:

@@ -5,6 +5,5 @@ index.py          `Index`: queries, adding and removing rows, over a few segment
   segment.py      some rows, which of them are live, and a search that sees equal ones once
                   (duplicates.py). The search is from `_exact`, `_approximate` or delegated.py
   mapped.py       maps a segment's queries, and verifies the distances that the map has blurred
-  ties.py         settles a list whose last place is in doubt, for mapped.py and duplicates.py
 storing.py        an index as plain values
 """

@@ -8,10 +8,9 @@ from lpsketch._core.hashing import all_row_hashes, row_hashes
 from lpsketch._core.masks import Mask, cached_per_mask
 from lpsketch._core.pairs import Collector, Neighbours, Pairs
 from lpsketch._core.rows import Rows, places_in_runs, row_sums
-from lpsketch._core.search import Searching, in_blocks
+from lpsketch._core.search import Searching, in_blocks, settle
 from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array
-from lpsketch._index.ties import settle
 
 # Equal rows are set aside if this share of a sample repeats. Fewer cost a search little.
 REPEATED_SHARE, SAMPLE_ROWS, SAMPLE_VALUES = 0.02, 1000, 2**18

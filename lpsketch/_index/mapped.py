@@ -7,11 +7,10 @@ import numpy as np
 from lpsketch._core.masks import Mask
 from lpsketch._core.pairs import Collector, Pairs
 from lpsketch._core.rows import Rows, as_dense, as_float
-from lpsketch._core.search import Searching, hand_over, in_blocks
+from lpsketch._core.search import Searching, hand_over, in_blocks, settle
 from lpsketch._core.threads import Runner, spans
 from lpsketch._core.types import Array, Matrix
 from lpsketch._core.views import Transformed
-from lpsketch._index.ties import settle
 from lpsketch._metrics.base import MAPPED_BYTES, Metric
 
 

@@ -1,12 +1,11 @@
 """What the user asked for, checked and resolved."""
 
-from dataclasses import dataclass
 from typing import Any, Literal
 
 from lpsketch._approximate.options import SketchOptions
 from lpsketch._approximate.shrinking import Shrinking
 from lpsketch._core.caching import cached_property
-from lpsketch._core.state import storable
+from lpsketch._core.state import record
 from lpsketch._metrics.base import Metric
 
 Route = Literal[
@@ -18,8 +17,7 @@ Route = Literal[
 ]
 
 
-@storable
-@dataclass(frozen=True)
+@record
 class Settings:
     route: Route
     metric: Metric  # an `Index` has fitted it to its rows

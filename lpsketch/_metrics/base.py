@@ -1,11 +1,10 @@
 """What a metric is to the rest of the package."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
 from lpsketch._core.rows import Rows
-from lpsketch._core.state import storable
+from lpsketch._core.state import record, storable
 from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array, Matrix
 from lpsketch._core.views import Transformed
@@ -15,8 +14,7 @@ from lpsketch._kernels.formulas import Formula
 MAPPED_BYTES = 2**21
 
 
-@storable
-@dataclass(frozen=True, eq=False)
+@record
 class Metric:
     """A map of the rows, a `formula` for mapped rows, and the distance that the user sees.
 

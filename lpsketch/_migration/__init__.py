@@ -12,7 +12,6 @@ from lpsketch._core.types import State
 from lpsketch._index.storing import state_of
 from lpsketch._migration.indexes import basis_from, opened
 from lpsketch._neighbors.outliers import SketchLocalOutlierFactor
-from lpsketch._sketch.metric import SketchedLpMetric
 from lpsketch._sketch.transformer import LpSketchTransformer
 
 # An outlier factor's densities may come from wrong neighbours under these metrics.
@@ -22,8 +21,6 @@ MENDED_IN_FORMAT_5 = "hamming", "canberra", "braycurtis"
 def restore(model: Any, attributes: State) -> None:
     """From the attributes of formats 1 to 4."""
     attributes.pop("recall_", None)  # the index has it too
-    if isinstance(model, SketchedLpMetric):
-        attributes.setdefault("prior", None)
     if isinstance(model, LpSketchTransformer):
         _upgrade_transformer(attributes)
     if "_source" in attributes:

@@ -14,7 +14,6 @@ from lpsketch._core.snapshots import reader
 from lpsketch._core.storage import public
 from lpsketch._core.threads import Runner, spans
 from lpsketch._core.types import Array, MatrixLike
-from lpsketch._neighbors.docs import with_shared_docs
 from lpsketch._neighbors.labels import (
     classes_in,
     each_output,
@@ -23,6 +22,7 @@ from lpsketch._neighbors.labels import (
     places_among,
     warn_of_column_vector,
 )
+from lpsketch._neighbors.parameters import with_shared_docs
 from lpsketch._neighbors.supervised import Neighbourhoods, Supervised, SupervisedBase
 from lpsketch._neighbors.weights import neighbour_weights, queries_of
 
@@ -72,6 +72,11 @@ class Classifier(ClassifierMixin, Supervised):
             self.classes_ = known if self.outputs_2d_ else known[0]
         self._keep_targets(encode_labels(columns, self.classes_), first=first)
 
+    def _class_counts(self) -> list[Array]:
+        """For each output, the training rows of each class."""
+        outputs = zip(as_dense(self._targets[:]).T, each_output(self.classes_), strict=True)
+        return [np.bincount(labels, minlength=len(known)) for labels, known in outputs]
+
     def _renumber_labels(self, known: list[Array]) -> None:
         """Labels are kept as places among the sorted classes, which new classes move."""
         earlier = each_output(self.classes_)
@@ -97,10 +102,7 @@ class SketchKNeighborsClassifier(Classifier, SupervisedBase):
 
     Attributes
     ----------
-    classes_ : array, or a list of arrays for several outputs
-        The labels, sorted.
-    outputs_2d_ : bool
-        Whether there are several outputs.
+    $classes
     $attributes
 
     Examples
@@ -149,12 +151,12 @@ class SketchKNeighborsClassifier(Classifier, SupervisedBase):
         unvoted = np.flatnonzero(~found.weights.reshape(len(found.counts), -1).any(axis=1))
         if not len(unvoted):
             return
-        labels = self._all_targets()[:, output]
-        totals = np.bincount(labels, minlength=n_classes)
+        totals = self._class_counts()[output]
         for span in spans(len(unvoted), self._runner().rows_within(16 * n_classes)):
             votes = np.tile(totals, (len(unvoted[span]), 1))
             if is_left_out:
-                votes[np.arange(len(votes)), labels[unvoted[span]]] -= 1
+                own = as_dense(self._targets.take(unvoted[span]))[:, output]
+                votes[np.arange(len(votes)), own] -= 1
             yield unvoted[span], votes / votes.sum(axis=1, keepdims=True)
 
 

@@ -6,7 +6,6 @@ from numbers import Real
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin, clone
 from sklearn.metrics import check_scoring
 from sklearn.utils import Tags, get_tags
@@ -18,24 +17,30 @@ from lpsketch._core.rows import as_dense
 from lpsketch._core.snapshots import writer
 from lpsketch._core.storage import Stored, public
 from lpsketch._core.threads import Runner
-from lpsketch._core.types import Array, Graph, MatrixLike
+from lpsketch._core.types import Array, MatrixLike
 from lpsketch._neighbors.arguments import uses_p
 from lpsketch._neighbors.classifier import SketchKNeighborsClassifier
 from lpsketch._neighbors.grid import Setting, grid_of, ranks_of, results_of
 from lpsketch._neighbors.parameters import SketchParameters
+from lpsketch._neighbors.queries import NearestQueries
 from lpsketch._neighbors.regressor import SketchKNeighborsRegressor
-from lpsketch._neighbors.sources import OwnIndex
+from lpsketch._neighbors.sources import OwnIndex, forwarded
 
 TUNED = ("n_neighbors", "p", "weights")
 Scorer = Callable[[Any, Any, Any], Any]
 
 
+def _best(search: Any) -> Any:
+    check_is_fitted(search)
+    return search.best_estimator_
+
+
 def _of_best_estimator(name: str) -> Any:
     """An attribute that the best model holds. Other libraries, such as shap, assign to these."""
     return property(
-        lambda search: getattr(search._best, name),
-        lambda search, value: setattr(search._best, name, value),
-        lambda search: delattr(search._best, name),
+        lambda search: getattr(_best(search), name),
+        lambda search, value: setattr(_best(search), name, value),
+        lambda search: delattr(_best(search), name),
     )
 
 
@@ -89,42 +94,14 @@ class _NeighborsCV(Stored, BaseEstimator, SketchParameters):
 
     def build_index(self) -> Self:
         """Build the best model's index."""
-        self._best.build_index()
+        _best(self).build_index()
         return self
 
-    def predict(self, X: MatrixLike | None) -> Array:
-        """As the best model's. ``X=None`` leaves each training row out."""
-        return self._best.predict(X)
-
-    def kneighbors(
-        self,
-        X: MatrixLike | None = None,
-        n_neighbors: int | None = None,
-        return_distance: bool = True,
-        *,
-        among: ArrayLike | None = None,
-    ) -> Any:
-        """As the best model's."""
-        return self._best.kneighbors(X, n_neighbors, return_distance, among=among)
-
-    def kneighbors_graph(
-        self,
-        X: MatrixLike | None = None,
-        n_neighbors: int | None = None,
-        mode: str = "connectivity",
-        *,
-        among: ArrayLike | None = None,
-    ) -> Graph:
-        """As the best model's."""
-        return self._best.kneighbors_graph(X, n_neighbors, mode, among=among)
+    kneighbors = forwarded(NearestQueries.kneighbors, _best)
+    kneighbors_graph = forwarded(NearestQueries.kneighbors_graph, _best)
 
     def __sklearn_tags__(self) -> Tags:
         return get_tags(self._kind(metric=vars(self)["metric"]))
-
-    @property
-    def _best(self) -> Any:
-        check_is_fitted(self)
-        return self.best_estimator_
 
     def _model(self, setting: Setting) -> Any:
         arguments = self.get_params(deep=False)
@@ -218,10 +195,8 @@ class SketchKNeighborsClassifierCV(ClassifierMixin, _NeighborsCV):
 
     _kind = SketchKNeighborsClassifier
     classes_ = _of_best_estimator("classes_")
-
-    def predict_proba(self, X: MatrixLike | None) -> Any:
-        """As the best model's."""
-        return self._best.predict_proba(X)
+    predict = forwarded(SketchKNeighborsClassifier.predict, _best)
+    predict_proba = forwarded(SketchKNeighborsClassifier.predict_proba, _best)
 
     def _row_scores(self, true: Array, predicted: Array) -> Array:
         return (true == predicted).all(axis=1)
@@ -244,6 +219,7 @@ class SketchKNeighborsRegressorCV(RegressorMixin, _NeighborsCV):
     """
 
     _kind = SketchKNeighborsRegressor
+    predict = forwarded(SketchKNeighborsRegressor.predict, _best)
 
     def _row_scores(self, true: Array, predicted: Array) -> Array:
         return -((true.astype(np.float64) - predicted) ** 2).mean(axis=1)

@@ -20,8 +20,7 @@ from lpsketch._core.types import Array, Matrix, MatrixLike
 from lpsketch._index.settings import Settings
 from lpsketch._metrics.base import Metric
 from lpsketch._metrics.names import kind_of
-from lpsketch._neighbors.docs import with_shared_docs
-from lpsketch._neighbors.parameters import SketchParameters
+from lpsketch._neighbors.parameters import SketchParameters, with_shared_docs
 from lpsketch._neighbors.queries import NearestQueries
 
 # These have scikit-learn's values, so that scores and labels agree with its own.

@@ -1,10 +1,12 @@
-"""The two kinds of query: the nearest rows, and the rows within a radius."""
+"""The two kinds of query: the nearest rows, and the rows within a radius; also as graphs."""
 
 from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
+from sklearn import get_config
 
 from lpsketch._core import checks
 from lpsketch._core.pairs import Neighbours, Pairs
@@ -12,7 +14,8 @@ from lpsketch._core.snapshots import reader
 from lpsketch._core.types import Array, Graph, Matrix, MatrixLike
 from lpsketch._index.settings import Settings
 from lpsketch._neighbors.base import NeighborsBase
-from lpsketch._neighbors.graphs import MODES, graph
+
+MODES = ("connectivity", "distance")
 
 
 class NearestQueries(NeighborsBase):
@@ -173,3 +176,16 @@ def ragged(values: Array, counts: Array) -> Array:
     # Slices by hand, as `np.split` is several times as slow.
     edges = pairwise(accumulate(counts.tolist(), initial=0))
     return np.fromiter((values[start:stop] for start, stop in edges), object, len(counts))
+
+
+def graph(distances: Array, indices: Array, counts: Array, n_columns: int, mode: str) -> Graph:
+    """Rows stay sorted by distance, and zero distances stay as explicit entries."""
+    values = distances.ravel() if mode == "distance" else np.ones(indices.size)
+    # SciPy's graph routines take only 32-bit indices.
+    index = np.int32 if max(indices.size, n_columns) < 2**31 else np.int64
+    indptr: Array = np.zeros(len(counts) + 1, index)
+    np.cumsum(counts, dtype=index, out=indptr[1:])
+    as_array = get_config().get("sparse_interface") == "sparray"
+    kind = sparse.csr_array if as_array else sparse.csr_matrix
+    columns: Array = indices.ravel().astype(index)
+    return kind((values, columns, indptr), shape=(len(counts), n_columns))

@@ -14,14 +14,12 @@ from sklearn.neighbors import (
 from lpsketch._core import checks
 from lpsketch._core.checks import is_named
 from lpsketch._core.pairs import Pairs
-from lpsketch._core.rows import as_dense
 from lpsketch._core.snapshots import reader
 from lpsketch._core.storage import public
 from lpsketch._core.types import Array, Graph, MatrixLike
 from lpsketch._neighbors.classifier import Classifier, shares, winners
-from lpsketch._neighbors.docs import with_shared_docs
 from lpsketch._neighbors.labels import each_output
-from lpsketch._neighbors.parameters import ExactParameters
+from lpsketch._neighbors.parameters import ExactParameters, with_shared_docs
 from lpsketch._neighbors.queries import RadiusQueries
 from lpsketch._neighbors.regressor import Regressor
 from lpsketch._neighbors.supervised import Neighbourhoods, RadiusSupervised
@@ -40,8 +38,7 @@ class SketchRadiusNeighborsClassifier(Classifier, RadiusSupervised, ExactParamet
 
     Parameters
     ----------
-    radius : float, default=1.0
-        Rows at this distance or less are neighbours.
+    $radius
     $weights
     outlier_label : label, list of labels, "most_frequent" or None, default=None
         The answer for a query with no neighbours, or one for each output. None makes such
@@ -50,14 +47,10 @@ class SketchRadiusNeighborsClassifier(Classifier, RadiusSupervised, ExactParamet
 
     Attributes
     ----------
-    classes_ : array, or a list of arrays for several outputs
-        The labels, sorted.
-    outputs_2d_ : bool
-        Whether there are several outputs.
+    $classes
     outlier_label_ : list or None
         The outlier label of each output.
-    effective_metric_, effective_metric_params_, n_samples_fit_, n_features_in_, feature_names_in_
-        As in scikit-learn.
+    $fitted
 
     Examples
     --------
@@ -119,20 +112,29 @@ class SketchRadiusNeighborsClassifier(Classifier, RadiusSupervised, ExactParamet
 
     def _take_targets(self, y: Any, n_rows: int, *, first: bool, classes: Any) -> None:
         super()._take_targets(y, n_rows, first=first, classes=classes)
-        self._set_outlier_label()
+        self.outlier_label_ = self._outlier_labels()
 
     def _drop_targets(self, is_removed: Array) -> None:
         super()._drop_targets(is_removed)
-        self._set_outlier_label()
+        self.outlier_label_ = self._outlier_labels()
 
-    def _set_outlier_label(self) -> None:
-        known = each_output(self.classes_)
-        if is_named(self.outlier_label, "most_frequent"):
-            outputs = zip(known, as_dense(self._targets[:]).T, strict=True)
-            labels: Any = [one[np.bincount(column).argmax()] for one, column in outputs]
-        else:
-            labels = outlier_labels(self.outlier_label, known)
-        self.outlier_label_ = labels
+    def _outlier_labels(self) -> list[Any] | None:
+        given, classes = self.outlier_label, each_output(self.classes_)
+        if given is None:
+            return None
+        if is_named(given, "most_frequent"):
+            outputs = zip(classes, self._class_counts(), strict=True)
+            return [known[counts.argmax()] for known, counts in outputs]
+        several = np.iterable(given) and not isinstance(given, str | bytes)
+        labels = list(given) if several else [given] * len(classes)
+        wanted = f"one label, or a list of {len(classes)}: one for each output"
+        checks.require(len(labels) == len(classes), "outlier_label", given, wanted)
+        for label, known in zip(labels, classes, strict=True):
+            # Text among numbers would turn every prediction into text.
+            alike = known.dtype == object or isinstance(label, str) == (known.dtype.kind == "U")
+            wanted = f"a scalar of the same kind as the classes {known}, for each output"
+            checks.require(np.isscalar(label) and alike, "outlier_label", given, wanted)
+        return labels
 
 
 @RadiusNeighborsRegressor.register
@@ -146,15 +148,13 @@ class SketchRadiusNeighborsRegressor(Regressor, RadiusSupervised, ExactParameter
 
     Parameters
     ----------
-    radius : float, default=1.0
-        Rows at this distance or less are neighbours.
+    $radius
     $weights
     $exact_parameters
 
     Attributes
     ----------
-    effective_metric_, effective_metric_params_, n_samples_fit_, n_features_in_, feature_names_in_
-        As in scikit-learn.
+    $fitted
 
     Examples
     --------
@@ -203,14 +203,12 @@ class SketchRadiusNeighborsTransformer(GraphTransformer, RadiusQueries, ExactPar
     ----------
     mode : {"distance", "connectivity"}, default="distance"
         What the graph holds.
-    radius : float, default=1.0
-        Rows at this distance or less are neighbours.
+    $radius
     $exact_parameters
 
     Attributes
     ----------
-    effective_metric_, effective_metric_params_, n_samples_fit_, n_features_in_, feature_names_in_
-        As in scikit-learn.
+    $fitted
 
     Examples
     --------
@@ -234,21 +232,6 @@ class SketchRadiusNeighborsTransformer(GraphTransformer, RadiusQueries, ExactPar
             return pairs
         others = pairs.where((pairs.queries != pairs.rows) | ~is_stray[pairs.queries])
         return Pairs.joined([others, Pairs(strays, strays, np.zeros(len(strays)))]).in_order()
-
-
-def outlier_labels(given: Any, classes: list[Array]) -> list[Any] | None:
-    if given is None:
-        return None
-    several = np.iterable(given) and not isinstance(given, str | bytes)
-    labels = list(given) if several else [given] * len(classes)
-    wanted = f"one label, or a list of {len(classes)}: one for each output"
-    checks.require(len(labels) == len(classes), "outlier_label", given, wanted)
-    for label, known in zip(labels, classes, strict=True):
-        # Text among numbers would turn every prediction into text.
-        alike = known.dtype == object or isinstance(label, str) == (known.dtype.kind == "U")
-        wanted = f"a scalar of the same kind as the classes {known}, for each output"
-        checks.require(np.isscalar(label) and alike, "outlier_label", given, wanted)
-    return labels
 
 
 def _with_label(known: Array, label: Any) -> Array:

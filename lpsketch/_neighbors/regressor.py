@@ -8,11 +8,11 @@ from sklearn.base import RegressorMixin
 from sklearn.neighbors import KNeighborsRegressor
 
 from lpsketch._core.checks import check_dense
-from lpsketch._core.rows import as_dense
+from lpsketch._core.rows import as_dense, as_float
 from lpsketch._core.snapshots import reader
 from lpsketch._core.storage import public
 from lpsketch._core.types import Array, MatrixLike
-from lpsketch._neighbors.docs import with_shared_docs
+from lpsketch._neighbors.parameters import with_shared_docs
 from lpsketch._neighbors.supervised import Supervised, SupervisedBase
 from lpsketch._neighbors.weights import is_uniform, neighbour_weights
 
@@ -71,7 +71,7 @@ class SketchKNeighborsRegressor(Regressor, SupervisedBase):
             shares = weights / weights.sum(axis=1, keepdims=True)
             means = np.einsum("qm,qm...->q...", shares, targets)
         if is_unvoted.any():
-            every = self._all_targets().astype(np.float64)
+            every = as_float(as_dense(self._targets.take(np.arange(self.n_samples_fit_))))
             means[is_unvoted] = every.mean(axis=0)
             if queries is None:
                 means[is_unvoted] += (means[is_unvoted] - every[is_unvoted]) / (len(every) - 1)

@@ -1,5 +1,7 @@
 """Where an estimator's neighbours come from: its own index, or something that stands in for it."""
 
+from collections.abc import Callable
+from functools import wraps
 from typing import Any, Protocol
 
 from scipy import sparse
@@ -50,14 +52,20 @@ class OwnIndex:
         return None if X is None else validated(model, X, self.index.settings, reset=False)
 
     def nearest(self, X: Any, count: int, among: Array | None, runner: Runner) -> Neighbours:
-        return self.index.shown(self.ranked(X, count, among, runner))
-
-    def ranked(self, X: Any, count: int, among: Array | None, runner: Runner) -> Neighbours:
-        """`nearest`, by reduced distances."""
-        return self.unchanged().nearest(X, count, among, runner)
+        return self.index.shown(self.unchanged().nearest(X, count, among, runner))
 
     def within(self, X: Any, radii: Array, among: Array | None, runner: Runner) -> Pairs:
         return self.unchanged().within(X, radii, among, runner)
+
+
+def forwarded(method: Callable[..., Any], answering: Callable[[Any], Any]) -> Any:
+    """An estimator's `method`, for a wrapper. `answering` gives the model that it wraps."""
+
+    @wraps(method, assigned=("__name__", "__doc__"))
+    def forward(wrapper: Any, *arguments: Any, **options: Any) -> Any:
+        return getattr(answering(wrapper), method.__name__)(*arguments, **options)
+
+    return forward
 
 
 def validated(model: Any, X: Any, settings: Settings, *, reset: bool) -> Matrix:

@@ -70,9 +70,6 @@ class Supervised(MultiOutputMixin, Updatable):
             )
         self._targets = Rows(y) if first else self._targets.append(y)
 
-    def _all_targets(self) -> Array:
-        return as_dense(self._targets.take(np.arange(self.n_samples_fit_)))
-
     def _drop_targets(self, is_removed: Array) -> None:
         self._targets = Rows(as_dense(self._targets[:]).compress(~is_removed, axis=0))
 

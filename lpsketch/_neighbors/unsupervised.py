@@ -18,10 +18,8 @@ from lpsketch._index.settings import Settings
 from lpsketch._metrics.names import kind_of
 from lpsketch._neighbors.arguments import read_settings
 from lpsketch._neighbors.base import NeighborsBase, Updatable
-from lpsketch._neighbors.docs import with_shared_docs
-from lpsketch._neighbors.graphs import MODES, graph
-from lpsketch._neighbors.parameters import SketchParameters
-from lpsketch._neighbors.queries import NearestQueries, RadiusQueries
+from lpsketch._neighbors.parameters import SketchParameters, with_shared_docs
+from lpsketch._neighbors.queries import MODES, NearestQueries, RadiusQueries, graph
 
 
 class Unsupervised(Updatable):

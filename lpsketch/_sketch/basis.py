@@ -5,7 +5,6 @@ form q(f) = f'Bf. docs/method.md has the formulas. The estimate is biased and de
 data: it ranks neighbours well, and gives their distances only roughly.
 """
 
-from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -16,7 +15,7 @@ from lpsketch._core.linalg import orthonormal
 from lpsketch._core.powers import power_features, power_sums, powers
 from lpsketch._core.rows import Rows, as_sparse, product
 from lpsketch._core.scaling import Scaling, typical
-from lpsketch._core.state import storable
+from lpsketch._core.state import record
 from lpsketch._core.threads import FEWEST_ROWS_PER_PRODUCT, Runner, spans
 from lpsketch._core.types import Array, Matrix, Sparse
 
@@ -35,8 +34,7 @@ MOST_SPARSE_COLUMNS = 2**14
 VALUES_PER_STEP = 2**17
 
 
-@storable
-@dataclass(frozen=True, eq=False)
+@record
 class LearnedBasis:
     """Column 0 of `basis` and `offsets` gives q(phi(x) - mu); the others give psi(x)."""
 

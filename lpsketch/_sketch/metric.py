@@ -1,6 +1,7 @@
 """SketchedLpMetric."""
 
 import warnings
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -29,6 +30,7 @@ DTYPES = (np.float64, np.float32)
 
 
 @public
+@dataclass(repr=False, eq=False)
 class SketchedLpMetric(Stored, BaseEstimator):
     """Estimate l_p distances from the output of `LpSketchTransformer`.
 
@@ -63,18 +65,11 @@ class SketchedLpMetric(Stored, BaseEstimator):
            [3., 0.]])
     """
 
-    def __init__(
-        self,
-        p: int = 4,
-        *,
-        estimator: str = "auto",
-        matrices: str = "shared",
-        prior: tuple[float, float] | None = None,
-    ) -> None:
-        self.p = p
-        self.estimator = estimator
-        self.matrices = matrices
-        self.prior = prior
+    p: int = 4
+    _: KW_ONLY
+    estimator: str = "auto"
+    matrices: str = "shared"
+    prior: tuple[float, float] | None = None
 
     @classmethod
     def from_transformer(cls, transformer: Any, *, estimator: str = "auto") -> Self:

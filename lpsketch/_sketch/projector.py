@@ -58,7 +58,7 @@ class Projector:
         self.mean = getattr(transformer, "mean_", None)
         self.seed = transformer.seed_
         self.n_features = transformer.n_features_in_
-        self.fit_number = transformer._fit_number
+        self.fit_number = vars(transformer).get("_fit_number")  # if its sketches have a stamp
         # `sketch` leaves the stamp out, so that its results add up.
         self.finished_layout = self.layout._replace(stamped=self.fit_number is not None)
 

@@ -1,6 +1,7 @@
 """LpSketchTransformer."""
 
 from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -30,6 +31,7 @@ from lpsketch._sketch.stamps import fit_number
 
 
 @public
+@dataclass(repr=False, eq=False)
 class LpSketchTransformer(Stored, TransformerMixin, BaseEstimator):
     """Turn rows into sketches from which l_p distances can be estimated.
 
@@ -94,30 +96,17 @@ class LpSketchTransformer(Stored, TransformerMixin, BaseEstimator):
     """
 
     _stored_keys: ClassVar = {"_layout": "_layout", "_learned": "_learned", "_fit_number": "_fit"}
-    _fit_number: int | None = None  # in the stamp of its sketches, if they have one
 
-    def __init__(
-        self,
-        n_components: int = 256,
-        *,
-        p: int = 4,
-        projection: str = "auto",
-        matrices: str = "shared",
-        density: float | str = "auto",
-        center: bool | str = "auto",
-        dtype: DTypeLike = np.float64,
-        random_state: int | np.random.RandomState | None = 0,
-        n_jobs: int | None = None,
-    ) -> None:
-        self.n_components = n_components
-        self.p = p
-        self.projection = projection
-        self.matrices = matrices
-        self.density = density
-        self.center = center
-        self.dtype = dtype
-        self.random_state = random_state
-        self.n_jobs = n_jobs
+    n_components: int = 256
+    _: KW_ONLY
+    p: int = 4
+    projection: str = "auto"
+    matrices: str = "shared"
+    density: float | str = "auto"
+    center: bool | str = "auto"
+    dtype: DTypeLike = np.float64
+    random_state: int | np.random.RandomState | None = 0
+    n_jobs: int | None = None
 
     def fit(self, X: MatrixLike, y: object = None) -> Self:
         """Draw the matrix for the width of `X`, or learn it, and any means to subtract."""

@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 
 from lpsketch._core.types import Array
-from lpsketch._neighbors.labels import each_output, encode_labels, given_classes
-from lpsketch._neighbors.radius import outlier_labels
+from lpsketch._neighbors.labels import each_output, encode_labels, given_classes, places_among
 from lpsketch.distributed._shards import Summary
 
 
@@ -22,18 +21,11 @@ def agreed_classes(summaries: list[Summary], given: Any, earlier: Any) -> Any:
     return known if len(known) > 1 else known[0]
 
 
-def encoded(labels: Array, classes: Any) -> Array:
-    """Labels of any number of rows, even none, as a classifier keeps them."""
-    return encode_labels(list(labels.reshape(len(labels), len(each_output(classes))).T), classes)
-
-
-def agreed_outlier_labels(summaries: list[Summary], given: Any, classes: Any) -> list[Any] | None:
-    """`outlier_label_`, with the most frequent labels counted over all shards."""
-    if not (isinstance(given, str) and given == "most_frequent"):
-        return outlier_labels(given, each_output(classes))
+def class_counts(summaries: list[Summary], classes: Any) -> list[Array]:
+    """As `Classifier._class_counts`, over all shards."""
     result = []
     for output, known in enumerate(each_output(classes)):
         held = (summary.labels[output] for summary in summaries)
         labels, counts = map(np.concatenate, zip(*held, strict=True))
-        result.append(known[np.bincount(known.searchsorted(labels), counts).argmax()])
+        result.append(np.bincount(places_among(known, labels), counts, len(known)))
     return result

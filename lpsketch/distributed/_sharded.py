@@ -1,6 +1,7 @@
 """ShardedNeighbors."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import accumulate
 from math import inf
 from typing import Any, ClassVar, Self
@@ -16,14 +17,17 @@ from lpsketch._core import checks
 from lpsketch._core.snapshots import reader, writer
 from lpsketch._core.storage import Stored
 from lpsketch._core.threads import Runner
-from lpsketch._core.types import Array, Graph, Matrix, State
+from lpsketch._core.types import Array, Matrix, State
 from lpsketch._core.values import numeric
 from lpsketch._neighbors.borrowing import kept_from_batch
+from lpsketch._neighbors.classifier import SketchKNeighborsClassifier
 from lpsketch._neighbors.cv import SketchKNeighborsClassifierCV, SketchKNeighborsRegressorCV
 from lpsketch._neighbors.labels import warn_of_column_vector
 from lpsketch._neighbors.outliers import SketchLocalOutlierFactor
+from lpsketch._neighbors.queries import NearestQueries, RadiusQueries
+from lpsketch._neighbors.sources import forwarded
 from lpsketch._neighbors.supervised import check_given
-from lpsketch._neighbors.unsupervised import bare_search
+from lpsketch._neighbors.unsupervised import SketchKNeighborsTransformer, bare_search
 from lpsketch._sketch.recognition import check_comparable
 from lpsketch.distributed import _arrays, _labels, _querying, _shards
 from lpsketch.distributed._placement import Placement, task
@@ -32,6 +36,10 @@ from lpsketch.distributed._shards import Summary
 
 def _if_wrapped_has(name: str) -> Callable[[Any], Any]:
     return available_if(lambda model: hasattr(model._wrapped, name))
+
+
+def _as_wrapped(method: Callable[..., Any]) -> Any:
+    return _if_wrapped_has(method.__name__)(forwarded(method, lambda model: model._view()))
 
 
 class ShardedNeighbors(Stored, BaseEstimator):
@@ -101,51 +109,13 @@ class ShardedNeighbors(Stored, BaseEstimator):
         self._renew(range(len(self._shards)), _shards.with_index)
         return self
 
-    @_if_wrapped_has("kneighbors")
-    def kneighbors(
-        self, X: Any = None, n_neighbors: int | None = None, return_distance: bool = True
-    ) -> Any:
-        """As the estimator's."""
-        return self._view().kneighbors(X, n_neighbors, return_distance)
-
-    @_if_wrapped_has("kneighbors_graph")
-    def kneighbors_graph(
-        self, X: Any = None, n_neighbors: int | None = None, mode: str = "connectivity"
-    ) -> Graph:
-        """As the estimator's."""
-        return self._view().kneighbors_graph(X, n_neighbors, mode)
-
-    @_if_wrapped_has("radius_neighbors")
-    def radius_neighbors(
-        self,
-        X: Any = None,
-        radius: Any = None,
-        return_distance: bool = True,
-        sort_results: bool = False,
-    ) -> Any:
-        """As the estimator's."""
-        return self._view().radius_neighbors(X, radius, return_distance, sort_results)
-
-    @_if_wrapped_has("radius_neighbors_graph")
-    def radius_neighbors_graph(
-        self,
-        X: Any = None,
-        radius: Any = None,
-        mode: str = "connectivity",
-        sort_results: bool = False,
-    ) -> Graph:
-        """As the estimator's."""
-        return self._view().radius_neighbors_graph(X, radius, mode, sort_results)
-
-    @_if_wrapped_has("predict")
-    def predict(self, X: Any) -> Array:
-        """As the estimator's."""
-        return self._view().predict(X)
-
-    @_if_wrapped_has("predict_proba")
-    def predict_proba(self, X: Any) -> Any:
-        """As the classifier's."""
-        return self._view().predict_proba(X)
+    kneighbors = _as_wrapped(NearestQueries.kneighbors)
+    kneighbors_graph = _as_wrapped(NearestQueries.kneighbors_graph)
+    radius_neighbors = _as_wrapped(RadiusQueries.radius_neighbors)
+    radius_neighbors_graph = _as_wrapped(RadiusQueries.radius_neighbors_graph)
+    predict = _as_wrapped(SketchKNeighborsClassifier.predict)
+    predict_proba = _as_wrapped(SketchKNeighborsClassifier.predict_proba)
+    transform = _as_wrapped(SketchKNeighborsTransformer.transform)
 
     @_if_wrapped_has("score")
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
@@ -155,11 +125,6 @@ class ShardedNeighbors(Stored, BaseEstimator):
             each.compute() if dask.is_dask_collection(each) else each for each in (y, sample_weight)
         )
         return float(self._view().score(X, y, sample_weight=sample_weight))
-
-    @_if_wrapped_has("transform")
-    def transform(self, X: Any) -> Matrix:
-        """As the transformer's."""
-        return self._view().transform(X)
 
     @_if_wrapped_has("fit_transform")
     @writer
@@ -215,11 +180,9 @@ class ShardedNeighbors(Stored, BaseEstimator):
         if is_classifier(self):
             earlier = None if first else self.classes_
             self.classes_: Any = _labels.agreed_classes(self._summaries, classes, earlier)
-        if hasattr(self._fitted, "outlier_label"):
-            self.outlier_label_ = _labels.agreed_outlier_labels(
-                self._summaries, self._fitted.outlier_label, self.classes_
-            )
         self._report()
+        if hasattr(self._fitted, "outlier_label"):
+            self.outlier_label_ = self._view()._outlier_labels()
         return self
 
     def _add_shards(self, X: Any, y: Any, may_reorder: bool) -> None:
@@ -317,6 +280,7 @@ class ShardedNeighbors(Stored, BaseEstimator):
         return self._fitted._answering_from(
             _querying.ShardedSearch(placed, self._sizes, self),
             _targets=_querying.ShardedTargets(placed, self._sizes, classes),
+            _class_counts=partial(_labels.class_counts, self._summaries, classes),
             **self._fitted_attributes(),
         )
 

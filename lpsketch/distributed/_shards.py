@@ -18,7 +18,6 @@ from lpsketch._core.state import storable
 from lpsketch._core.types import Array, Matrix
 from lpsketch._neighbors.classifier import SketchKNeighborsClassifier
 from lpsketch._neighbors.regressor import SketchKNeighborsRegressor
-from lpsketch._neighbors.sources import OwnIndex
 from lpsketch._neighbors.unsupervised import SketchNearestNeighbors
 from lpsketch._sketch.layout import Layout
 from lpsketch._sketch.shrunk import pool_places
@@ -172,11 +171,11 @@ def targets_of(shard: Shard, indices: Array) -> Array:
     return shard.targets[indices - shard.first_row]
 
 
-def nearest(shard: Shard, X: Matrix, count: int) -> Neighbours:
+def nearest(shard: Shard, among: Array | None, X: Matrix, count: int) -> Neighbours:
     """By reduced distances, and estimated ones keep their signs, so that they can be merged."""
-    search, count = shard.search, min(count, shard.search.n_samples_fit_)
-    assert isinstance(search._source, OwnIndex)
-    distances, indices = search._source.ranked(search._queries(X), count, None, search._runner())
+    search = shard.search
+    count = min(count, search.n_samples_fit_ if among is None else int(among.sum()))
+    distances, indices = search._index.nearest(search._queries(X), count, among, search._runner())
     return Neighbours(distances, indices.astype(np.intp) + shard.first_row)
 
 
@@ -189,7 +188,7 @@ def shown(shard: Shard, found: Neighbours) -> Neighbours:
     return shard.search._index.shown(found)
 
 
-def within(shard: Shard, X: Matrix, radius: Any, first_query: int) -> Pairs:
-    pairs = shard.search._within(X, radius)[0]
+def within(shard: Shard, among: Array | None, X: Matrix, radius: Any, first_query: int) -> Pairs:
+    pairs = shard.search._within(X, radius, among)[0]
     queries, rows = pairs.queries.astype(np.intp), pairs.rows.astype(np.intp)
     return Pairs(queries + first_query, rows + shard.first_row, pairs.distances)

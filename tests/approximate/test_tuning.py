@@ -159,10 +159,10 @@ def test_outliers_find_themselves_and_spoil_nothing_else(path):
 
 def test_long_calls_report_progress(monkeypatch, capsys):
     monkeypatch.setattr("lpsketch._core.threads.SECONDS_BETWEEN_REPORTS", 0)
-    SketchNearestNeighbors(verbose=1, n_jobs=2, **LEARNED).fit(X).kneighbors(QUERIES)
+    SketchNearestNeighbors(verbose=1, n_jobs=2, **LEARNED).fit(X).kneighbors(X)
     printed = capsys.readouterr().out
     assert "sketching: 1400 of 1400 rows" in printed
-    assert "searching: 200 of 200 rows" in printed
+    assert "searching: 1400 of 1400 rows" in printed
 
 
 @pytest.mark.parametrize("grown", [False, True])

@@ -6,7 +6,6 @@ one overlap decides for a block which of them may be near enough.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -14,7 +13,7 @@ import numpy as np
 from lpsketch._core.masks import Mask
 from lpsketch._core.pairs import NO_ROW, Collector, Pairs
 from lpsketch._core.rows import Rows, aligned_zeros, as_dense, places_in_runs, row_sums
-from lpsketch._core.state import storable
+from lpsketch._core.state import record
 from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array, Matrix
 from lpsketch._exact.clustering import by_label
@@ -35,20 +34,20 @@ PACKING_CELL, PACKING_ROW, BIT_QUERY, BIT_ROW, BIT = 1.0, 60, 15000.0, 0.06, 0.0
 QUERIES_PER_BITMAP = 512
 
 
-@storable
-@dataclass(frozen=True, eq=False)
+@record
 class BitScan(ExactIndex):
     bitmaps: Bitmaps
 
     @staticmethod
-    def suits(rows: Rows, metric: Metric, runner: Runner) -> bool:
+    def building_cost(rows: Rows, metric: Metric, runner: Runner) -> float | None:
         is_dense_enough = rows.width <= MOST_BITS_PER_VALUE * rows.values_per_row
-        counts_sets = isinstance(metric, Sets | Hamming)
-        return counts_sets and is_dense_enough and bool(_are_sets(rows.spread(32)).all())
-
-    @staticmethod
-    def building_cost(rows: Rows, metric: Metric) -> float:
-        return len(rows) * (PACKING_CELL * rows.width + PACKING_ROW)
+        if (
+            isinstance(metric, Sets | Hamming)
+            and is_dense_enough
+            and _are_sets(rows.spread(32)).all()
+        ):
+            return len(rows) * (PACKING_CELL * rows.width + PACKING_ROW)
+        return None
 
     @classmethod
     def build(cls, stored: Rows, metric: Metric, to_beat: float, runner: Runner) -> Self | None:

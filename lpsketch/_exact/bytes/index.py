@@ -5,7 +5,6 @@ for is the *decoded* point. With a sign for each column, the squared distance of
 is a few products of floats and one of bytes.
 """
 
-from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple, Self
 
@@ -14,7 +13,7 @@ import numpy as np
 from lpsketch._core.caching import cached_property
 from lpsketch._core.masks import Mask, cached_per_mask
 from lpsketch._core.rows import aligned_zeros, places_in_runs, row_dots
-from lpsketch._core.state import storable
+from lpsketch._core.state import record
 from lpsketch._core.threads import spans
 from lpsketch._core.types import Array
 from lpsketch._exact.clustering import by_label
@@ -124,8 +123,7 @@ def _lanes(width: int) -> Array:
     return (lanes[:, None] == np.arange(lanes[-1] + 1)).astype(np.float32)
 
 
-@storable
-@dataclass(frozen=True, eq=False)
+@record
 class ByteIndex:
     """A *position* counts through the blocks of the codes. -1 stands for none, and for no row."""
 

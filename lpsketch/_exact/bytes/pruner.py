@@ -20,7 +20,7 @@ threshold t of a query q. Write x' and q' for their decoded points.
 
 from bisect import bisect
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from math import ceil
 from typing import Self
 
@@ -29,7 +29,7 @@ import numpy as np
 from lpsketch._core.masks import Mask
 from lpsketch._core.pairs import Collector, Nearest, Pairs
 from lpsketch._core.rows import Rows
-from lpsketch._core.state import storable
+from lpsketch._core.state import record
 from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array, Matrix
 from lpsketch._exact import costs
@@ -74,8 +74,7 @@ QUERIES_PER_FETCH = 512
 NEARBY_ROWS, SEEDED_PER_NEIGHBOUR = 1000, 1.5
 
 
-@storable
-@dataclass(frozen=True, eq=False)
+@record
 class ByteScan(ExactIndex):
     components: Components
     index: ByteIndex
@@ -84,15 +83,12 @@ class ByteScan(ExactIndex):
     call_cost = 2e5
 
     @staticmethod
-    def suits(rows: Rows, metric: Metric, runner: Runner) -> bool:
+    def building_cost(rows: Rows, metric: Metric, runner: Runner) -> float | None:
         is_in_range = FEWEST_COLUMNS <= rows.width <= MOST_PROJECTED_COLUMNS
-        is_in_range &= len(rows) < 2 ** (POSITION_BITS - 1)
         if rows.is_sparse or metric.formula.even_order != 2 or not is_in_range:
-            return False
-        return _most_width(rows) >= BOX_WIDTH
-
-    @staticmethod
-    def building_cost(rows: Rows, metric: Metric) -> float:
+            return None
+        if len(rows) >= 2 ** (POSITION_BITS - 1) or _most_width(rows) < BOX_WIDTH:
+            return None
         return len(rows) * (CODING_VALUE * rows.width + CODING_ROW) + CODING_COLUMN * rows.width
 
     @classmethod

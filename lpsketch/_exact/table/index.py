@@ -1,6 +1,6 @@
 """What the table scan keeps for the rows: their codes, in an order that puts near rows together."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
@@ -9,7 +9,7 @@ from scipy.cluster.hierarchy import leaves_list, linkage
 from lpsketch._core.caching import cached_property
 from lpsketch._core.rows import Rows, as_dense, as_float, product
 from lpsketch._core.scaling import Scaling
-from lpsketch._core.state import storable
+from lpsketch._core.state import record
 from lpsketch._core.threads import Runner, spans
 from lpsketch._core.types import Array, Matrix
 from lpsketch._exact import clustering
@@ -37,8 +37,7 @@ COLUMNS_PER_STEP = 128
 TILE_BLOCKS = 16
 
 
-@storable
-@dataclass(frozen=True, eq=False)
+@record
 class Projection:
     """Maps rows to the few coordinates that they are clustered by."""
 
@@ -67,8 +66,7 @@ class Projection:
         return values if self.components is None else values @ self.components
 
 
-@storable
-@dataclass(frozen=True, eq=False)
+@record
 class TableIndex:
     bins: Bins
     codes: Codes

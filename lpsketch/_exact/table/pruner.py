@@ -9,7 +9,6 @@ threshold. A high level loses less to rounding, but makes more entries saturate.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from math import ceil
 from typing import Self
 
@@ -19,7 +18,7 @@ from lpsketch._core.caching import cached_property
 from lpsketch._core.masks import Mask, cached_per_mask
 from lpsketch._core.pairs import NO_ROW, Collector, Nearest, Pairs, Within
 from lpsketch._core.rows import Rows, as_dense
-from lpsketch._core.state import storable
+from lpsketch._core.state import record
 from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array, Matrix
 from lpsketch._exact import costs
@@ -64,21 +63,19 @@ NEARBY_POSITIONS = slice(0, BLOCK_ROWS, 21)
 REFINED_PER_REFILL = 1.5
 
 
-@storable
-@dataclass(frozen=True, eq=False)
+@record
 class TableScan(ExactIndex):
     index: TableIndex
 
     @staticmethod
-    def suits(rows: Rows, metric: Metric, runner: Runner) -> bool:
+    def building_cost(rows: Rows, metric: Metric, runner: Runner) -> float | None:
         has_no_root = isinstance(metric.formula, Powers) and metric.formula.p < LOWEST_ROOTED_P
         if rows.is_sparse or has_no_root or not loops.has_fast_shuffle:
-            return False
-        allowed = len(rows) * (BYTES_PER_VALUE * rows.width + BYTES_PER_ROW)
-        return TableIndex.bytes_needed(rows) <= allowed
-
-    @staticmethod
-    def building_cost(rows: Rows, metric: Metric) -> float:
+            return None
+        if TableIndex.bytes_needed(rows) > len(rows) * (
+            BYTES_PER_VALUE * rows.width + BYTES_PER_ROW
+        ):
+            return None
         building = len(rows) * (BUILDING_VALUE * rows.width + BUILDING_ROW)
         return building + BUILDING_COLUMN * rows.width
 

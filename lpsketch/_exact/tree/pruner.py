@@ -1,14 +1,14 @@
 """A k-d tree, for few columns. Each node keeps the tight box around its rows."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Self
 
 from lpsketch._core.mappings import is_memory_mapped
 from lpsketch._core.masks import Mask
 from lpsketch._core.pairs import Collector, Pairs
 from lpsketch._core.rows import Rows, as_dense, as_float
-from lpsketch._core.state import storable
+from lpsketch._core.state import record
 from lpsketch._core.threads import Runner
 from lpsketch._core.types import Matrix
 from lpsketch._exact import costs
@@ -32,24 +32,18 @@ TREE_NODE, TREE_COLUMN = 45.0, 3.0
 THINNED_PER_QUERY, THINNED_SHARE = 64, 0.5
 
 
-@storable
-@dataclass(frozen=True, eq=False)
+@record
 class TreeIndex(ExactIndex):
     tree: Tree
 
     @staticmethod
-    def suits(rows: Rows, metric: Metric, runner: Runner) -> bool:
+    def building_cost(rows: Rows, metric: Metric, runner: Runner) -> float | None:
         if rows.is_sparse or rows.width > MOST_COLUMNS or len(rows) < FEWEST_ROWS:
-            return False
-        if metric.takes_nan:  # no box holds it
-            return False
+            return None
         # It holds a copy of the rows in float64, which only a memory map is meant to avoid.
-        is_mapped = any(map(is_memory_mapped, rows.parts))
-        return not is_mapped or 8 * len(rows) * rows.width <= runner.memory
-
-    @staticmethod
-    def building_cost(rows: Rows, metric: Metric) -> float:
-        return QUERIES_TO_REPAY * costs.scan(rows, metric)
+        if any(map(is_memory_mapped, rows.parts)) and 8 * len(rows) * rows.width > runner.memory:
+            return None
+        return None if metric.takes_nan else QUERIES_TO_REPAY * costs.scan(rows, metric)
 
     @classmethod
     def build(cls, rows: Rows, metric: Metric, to_beat: float, runner: Runner) -> Self:

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from lpsketch._core.hashing import MIX_FACTORS, MIX_STEP
 from lpsketch._core.types import Array, Sparse
 from lpsketch._kernels.arrays import Blocks, Hash
 from lpsketch._kernels.compiled import vectors as v
-from lpsketch._kernels.compiled.hashing import hashed_entry, mix
 from lpsketch._kernels.compiled.jit import Out, compressed, inlined, loop
 from lpsketch._kernels.compiled.transposing import strided
 from lpsketch._kernels.compiled.vectors import LANES
@@ -22,6 +22,26 @@ def sketch_sparse_rows(X: Sparse, matrix: Any, blocks: Blocks, S: Array) -> None
         _by_dense_matrix(*rows, *strided(matrix), len(matrix), blocks, S)
     else:
         _by_sparse_matrix(*rows, *compressed(matrix), matrix.shape[0], blocks, S)
+
+
+@inlined
+def _mix(z: Any) -> Any:
+    """As `_core.hashing.mix`."""
+    z = np.uint64(z) + MIX_STEP
+    z = (z ^ (z >> np.uint64(30))) * MIX_FACTORS[0]
+    z = (z ^ (z >> np.uint64(27))) * MIX_FACTORS[1]
+    return z ^ (z >> np.uint64(31))
+
+
+@inlined
+def _hashed_entry(mixed_column: Any, entry: int, hashed: Any) -> tuple[int, float]:
+    """The place and the weight. `hashed` has a pointer to each array of a `Hash`."""
+    streams, edges, values = hashed
+    bits, one = _mix(mixed_column ^ streams[entry]), np.uint64(1)
+    length = np.uint64(edges[entry + 1] - edges[entry])
+    # A mask does for a power of two, and is many times as fast as a division.
+    offset = (bits >> one) % length if length & (length - one) else (bits >> one) & (length - one)
+    return edges[entry] + np.int64(offset), values[2 * entry + np.int64(bits & one)]
 
 
 @inlined
@@ -66,10 +86,10 @@ def _by_hash(
     for row in range(len(S)):
         out = _start_row(row, indptr, values, blocks, S)
         for i in range(indptr[row], indptr[row + 1]):
-            x, mixed = values[i], mix(columns[i])
+            x, mixed = values[i], _mix(columns[i])
             lowest = _lowest_power(x, blocks)
             for entry in range(len(streams)):
-                place, weight = hashed_entry(mixed, entry, hashed)
+                place, weight = _hashed_entry(mixed, entry, hashed)
                 _add_to_blocks(v.advanced(out, place), k, weight * lowest, x, blocks)
 
 
