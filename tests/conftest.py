@@ -4,16 +4,19 @@ import re
 
 import pytest
 from hypothesis import HealthCheck, settings
+from joblib.externals.loky.backend.context import set_start_method
 
 from lpsketch._core.threads import Runner
 from lpsketch._exact.refine import Refiner, true_distances
 from lpsketch._kernels import loading
 from tests.forcing import noted_calls
+from tests.processes import METHOD
 
 os.environ.setdefault("MPLBACKEND", "agg")
 # For the parallel workers, which inherit these: idle threads must not spin on each other's cores.
 os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
 os.environ.setdefault("OMP_WAIT_POLICY", "passive")
+set_start_method(METHOD)  # of joblib's workers
 
 quick = {"deadline": None, "database": None, "suppress_health_check": list(HealthCheck)}
 settings.register_profile("seeded", derandomize=True, max_examples=40, **quick)
@@ -23,6 +26,7 @@ settings.load_profile("seeded")
 
 def pytest_collection_finish():
     gc.freeze()  # or each collection walks all that has been imported
+    gc.set_threshold(100_000)  # which takes a fifth off numba's compiling
 
 
 @pytest.fixture(autouse=True)

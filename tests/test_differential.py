@@ -141,16 +141,21 @@ def draw_options(rng, method, metric, width):
     return {"metric": metric, "metric_params": parameters}
 
 
-def draw_problem(rng, method, metric):
-    n_rows, n_queries, width = draw_shape(rng, method, metric)
+def draw_dtypes(rng):
+    """Of the rows and of the queries."""
     own, other = (DTYPES[place] for place in rng.randint(len(DTYPES), size=2))
+    return own, own if rng.rand() < 0.3 else other
+
+
+def draw_problem(rng, method, metric, own, other):
+    n_rows, n_queries, width = draw_shape(rng, method, metric)
     values = draw_values(rng, (n_rows + n_queries, width), own, method, metric)
     values[n_rows] = values[rng.randint(n_rows)]
     takes_sparse = (
         method in ("chosen", "full", "direct", "products", "bits") and metric not in DENSE_ONLY
     )
     X = as_given(rng, values[:n_rows], own, metric, takes_sparse)
-    queries = as_given(rng, values[n_rows:], own if rng.rand() < 0.3 else other, metric, True)
+    queries = as_given(rng, values[n_rows:], other, metric, True)
     allowed = rng.rand(n_rows) < rng.choice([1, 1, 0.95, 0.3])
     allowed[rng.randint(n_rows)] = True
     count = draw_size(rng, min(allowed.sum(), rng.choice([9, 9, 257, np.inf])))
@@ -192,7 +197,11 @@ def assert_right(problem, method):
 @pytest.mark.parametrize(("kernels", "method", "metric"), CASES, indirect=["kernels"])
 def test_the_neighbours_are_those_of_cdist(kernels, method, metric, turn):
     rng = np.random.RandomState(crc32(f"{kernels} {method} {metric} {turn}".encode()))
-    for _ in range(DRAWS_WITHOUT_COMPILING if kernels == "numpy" or method == "bits" else 1):
-        problem = draw_problem(rng, method, metric)
+    # The methods share a metric's dtypes, and so its compiled loops.
+    dtypes = [draw_dtypes(np.random.RandomState(crc32(f"{metric} {turn}".encode())))]
+    if kernels == "numpy" or method == "bits":
+        dtypes = [draw_dtypes(rng) for _ in range(DRAWS_WITHOUT_COMPILING)]
+    for own, other in dtypes:
+        problem = draw_problem(rng, method, metric, own, other)
         print(problem)  # shown if it fails
         assert_right(problem, method)

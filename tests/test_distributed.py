@@ -34,6 +34,7 @@ from lpsketch import (
 )
 from lpsketch._core.threads import Runner
 from tests.helpers import curved, gene_counts, recall
+from tests.processes import METHOD, printed_by
 
 dask = pytest.importorskip("dask")
 da = pytest.importorskip("dask.array")
@@ -64,7 +65,9 @@ def no_cluster():
 @pytest.fixture(scope="module")
 def client():
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+    printed_by("")  # starts the server of processes, before Dask can give it other imports
     with (
+        dask.config.set({"distributed.worker.multiprocessing-method": METHOD}),
         distributed.LocalCluster(n_workers=2, **options) as cluster,
         cluster.get_client() as client,
     ):
@@ -201,6 +204,19 @@ def test_graphs_and_radius_queries_are_scikit_learns(client, queries, monkeypatc
     for radius, *rows in zip(radii, distances, indices, *expected, strict=True):
         assert_allclose(rows[0], rows[2][rows[2] <= radius])
         assert_array_equal(rows[1], rows[3][rows[2] <= radius])
+
+
+@pytest.mark.parametrize("queries", [None, QUERIES[:20]], ids=["own rows", "queries"])
+@pytest.mark.parametrize("among", [LABELS == 1, np.arange(52, 70)], ids=["mask", "one shard"])
+def test_a_filter_gives_the_answers_of_one_local_model(no_cluster, queries, among):
+    local = SketchNearestNeighbors(radius=0.7).fit(ROWS)
+    for name in ("kneighbors_graph", "radius_neighbors_graph"):
+        found, expected = (
+            getattr(each, name)(queries, mode="distance", among=among)
+            for each in (sharded(local), local)
+        )
+        assert expected.nnz
+        assert_allclose(found.toarray(), expected.toarray())
 
 
 def test_a_row_is_left_out_of_its_own_answer_among_its_copies_in_other_shards(client):

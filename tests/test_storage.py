@@ -1,8 +1,6 @@
 import io
 import json
 import pickle
-import subprocess
-import sys
 
 import joblib
 import numpy as np
@@ -30,6 +28,7 @@ from tests.fixtures import (
 )
 from tests.fixtures.searches import N_QUERIES, format_4_searches
 from tests.helpers import distances_by_name, engine_of
+from tests.processes import printed_by
 
 
 @pytest.fixture(scope="module")
@@ -254,11 +253,10 @@ def test_a_stored_model_keeps_its_shortlist_when_the_rules_of_tuning_change(mode
 def test_another_process_gives_the_same_answers(models, tmp_path):
     joblib.dump(models, tmp_path / "models")
     code = (
-        "import sys, json, joblib; from tests.fixtures import answers;"
-        "print(json.dumps(answers(joblib.load(sys.argv[1], mmap_mode='r'))))"
+        "import json, joblib; from tests.fixtures import answers;"
+        f"print(json.dumps(answers(joblib.load({str(tmp_path / 'models')!r}, mmap_mode='r'))))"
     )
-    command = [sys.executable, "-c", code, tmp_path / "models"]
-    found = subprocess.check_output(command, cwd=FOLDER.parents[1])
+    found = printed_by(code)
     assert_same_answers(json.loads(found), answers(models))
 
 

@@ -1,10 +1,7 @@
 """Building an index, storing it, and removing rows."""
 
 import pickle
-import subprocess
-import sys
 import threading
-from pathlib import Path
 
 import joblib
 import numpy as np
@@ -41,6 +38,7 @@ from tests.helpers import (
     recall,
     true_distances,
 )
+from tests.processes import printed_by
 
 (X, Y), QUERIES = curved(6000, 60), curved(300, 60, seed=1)[0]
 INDEXED = {
@@ -158,6 +156,7 @@ def test_a_stored_index_is_not_needed_without_numba(builds, monkeypatch):
 
 
 NO_LATER_COMPILING = """
+import gc
 import numpy as np
 from lpsketch import SketchNearestNeighbors
 from lpsketch._kernels.compiled.jit import loop
@@ -187,8 +186,7 @@ print(late)
 
 
 def test_no_query_compiles_after_build_index():
-    command = [sys.executable, "-c", "import gc" + NO_LATER_COMPILING]
-    assert subprocess.check_output(command, cwd=Path(__file__).parents[2], text=True) == "[]\n"
+    assert printed_by(NO_LATER_COMPILING) == "[]\n"
 
 
 @pytest.mark.parametrize("width", [3, 60], ids=["tree", "table"])

@@ -2,8 +2,6 @@ import compileall
 import os
 import shutil
 import signal
-import subprocess
-import sys
 import threading
 from pathlib import Path
 
@@ -16,6 +14,7 @@ from lpsketch import SketchNearestNeighbors, lp_distances
 from lpsketch._kernels import loading
 from tests.core.test_forks import in_a_fork
 from tests.helpers import assert_true_neighbours, curved
+from tests.processes import printed_by
 
 SMALL_LOOP = """
 import warnings, numpy as np
@@ -101,10 +100,8 @@ print(loops.has_fast_shuffle)
 """
 
 
-def run(code=SMALL_LOOP, folder=Path(__file__).parents[2], **variables):
-    variables = os.environ | {"LPSKETCH_KERNELS": "numba"} | variables
-    command = [sys.executable, "-c", code]
-    return subprocess.check_output(command, env=variables, cwd=folder, text=True).split()
+def run(code=SMALL_LOOP, **variables):
+    return printed_by(code, LPSKETCH_KERNELS="numba", **variables).split()
 
 
 def test_an_unknown_choice_of_kernels_is_refused(monkeypatch):
@@ -151,7 +148,7 @@ def test_a_cut_cache_is_mended_and_an_upgrade_leaves_no_stale_loop(tmp_path):
     shutil.copytree(
         Path(lpsketch.__file__).parent, tmp_path / "lpsketch", ignore=lambda *_: ["__pycache__"]
     )
-    options = {"folder": tmp_path, "NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    options = {"package_folder": tmp_path, "NUMBA_CACHE_DIR": str(tmp_path / "cache")}
     assert run(**options) == ["True", "False", "0"]
     files = list(tmp_path.rglob("*.nb?"))
     assert files
@@ -258,8 +255,7 @@ def test_numba_compiles_where_it_cannot_keep_a_cache(tmp_path, form):
     else:
         (package / "_kernels" / "compiled" / "__pycache__").touch()
     variables = dict.fromkeys(["NUMBA_CACHE_DIR", "XDG_CACHE_HOME", "HOME"], str(blocked))
-    code = f"import sys; sys.path.insert(0, {str(place)!r})\n{SMALL_LOOP}print(loading.__file__)"
-    *outcome, file = run(code, tmp_path, **variables)
+    *outcome, file = run(f"{SMALL_LOOP}print(loading.__file__)", package_folder=place, **variables)
     assert outcome == ["True", "False", "0"]
     assert file.startswith(str(place))
 
