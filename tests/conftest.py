@@ -16,6 +16,9 @@ os.environ.setdefault("MPLBACKEND", "agg")
 # For the parallel workers, which inherit these: idle threads must not spin on each other's cores.
 os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
 os.environ.setdefault("OMP_WAIT_POLICY", "passive")
+# Nor should glibc hand each freed array back, to fault its pages in again.
+os.environ.setdefault("MALLOC_MMAP_THRESHOLD_", str(2**25))
+os.environ.setdefault("MALLOC_TRIM_THRESHOLD_", str(2**29))
 set_start_method(METHOD)  # of joblib's workers
 
 quick = {"deadline": None, "database": None, "suppress_health_check": list(HealthCheck)}

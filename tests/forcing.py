@@ -100,6 +100,7 @@ class Call:
     mask: object = None
     n_left: int = 0  # to the scan, as they went over their budget
     n_gaps: int = 0  # other queries whose lists it did not fill
+    limit = None  # in place of each query's budget
 
     def among(self, mask, n_queries):
         self.pruner = self.pruner.among(mask, n_queries)
@@ -109,7 +110,7 @@ class Call:
         return self.pruner.prepare(*arguments)
 
     def candidates(self, X, found, mask, budget):
-        budget.limit = budget.limit if self.has_budget else np.inf
+        budget.limit = (self.limit or budget.limit) if self.has_budget else np.inf
         yield from self.pruner.candidates(X, found, mask, budget)
         self.n_left += budget.is_exceeded.sum()
         self.n_gaps += np.sum((found.heaps.rows[:, 0] == NO_ROW) & ~budget.is_exceeded)

@@ -228,3 +228,8 @@ def assert_valid(found, n_rows):
     assert np.isfinite(distances).all()
     assert (np.diff(distances, axis=1, prepend=0) >= 0).all()
     assert (np.diff(np.sort(indices), axis=1, prepend=-1, append=n_rows) > 0).all()
+
+
+def eight_cores(monkeypatch):
+    monkeypatch.setattr("joblib.cpu_count", lambda: 8)
+    monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "8")  # a change of which has the cores counted again

@@ -141,9 +141,9 @@ def draw_options(rng, method, metric, width):
     return {"metric": metric, "metric_params": parameters}
 
 
-def draw_dtypes(rng):
-    """Of the rows and of the queries."""
-    own, other = (DTYPES[place] for place in rng.randint(len(DTYPES), size=2))
+def draw_dtypes(rng, place):
+    """Of the rows, which take each in turn, and of the queries."""
+    own, other = DTYPES[~(place % len(DTYPES))], DTYPES[rng.randint(len(DTYPES))]
     return own, own if rng.rand() < 0.3 else other
 
 
@@ -198,9 +198,10 @@ def assert_right(problem, method):
 def test_the_neighbours_are_those_of_cdist(kernels, method, metric, turn):
     rng = np.random.RandomState(crc32(f"{kernels} {method} {metric} {turn}".encode()))
     # The methods share a metric's dtypes, and so its compiled loops.
-    dtypes = [draw_dtypes(np.random.RandomState(crc32(f"{metric} {turn}".encode())))]
+    place = EVERY.index(metric) + turn
+    dtypes = [draw_dtypes(np.random.RandomState([place, turn]), place)]
     if kernels == "numpy" or method == "bits":
-        dtypes = [draw_dtypes(rng) for _ in range(DRAWS_WITHOUT_COMPILING)]
+        dtypes = [draw_dtypes(rng, place + n) for n in range(DRAWS_WITHOUT_COMPILING)]
     for own, other in dtypes:
         problem = draw_problem(rng, method, metric, own, other)
         print(problem)  # shown if it fails

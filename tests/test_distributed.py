@@ -33,7 +33,7 @@ from lpsketch import (
     SketchRadiusNeighborsTransformer,
 )
 from lpsketch._core.threads import Runner
-from tests.helpers import curved, gene_counts, recall
+from tests.helpers import curved, eight_cores, gene_counts, recall
 from tests.processes import METHOD, printed_by
 
 dask = pytest.importorskip("dask")
@@ -372,7 +372,7 @@ def threads_of_tasks():
 
 def test_a_task_takes_its_share_of_the_machine_unless_it_is_given_a_number(client, monkeypatch):
     assert client.submit(threads_of_tasks).result()[1:] == [max(joblib.cpu_count() // 2, 1), 2]
-    monkeypatch.setattr("lpsketch._core.threads._cpu_count", lambda *_: 8)
+    eight_cores(monkeypatch)
     monkeypatch.setattr("lpsketch._core.blas.allowed_threads", lambda: 8)
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp://"}
     with (
@@ -561,5 +561,7 @@ def test_sketched_shards_keep_their_recall_and_survive_the_loss_of_a_worker(clie
             os.kill(pid, 9)
         finally:
             released.touch()
-        assert_array_equal(job.result(), expected)
+        distances, indices = job.result()
+    assert_array_equal(indices, expected[1])
+    assert_allclose(distances, expected[0], rtol=1e-15)  # a new worker may answer without numba
     assert pid not in client.run(os.getpid).values()

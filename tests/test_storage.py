@@ -260,10 +260,8 @@ def test_another_process_gives_the_same_answers(models, tmp_path):
     assert_same_answers(json.loads(found), answers(models))
 
 
-def test_a_newer_format_is_refused(models, monkeypatch):
+def test_a_newer_format_is_refused(models):
     for model in models.values():
-        with monkeypatch.context() as patch:
-            patch.setattr("lpsketch._core.storage.FORMAT_VERSION", FORMAT_VERSION + 1)
-            stored = pickle.dumps(model)
+        state = model.__getstate__() | {"format_version": FORMAT_VERSION + 1}
         with pytest.raises(ValueError, match="Upgrade lpsketch"):
-            pickle.loads(stored)
+            type(model)().__setstate__(state)

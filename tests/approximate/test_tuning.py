@@ -1,4 +1,5 @@
 import io
+import itertools
 import pickle
 import re
 from contextlib import redirect_stdout
@@ -158,7 +159,7 @@ def test_outliers_find_themselves_and_spoil_nothing_else(path):
 
 
 def test_long_calls_report_progress(monkeypatch, capsys):
-    monkeypatch.setattr("lpsketch._core.threads.SECONDS_BETWEEN_REPORTS", 0)
+    monkeypatch.setattr("time.monotonic", itertools.count(0, 10).__next__)
     SketchNearestNeighbors(verbose=1, n_jobs=2, **LEARNED).fit(X).kneighbors(X)
     printed = capsys.readouterr().out
     assert "sketching: 1400 of 1400 rows" in printed

@@ -13,6 +13,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from lpsketch._core import blas
 from lpsketch._core.threads import Runner
+from tests.helpers import eight_cores
 
 
 @given(st.integers(1, 500), st.integers(1, 100), st.integers(1, 3))
@@ -74,7 +75,7 @@ def libraries(monkeypatch):
     none = blas.ThreadpoolController().select(filepath=[])
     loaded.select = lambda user_api=None, filepath=None: loaded if user_api else none
     monkeypatch.setattr(blas, "ThreadpoolController", lambda: loaded)
-    monkeypatch.setattr("lpsketch._core.threads._cpu_count", lambda *_: 8)
+    eight_cores(monkeypatch)
     blas._libraries.cache_clear()
     yield loaded.lib_controllers
     blas._libraries.cache_clear()

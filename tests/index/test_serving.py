@@ -21,12 +21,11 @@ from lpsketch import (
 )
 from lpsketch._core.state import STORABLE
 from lpsketch._exact.choice import Choice
-from lpsketch._exact.pruner import Budget
 from lpsketch._exact.scan.power_bounds import ProductBound
 from lpsketch._exact.search import ExactSearch
 from lpsketch._exact.table.pruner import TableScan
 from lpsketch._exact.tree.pruner import TreeIndex
-from tests.forcing import assert_served_by
+from tests.forcing import Call, assert_served_by
 from tests.helpers import (
     DELEGATED,
     PATHS,
@@ -199,7 +198,7 @@ def test_a_query_past_its_budget_goes_to_the_scan(builds, calls, monkeypatch, wi
     assert_true_neighbours(model.kneighbors(queries, 50), rows, queries)
     assert_served_by("tree" if width == 3 else "table", calls)
 
-    monkeypatch.setattr("lpsketch._exact.search.Budget", lambda n, runner, _: Budget(n, runner, 1))
+    monkeypatch.setattr(Call, "limit", 1)
     assert_true_neighbours(model.kneighbors(queries, 200), rows, queries)
     assert calls[-1].n_left > n_queries / 2
     found = model.radius_neighbors_graph(queries, radius, "distance")
