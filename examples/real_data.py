@@ -1,7 +1,12 @@
 """The data sets of the examples and benchmarks. docs/benchmarks.md gives their credits.
 
 `load(name)` reads `name.npz` from the folder in LPSKETCH_DATA, and otherwise downloads the
-set, or its nearest equivalent, through scikit-learn.
+set, or its nearest equivalent, through scikit-learn. Its split or scaling may then differ, and
+scmixology, glosses, glyphs, campaign and cover have no such source.
+
+A file has `X_train`, `y_train`, `X_test` and `y_test`. A sparse one has `X_train_data`, `_indices`,
+`_indptr` and `_shape` in place of `X_train`, and likewise for `X_test`. news20 also has
+`vocabulary`.
 """
 
 import os
