@@ -75,7 +75,7 @@ def _give_up(cause: BaseException) -> None:
         _state.failed = True
     if is_first:
         warnings.warn(
-            f"numba failed, so lpsketch goes on with NumPy, which is slower: {cause!r}. Mend "
+            f"numba failed, so lpsketch goes on with NumPy, which is slower: {cause!r:.400}. Mend "
             f"numba's installation or settings, or set {SWITCH}=numpy to silence this.",
             RuntimeWarning,
             stacklevel=2,

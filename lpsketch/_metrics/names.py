@@ -54,6 +54,10 @@ def kind_of(name: Any) -> type[Metric] | None:
     return METRICS.get(name) if isinstance(name, str) else None
 
 
+def takes_nan(name: Any) -> bool:
+    return (kind_of(name) or Metric).takes_nan
+
+
 def named_metric(name: Any, options: Mapping[str, Any], algorithm: str) -> Metric | None:
     """One of `METRICS`. Arguments that scikit-learn refuses are left to it."""
     kind = kind_of(name)

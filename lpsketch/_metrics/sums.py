@@ -19,8 +19,8 @@ class ColumnSums(Metric):
     """The reduced distance is sum(term) / (offset + sum(size)).
 
     `term` and `size` get a column's values in the query and in the row. They run on NumPy's arrays
-    and on numba's vectors, so they may use only arithmetic, comparisons, `abs` and `np.fmax`, and
-    must not be negative. The term of two zeros must be zero.
+    and on numba's vectors, so they may use only `+ - * /` after a value, comparisons, `abs` and
+    `np.fmax`. They must not be negative, and the term of two zeros must be zero.
     """
 
     width: int = 0  # of the rows

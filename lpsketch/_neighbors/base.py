@@ -21,6 +21,7 @@ from lpsketch._core.types import Array, Matrix, State
 from lpsketch._index.index import Index
 from lpsketch._index.settings import Settings
 from lpsketch._index.storing import index_from, state_of
+from lpsketch._metrics.names import takes_nan
 from lpsketch._neighbors.arguments import effective_metric, read_settings
 from lpsketch._neighbors.borrowing import kept_by_fit, kept_from_batch
 from lpsketch._neighbors.selection import selected
@@ -78,7 +79,7 @@ class NeighborsBase(Stored, BaseEstimator):
         tags.input_tags.sparse = True
         tags.input_tags.pairwise = is_named(self.metric, "precomputed")
         tags.input_tags.positive_only = tags.input_tags.pairwise
-        tags.input_tags.allow_nan = is_named(self.metric, "nan_euclidean")
+        tags.input_tags.allow_nan = takes_nan(self.metric)
         return tags
 
     def _settings(self) -> Settings:

@@ -20,6 +20,7 @@ from lpsketch._core.types import Array, Matrix
 from lpsketch._core.values import numeric, within_float64
 from lpsketch._index.index import Index
 from lpsketch._index.settings import Settings
+from lpsketch._metrics.names import takes_nan
 from lpsketch._neighbors.borrowing import arrays_of
 from lpsketch._sketch.recognition import ROWS_CHECKED, check_layout, read_layout
 from lpsketch._sketch.stamps import SAME_FIT_REMEDY
@@ -71,14 +72,13 @@ def forwarded(method: Callable[..., Any], answering: Callable[[Any], Any]) -> An
 def validated(model: Any, X: Any, settings: Settings, *, reset: bool) -> Matrix:
     if is_named(model.effective_metric_, "precomputed"):
         return _validated_distances(model, X, reset=reset)
-    takes_nan = is_named(model.effective_metric_, "nan_euclidean")
+    finite = "allow-nan" if takes_nan(model.effective_metric_) else True
     try:
-        finite = "allow-nan" if takes_nan else True
         rows = checks.validate_rows(model, X, reset=reset, ensure_all_finite=finite)
     except ValueError as error:
         if settings.route == "sketches":
             raise with_remedy_for_sketches(error) from None
-        if "NaN" not in str(error) or takes_nan:
+        if "NaN" not in str(error) or finite is not True:
             raise
         # scikit-learn's own advice is to use another kind of estimator.
         cause = str(error).partition("\n")[0]

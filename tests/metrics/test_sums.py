@@ -13,6 +13,9 @@ from sklearn import neighbors
 
 import lpsketch
 from lpsketch import SketchNearestNeighbors
+from lpsketch._core.rows import Rows
+from lpsketch._metrics.names import METRICS
+from lpsketch._metrics.sums import ColumnSums
 from tests.forcing import assert_served_by, forced
 from tests.helpers import SETS, curved, distances_by_name, engine_of, peak_bytes, wide_sparse
 
@@ -250,3 +253,21 @@ def test_a_neighbour_that_has_no_distance_gets_no_weight():
     X, y = [[1, np.nan], [np.nan, 1], [2, np.nan], [np.nan, 5]], [10, 0, 20, 0]
     model = lpsketch.SketchKNeighborsRegressor(3, metric="nan_euclidean", weights="distance")
     assert_allclose(model.fit(X, y).predict([[1.2, np.nan]]), 12)
+
+
+@pytest.mark.parametrize(
+    "name", [name for name in METRICS if issubclass(METRICS[name], ColumnSums)]
+)
+def test_no_row_gets_nearer_when_one_value_moves_away_from_the_querys(name):
+    """The indexes rely on this, and a search of a few drawn problems would seldom show it."""
+    rng = np.random.RandomState(0)
+    metric = METRICS[name]().fitted(Rows(np.empty((1, 3))))
+    queries, rows, moved = rng.randint(-3, 4, (3, 20000, 3)) * rng.choice([1, 0.3, 9], (20000, 3))
+    moved[:, 1:] = rows[:, 1:]
+    queries, rows, moved = (metric.rows(X).astype(float) for X in (queries, rows, moved))
+    is_farther = (moved - rows)[:, 0] * (rows - queries)[:, 0] >= 0
+    before, after = (metric.formula.paired(X, queries)[is_farther] for X in (rows, moved))
+    is_defined = before < np.inf
+    assert (after >= before * (1 - 1e-12))[is_defined].all()
+    assert (before >= 0).all()
+    assert metric.term(0.0, 0.0) == 0
