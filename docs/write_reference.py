@@ -69,7 +69,7 @@ def methods(cls, shared):
     """Those that it inherits from `shared` get a link, and the others their docstrings."""
     lines, links = [], []
     for name, member in public_methods(cls).items():
-        if member is shared.get(name):
+        if inspect.unwrap(member) is inspect.unwrap(shared.get(name)):
             links.append(f"[`{name}`](#{name})")
         else:
             lines.append(f"- {signature(name, member)}: {' '.join(prose(inspect.getdoc(member)))}")

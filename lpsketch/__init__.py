@@ -8,7 +8,8 @@ from types import ModuleType
 
 from lpsketch._neighbors.classifier import SketchKNeighborsClassifier
 from lpsketch._neighbors.cv import SketchKNeighborsClassifierCV, SketchKNeighborsRegressorCV
-from lpsketch._neighbors.distances import lp_distances
+from lpsketch._neighbors.distances import lp_distances, pairwise_distances
+from lpsketch._neighbors.imputer import SketchKNNImputer
 from lpsketch._neighbors.outliers import SketchLocalOutlierFactor
 from lpsketch._neighbors.radius import (
     SketchRadiusNeighborsClassifier,
@@ -24,6 +25,7 @@ __version__ = "0.5.0"
 
 __all__ = [
     "LpSketchTransformer",
+    "SketchKNNImputer",
     "SketchKNeighborsClassifier",
     "SketchKNeighborsClassifierCV",
     "SketchKNeighborsRegressor",
@@ -36,6 +38,7 @@ __all__ = [
     "SketchRadiusNeighborsTransformer",
     "SketchedLpMetric",
     "lp_distances",
+    "pairwise_distances",
 ]
 
 

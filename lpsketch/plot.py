@@ -210,9 +210,10 @@ class TuningDisplay:
             )
         counts, orders = (sorted(set(values)) for values in zip(*scores, strict=True))
         table = [[scores[m, p] for p in orders] for m in counts]
-        name = fitted.scoring or ("accuracy" if is_classifier(fitted) else "neg_mean_squared_error")
+        of_regressor = "neg_mean_squared_error" if fitted.cv is None else "R²"
+        name = fitted.scoring or ("accuracy" if is_classifier(fitted) else of_regressor)
         name = name.replace("neg_", "negative_") if isinstance(name, str) else "score"
-        label = "Leave-one-out " + name.replace("_", " ")
+        label = ("Leave-one-out " if fitted.cv is None else "Mean test ") + name.replace("_", " ")
         return cls(orders, counts, table, score_name=label).plot(ax)
 
     def plot(self, ax: Any = None, **style: Any) -> Self:

@@ -104,6 +104,7 @@ def test_sketching_is_lazy_and_takes_sparse_blocks(client):
     [
         (SketchKNeighborsClassifier(weights="distance"), np.array(list("abcd"))[Y]),
         (SketchKNeighborsClassifier(p=3), np.c_[Y, Y % 2]),
+        (SketchKNeighborsClassifier(class_weight=["balanced", {0: 3}]), np.c_[Y > 0, Y]),
         (SketchKNeighborsClassifier(rerank=False, estimator="difference", n_components=16), Y),
         (SketchKNeighborsRegressor(), X[:, :2]),
     ],
@@ -278,6 +279,16 @@ def test_a_query_with_no_neighbours_gets_the_most_frequent_label_of_all_batches(
     assert model.predict(ROWS[:1] + 9).tolist() == [[5, 1]]
     model.partial_fit(ROWS[3:5], [[7, 0], [7, 1]])
     assert pickle.loads(pickle.dumps(model)).predict(ROWS[:1] + 9).tolist() == [[7, 1]]
+
+
+@pytest.mark.parametrize("kind", [SketchKNeighborsClassifier, SketchRadiusNeighborsClassifier])
+def test_balanced_weights_count_the_rows_of_all_shards_and_batches(no_cluster, kind):
+    y, local = LABELS > 0, kind(class_weight="balanced")
+    model = ShardedNeighbors(local).fit(chunked(ROWS[:60]), y[:60]).partial_fit(ROWS[60:], y[60:])
+    for queries in (None, ROWS):
+        assert_allclose(model.predict_proba(queries), local.fit(ROWS, y).predict_proba(queries))
+    with pytest.raises(ValueError, match="class_weight"):
+        sharded(kind(class_weight={7: 2}), y)
 
 
 def test_outliers_can_be_found_from_a_sharded_graph(no_cluster):

@@ -71,6 +71,13 @@ def test_higher_orders_find_stuck_pixels_better(run):
     assert areas[-1] > areas[0]
 
 
+def test_grouped_folds_report_an_honest_score_and_class_weights_find_the_rare_class(run):
+    lines = run("table").splitlines()[1:]
+    naive, careful = ([float(cell) for cell in line.split()[-3:]] for line in lines)
+    assert naive[0] - naive[1] > 0.1 > abs(careful[0] - careful[1])
+    assert careful[2] > 0.6 > 0.3 > naive[2]
+
+
 def test_the_svm_classifies_well_with_either_distance(run):
     assert min(last_numbers(run("kernel_svm"), slice(1, None))) > 0.95
 

@@ -52,6 +52,6 @@ def test_each_benchmark_can_be_imported(file):
     try:
         import_module(f"benchmarks.{file.stem}")
     except ModuleNotFoundError as error:
-        if error.name not in ("faiss", "matplotlib", "nmslib", "psutil", "pynndescent"):
+        if error.name not in ("faiss", "matplotlib", "nmslib", "psutil", "pynndescent", "simsimd"):
             raise
         pytest.skip(f"{error.name} is in the extra bench")

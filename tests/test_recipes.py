@@ -4,17 +4,18 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.distance import cdist
-from sklearn.cluster import DBSCAN
+from sklearn.cluster import DBSCAN, HDBSCAN
 from sklearn.manifold import trustworthiness
+from sklearn.metrics import adjusted_rand_score
 
 from tests.test_docs import RECIPES, blocks
 
 
-def after(library):
-    """The names that the page has defined, once the recipe that imports this has run."""
+def after(library, changes=""):
+    """The names that the page has defined, once the recipe that holds these words has run."""
     shared, *recipes = blocks(RECIPES)
     [recipe], names = [each for each in recipes if library in each], {}
-    exec(shared + recipe, names)
+    exec(shared + changes + recipe, names)
     return names
 
 
@@ -27,6 +28,45 @@ def test_dbscan():
     assert names["clusters"].max() >= 4
     expected = DBSCAN(eps=90, metric="manhattan").fit_predict(names["X"])
     assert_array_equal(names["clusters"], expected)
+
+
+WITH_COPIES = "X = np.vstack([X, X[:1].repeat(70, axis=0), X[1:9] * 1.0001])\n"
+
+
+@pytest.mark.parametrize("changes", ["", WITH_COPIES.replace("70", "30")], ids=["", "copies"])
+def test_hdbscan(changes):
+    names = after("import HDBSCAN", changes)
+    assert names["clusters"].max() >= 4
+    expected = HDBSCAN(10, metric="manhattan", copy=True).fit_predict(names["X"])
+    assert adjusted_rand_score(names["clusters"], expected) > 0.95
+
+
+def test_near_duplicates():
+    names = after("connected_components", WITH_COPIES)
+    kept, true = names["kept"], cdist(names["X"], names["X"], "cosine")
+    assert np.isin(range(9), kept).all() and 890 < len(kept) <= 901
+    assert (true[np.ix_(kept, kept)] + np.eye(len(kept)) > 0.01).all()
+
+
+def test_anomaly_scores():
+    names = after("scores =", "X[7] = 16 - X[7]\n")
+    assert_allclose(names["scores"], nearest_distances(names["X"], 11)[:, -1])
+    assert names["scores"].argmax() == 7
+
+
+def test_inner_products():
+    names = after("largest =")
+    products = names["X"][:3] @ names["X"].T
+    assert_array_equal(
+        np.take_along_axis(products, names["largest"], 1), -np.sort(-products)[:, :5]
+    )
+
+
+def test_packed_bits():
+    names = after("unpackbits")
+    unequal = names["codes"][:3, None] ^ names["codes"]
+    counts = np.vectorize(lambda byte: int(byte).bit_count())(unequal).sum(axis=2)
+    assert_allclose(64 * names["shares"], np.sort(counts)[:, :5])
 
 
 def test_tsne():

@@ -236,7 +236,7 @@ def test_a_pickle_names_only_public_classes_and_arrays(models):
     expected = answers(models)  # which fills every cache
     assert_same_answers(answers(Recorder(io.BytesIO(pickle.dumps(models))).load()), expected)
     ours = {pair for pair in named if not pair[0].startswith("numpy")}
-    assert ours == {("lpsketch", name) for name in lpsketch.__all__ if name != "lp_distances"}
+    assert ours == {("lpsketch", name) for name in lpsketch.__all__ if name[0].isupper()}
 
 
 def test_a_stored_model_keeps_its_shortlist_when_the_rules_of_tuning_change(models, monkeypatch):

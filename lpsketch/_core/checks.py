@@ -102,10 +102,16 @@ def quietly(check: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
         return check(*arguments, **options)
 
 
+def _numeric_rows(X: Any, name: str, options: dict[str, Any]) -> Any:
+    allow_missing = options.get("ensure_all_finite", True) is not True
+    if not allow_missing:
+        check_no_nulls(X, name)
+    return numeric(X, name, allow_missing=allow_missing)
+
+
 def check_rows(X: Any, name: str = "X", **options: Any) -> Matrix:
     """Finite, numeric rows, for functions that have no fitted state."""
-    check_no_nulls(X, name)
-    X = numeric(X, name)
+    X = _numeric_rows(X, name, options)
     X = quietly(check_array, X, accept_sparse=SPARSE_FORMATS, input_name=name, **options)
     return within_float64(canonical(X), name)
 
@@ -144,10 +150,7 @@ def validate_rows(estimator: Any, X: Any, *, reset: bool, **options: Any) -> Mat
             estimator.n_features_in_ = X.shape[1]
         if X.shape[1] == getattr(estimator, "n_features_in_", None):
             return canonical(X)
-    allow_missing = options.get("ensure_all_finite", True) is not True
-    if not allow_missing:
-        check_no_nulls(X, "X")
-    X = numeric(X, "X", allow_missing=allow_missing)
+    X = _numeric_rows(X, "X", options)
     try:
         rows = quietly(
             validate_data, estimator, X, reset=reset, accept_sparse=SPARSE_FORMATS, **options

@@ -130,7 +130,7 @@ def product(A: Any, B: Array) -> Array:
         return A @ B
 
 
-def aligned_zeros(shape: tuple[int, ...], dtype: type) -> Array:
+def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     """Zeros that start at a cache line, so that no vector straddles two."""
     n_bytes = prod(shape) * np.dtype(dtype).itemsize
     buffer = np.zeros(n_bytes + CACHE_LINE, np.uint8)

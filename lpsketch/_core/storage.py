@@ -1,7 +1,10 @@
 """What pickle and joblib store: plain arrays and values, under a format version."""
 
+from functools import update_wrapper
 from importlib import import_module
-from typing import ClassVar, TypeVar
+from inspect import getattr_static
+from types import CellType, FunctionType
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
@@ -17,7 +20,28 @@ FORMAT_VERSION = 5
 def public(item: T) -> T:
     """Name a class or function by the package, so that no pickle holds a private path."""
     item.__module__ = "lpsketch"
+    if not isinstance(item, type):
+        return item
+    # Python's error for a wrong argument would name the private base that defined the method.
+    for name in dir(item):
+        method = getattr_static(item, name)
+        is_ours = isinstance(method, FunctionType) and method.__module__.startswith("lpsketch._")
+        if is_ours and (name == "__init__" or not name.startswith("_")):
+            setattr(item, name, _renamed(method, f"{item.__name__}.{name}"))
     return item
+
+
+def _renamed(function: Any, name: str) -> FunctionType:
+    """A copy, also of the function that it wraps."""
+    inner = getattr(function, "__wrapped__", function)
+    cells = tuple(
+        CellType(_renamed(inner, name)) if cell.cell_contents is inner else cell
+        for cell in function.__closure__ or ()
+    )
+    copy = FunctionType(function.__code__, function.__globals__, None, function.__defaults__, cells)
+    update_wrapper(copy, function)
+    copy.__kwdefaults__, copy.__qualname__ = function.__kwdefaults__, name
+    return copy
 
 
 class Stored:

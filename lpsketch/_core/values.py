@@ -120,23 +120,23 @@ def _is_number(kind: type) -> bool:
     return issubclass(kind, Real | Decimal | np.bool_) and kind is not np.timedelta64
 
 
-def _is_missing(kind: type) -> bool:
+def is_missing(kind: type) -> bool:
     return kind.__name__ in ("NoneType", "NAType", "MaskedConstant")
 
 
 def _numbers(values: Array, name: str, allow_missing: bool) -> Array:
     """The same objects, with NaN for missing ones."""
     others = {kind for kind in set(map(type, values.flat)) if not _is_number(kind)}
-    if wrong := {kind for kind in others if not (allow_missing and _is_missing(kind))}:
+    if wrong := {kind for kind in others if not (allow_missing and is_missing(kind))}:
         place, value = next(item for item in np.ndenumerate(values) if type(item[1]) in wrong)
         fault = f"holds {value!r:.60} (type {type(value).__name__})"
         fault += f" at {list(place)}" if place else ""
-        fault += ", which would become NaN" if _is_missing(type(value)) else ""
+        fault += ", which would become NaN" if is_missing(type(value)) else ""
         raise _refusal(name, fault)
     if not others:
         return values
-    is_missing = np.fromiter((type(value) in others for value in values.flat), bool, values.size)
-    return np.where(is_missing.reshape(values.shape), np.nan, values)
+    is_gap = np.fromiter((type(value) in others for value in values.flat), bool, values.size)
+    return np.where(is_gap.reshape(values.shape), np.nan, values)
 
 
 def _unmasked(X: Any) -> Any:

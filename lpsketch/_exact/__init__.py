@@ -9,5 +9,5 @@ search.py        `ExactSearch`: the one loop, which refines the candidates of a 
   bits/          sets, by a bitmap for each column
   tree/          few columns, by a k-d tree
 plain.py         `PlainSearch`, which answers in its place without numba
-all_pairs.py     every distance, for `lp_distances`
+all_pairs.py     every distance in a tile, for `pairwise_distances`
 """

@@ -162,7 +162,7 @@ class PlainSearch:
         rows, metric, formula = self.stored, self.metric, self.metric.formula
         bound: Bound
         if not isinstance(formula, Powers):
-            bound = bound_for(rows, metric, _quotients)
+            bound = bound_for(rows, metric, plain_quotients)
         elif self._n_products:
             bound = ProductBound(rows, formula)
         else:
@@ -177,7 +177,7 @@ def _sums_of_powers(X: Array, Y: Array, p: float, limits: Array) -> Array:
         return (distances if p == np.inf else distances**p).astype(np.float32)
 
 
-def _quotients(X: Array, Y: Array, ratio: Ratio) -> Array:
+def plain_quotients(X: Array, Y: Array, ratio: Ratio) -> Array:
     """A sum that overflows, or 0 / 0, shows nothing."""
     X, Y = as_float(X), as_float(Y)
     with np.errstate(all="ignore"):

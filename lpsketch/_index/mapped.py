@@ -63,8 +63,8 @@ class MappedSearch(NamedTuple):
         if not len(blurred) and wider.count == found.count:
             found.hold(pairs)
             return
-        verified = self._verified(queries, pairs.queries[blurred], pairs.rows[blurred], runner)
-        pairs.distances[blurred] = verified
+        doubted = pairs.where(blurred)
+        pairs.distances[blurred] = verified(self.metric, queries, self.originals, doubted, runner)
         if not found.count:
             found.offer(pairs)
             return
@@ -88,18 +88,20 @@ class MappedSearch(NamedTuple):
         blocks = spans(len(queries), self._block_rows(queries, runner))
         return np.concatenate([self.metric.slacks(queries[s], self.originals) for s in blocks])
 
-    def _verified(self, queries: Rows, which: Array, rows: Array, runner: Runner) -> Array:
-        if not self.metric.verifies:
-            return np.zeros(len(rows))
-
-        def verified(span: slice) -> Array:
-            pairs = queries.take(which[span]), self.originals.take(rows[span])
-            return self.metric.verified(*(as_dense(as_float(X)) for X in pairs))
-
-        size = runner.rows_within(64 * self.originals.width, MAPPED_BYTES)
-        if len(rows) <= size:
-            return verified(slice(None))
-        return runner.fill(np.empty(len(rows)), verified, size)
-
     def _block_rows(self, queries: Rows, runner: Runner) -> int:
         return runner.rows_within(16 * max(queries.values_per_row, self.originals.values_per_row))
+
+
+def verified(metric: Metric, queries: Rows, rows: Rows, pairs: Pairs, runner: Runner) -> Array:
+    """The reduced distances of blurred pairs, from queries and rows that are not mapped."""
+    if not metric.verifies:
+        return np.zeros(len(pairs.rows))
+
+    def of_some(span: slice) -> Array:
+        both = queries.take(pairs.queries[span]), rows.take(pairs.rows[span])
+        return metric.verified(*(as_dense(as_float(X)) for X in both))
+
+    size = runner.rows_within(64 * rows.width, MAPPED_BYTES)
+    if len(pairs.rows) <= size:
+        return of_some(slice(None))
+    return runner.fill(np.empty(len(pairs.rows)), of_some, size)

@@ -102,8 +102,11 @@ class Cosine(Minkowski):
         return largest_magnitudes(as_float(queries)) == 0
 
     def distances(self, reduced: Array) -> Array:
-        halves = np.square(reduced) / 2
-        halves[np.abs(halves - 1) < RIGHT_ANGLE_ROUNDING] = 1
+        halves = np.square(reduced)
+        halves *= 0.5
+        halves[(halves > 1 - RIGHT_ANGLE_ROUNDING) & (halves < 1 + RIGHT_ANGLE_ROUNDING)] = 1
+        if halves.max(initial=0) <= 2:
+            return halves
         return np.where(halves > 3, np.nan, np.minimum(halves, 2))
 
     def snapped(self, reduced: Array) -> Array:

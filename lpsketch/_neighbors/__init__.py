@@ -4,4 +4,5 @@
     kneighbors  queries.py -> sources.py -> `Index.nearest` -> `Segment.pairs` -> a search
 
 supervised.py adds targets to these, and each estimator's file adds its own answers.
+scoring.py and grid.py serve cv.py, and donors.py serves imputer.py.
 """

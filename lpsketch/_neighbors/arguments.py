@@ -34,9 +34,15 @@ def uses_p(model: Any) -> bool:
     return is_named(model.metric, "minkowski") and "p" not in (model.metric_params or {})
 
 
+def needs_even_p(model: Any) -> bool:
+    """Whether the arguments ask for a random projection, or for sketches alone."""
+    is_random = model.projection in PROJECTIONS or not checks.is_auto(model.estimator)
+    return is_random or not model.rerank
+
+
 def read_settings(model: Any, extra_neighbors: int = 0) -> Settings:
     _check_each(model)
-    options = _metric_options(model)
+    options = checked_options(model.metric, model.metric_params, model.p)
     if "p" in (model.metric_params or {}) and model.p is not None:
         warnings.warn(
             "Parameter p is found in metric_params. The corresponding parameter from __init__ "
@@ -75,7 +81,7 @@ def read_settings(model: Any, extra_neighbors: int = 0) -> Settings:
 
 def effective_metric(model: Any) -> tuple[Any, dict[str, Any]]:
     """`effective_metric_` and `effective_metric_params_`, as scikit-learn sets them."""
-    options = _metric_options(model)
+    options = checked_options(model.metric, model.metric_params, model.p)
     if not is_named(model.metric, "minkowski"):
         return model.metric, options
     p, weights = options.pop("p"), options.pop("w", None)
@@ -133,10 +139,11 @@ def _check_each(model: Any) -> None:
     checks.require(instance, "metric", model.metric, "an instance, as in SketchedLpMetric()")
 
 
-def _metric_options(model: Any) -> dict[str, Any]:
-    options = dict(model.metric_params or {})
-    if is_named(model.metric, "minkowski"):
-        checks.check_order(options.setdefault("p", model.p))
+def checked_options(metric: Any, given: dict[str, Any] | None, p: Any) -> dict[str, Any]:
+    """The metric's arguments, with `p` unless they have one."""
+    options = dict(given or {})
+    if is_named(metric, "minkowski"):
+        checks.check_order(options.setdefault("p", p))
         if options.get("w") is not None:
             _check_feature_weights(options["w"])
     return options

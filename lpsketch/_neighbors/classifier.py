@@ -1,7 +1,8 @@
 """SketchKNeighborsClassifier, and the targets and votes that all classifiers share."""
 
-from collections.abc import Iterator
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,7 +13,6 @@ from sklearn.utils import Tags
 from lpsketch._core.rows import Rows, as_dense
 from lpsketch._core.snapshots import reader
 from lpsketch._core.storage import public
-from lpsketch._core.threads import Runner, spans
 from lpsketch._core.types import Array, MatrixLike
 from lpsketch._neighbors.labels import (
     classes_in,
@@ -24,11 +24,20 @@ from lpsketch._neighbors.labels import (
 )
 from lpsketch._neighbors.parameters import with_shared_docs
 from lpsketch._neighbors.supervised import Neighbourhoods, Supervised, SupervisedBase
-from lpsketch._neighbors.weights import neighbour_weights, queries_of
+from lpsketch._neighbors.weights import (
+    check_some_count,
+    class_weights,
+    neighbour_weights,
+    queries_of,
+)
+
+# By a model's targets, which never change. A query cannot cache them, as it copies the model.
+_COUNTS: WeakKeyDictionary[Rows, list[Array]] = WeakKeyDictionary()
 
 
 class Classifier(ClassifierMixin, Supervised):
     classes_: Any
+    class_weight: Any
 
     def fit(self, X: MatrixLike, y: ArrayLike) -> Self:
         """Keep the rows of `X`, dense or sparse, with their labels, and set up the search."""
@@ -70,12 +79,54 @@ class Classifier(ClassifierMixin, Supervised):
             self._renumber_labels(known)
         if first or classes is not None:
             self.classes_ = known if self.outputs_2d_ else known[0]
+        class_weights(self.class_weight, self.classes_)  # so that bad ones fail now
         self._keep_targets(encode_labels(columns, self.classes_), first=first)
 
     def _class_counts(self) -> list[Array]:
         """For each output, the training rows of each class."""
-        outputs = zip(as_dense(self._targets[:]).T, each_output(self.classes_), strict=True)
-        return [np.bincount(labels, minlength=len(known)) for labels, known in outputs]
+        if self._targets not in _COUNTS:
+            outputs = zip(as_dense(self._targets[:]).T, each_output(self.classes_), strict=True)
+            _COUNTS[self._targets] = [np.bincount(y, minlength=len(known)) for y, known in outputs]
+        return _COUNTS[self._targets]
+
+    def _training_counts(self, found: Neighbourhoods, output: int) -> Array:
+        """Of shape (queries, classes). A query that is a training row does not count itself."""
+        counts = np.tile(self._class_counts()[output], (len(found.counts), 1))
+        if found.left_out is not None:
+            counts[np.arange(len(counts)), found.left_out[:, output]] -= 1
+        return counts
+
+    def _weighted(self, votes: Array, found: Neighbourhoods, output: int) -> Array:
+        """Times the class weights, but for a factor that all classes share."""
+        weights = class_weights(self.class_weight, self.classes_)[output]
+        if weights is None:
+            # Dividing, unlike multiplying by a rounded inverse, keeps a tie a tie.
+            return votes / np.maximum(self._training_counts(found, output), 1)
+        return votes * weights
+
+    def _votes(self, found: Neighbourhoods, output: int) -> Array:
+        """Of shape (queries, classes)."""
+        n_classes = len(each_output(self.classes_)[output])
+        cells = queries_of(found.counts) * n_classes + found.targets[:, output]
+        votes = np.bincount(cells, found.weights, len(found.counts) * n_classes)
+        return self._weighted(votes.reshape(-1, n_classes), found, output)
+
+    def _winners(self, found: Neighbourhoods, output: int) -> Array:
+        """Each query's encoded label, or -1 if it has no votes. All votes at once may not fit."""
+        size, best = self._runner().rows_within(32 * len(each_output(self.classes_)[output])), []
+        for block in found.blocks(size):
+            votes = self._votes(block, output)
+            best.append(np.where(votes.any(axis=1), votes.argmax(axis=1), -1))
+        return np.concatenate(best)
+
+    def _shares(self, found: Neighbourhoods) -> list[Array]:
+        """For each output, each class's share of a query's votes, or zeros if it has none."""
+        result = []
+        for output in range(len(each_output(self.classes_))):
+            votes = self._votes(found, output)
+            totals = votes.sum(axis=1, keepdims=True)
+            result.append(np.divide(votes, totals, out=votes, where=totals != 0))
+        return result
 
     def _renumber_labels(self, known: list[Array]) -> None:
         """Labels are kept as places among the sorted classes, which new classes move."""
@@ -89,15 +140,17 @@ class Classifier(ClassifierMixin, Supervised):
 @KNeighborsClassifier.register
 @public
 @with_shared_docs
+@dataclass(repr=False, eq=False)
 class SketchKNeighborsClassifier(Classifier, SupervisedBase):
     """scikit-learn's `KNeighborsClassifier`, fast at every p.
 
-    The search is exact unless sketches are asked for, as with ``projection="learned"``. Equal
+    The search is exact unless sketches are asked for, as with ``algorithm="sketch"``. Equal
     distances go to the lower index, tied votes to the lower label.
 
     Parameters
     ----------
     $weights
+    $class_weight
     $parameters
 
     Attributes
@@ -113,72 +166,40 @@ class SketchKNeighborsClassifier(Classifier, SupervisedBase):
     array([0])
     """
 
+    _: KW_ONLY
+    class_weight: Any = None
+
+    # Whether the shares of all left-out rows will be compared with each other. Leaving a row out
+    # of the "balanced" counts would then give its label away, by breaking each tie in its favour.
+    _are_shares_pooled = False
+
     @reader
     def predict(self, X: MatrixLike | None) -> Array:
-        """The label that most neighbours have. ``X=None`` leaves each training row out."""
-        found, is_left_out = self._neighbourhoods(X)
-        columns, runner = [], self._runner()
-        for output, known in enumerate(each_output(self.classes_)):
-            best = winners(found, output, len(known), runner)
-            for queries, prior in self._priors(found, output, len(known), is_left_out):
-                best[queries] = prior.argmax(axis=1)
-            columns.append(known[best])
+        """The label that has most votes. ``X=None`` leaves each training row out."""
+        found, classes = self._neighbourhoods(X), each_output(self.classes_)
+        columns = [known[self._winners(found, output)] for output, known in enumerate(classes)]
         return np.column_stack(columns) if self.outputs_2d_ else columns[0]
 
     @reader
     def predict_proba(self, X: MatrixLike | None) -> Any:
         """Each class's share of the votes, or a list of such arrays for several outputs."""
-        found, is_left_out = self._neighbourhoods(X)
-        result = shares(found, self.classes_)
-        for output, own in enumerate(result):
-            for queries, prior in self._priors(found, output, own.shape[1], is_left_out):
-                own[queries] = prior
+        found = self._neighbourhoods(X)
+        result = self._shares(found._replace(left_out=None) if self._are_shares_pooled else found)
         return result if self.outputs_2d_ else result[0]
 
-    def _neighbourhoods(self, X: Any) -> tuple[Neighbourhoods, bool]:
-        """And whether the queries are the training rows, each of which is left out."""
+    def _neighbourhoods(self, X: Any) -> Neighbourhoods:
         queries = self._queries(X)
         found = self._kneighbors(queries, None)
         weights = neighbour_weights(found, self)
         counts = np.full(len(found.rows), found.rows.shape[1])
         targets = as_dense(self._targets.take(found.rows.ravel()))
-        return Neighbourhoods(targets, weights.ravel(), counts), queries is None
+        return Neighbourhoods(targets, weights.ravel(), counts, self._left_out(queries))
 
-    def _priors(
-        self, found: Neighbourhoods, output: int, n_classes: int, is_left_out: bool
-    ) -> Iterator[tuple[Array, Array]]:
-        """Blocks of the queries that have no voter, with the shares of the training labels."""
-        unvoted = np.flatnonzero(~found.weights.reshape(len(found.counts), -1).any(axis=1))
-        if not len(unvoted):
-            return
-        totals = self._class_counts()[output]
-        for span in spans(len(unvoted), self._runner().rows_within(16 * n_classes)):
-            votes = np.tile(totals, (len(unvoted[span]), 1))
-            if is_left_out:
-                own = as_dense(self._targets.take(unvoted[span]))[:, output]
-                votes[np.arange(len(votes)), own] -= 1
-            yield unvoted[span], votes / votes.sum(axis=1, keepdims=True)
-
-
-def count_votes(found: Neighbourhoods, output: int, n_classes: int) -> Array:
-    """The votes of shape (queries, classes), from encoded labels."""
-    cells = queries_of(found.counts) * n_classes + found.targets[:, output]
-    votes = np.bincount(cells, found.weights, len(found.counts) * n_classes)
-    return votes.astype(np.float64, copy=False).reshape(-1, n_classes)
-
-
-def winners(found: Neighbourhoods, output: int, n_classes: int, runner: Runner) -> Array:
-    """Each query's encoded label. With many classes, the votes of all queries would not fit."""
-    blocks = found.blocks(runner.rows_within(8 * n_classes))
-    best = [count_votes(block, output, n_classes).argmax(axis=1) for block in blocks]
-    return np.concatenate(best)
-
-
-def shares(found: Neighbourhoods, classes: Any) -> list[Array]:
-    """For each output, each class's share of a query's votes, or zeros if it has none."""
-    result = []
-    for output, known in enumerate(each_output(classes)):
-        votes = count_votes(found, output, len(known))
-        totals = votes.sum(axis=1, keepdims=True)
-        result.append(np.divide(votes, totals, out=votes, where=totals != 0))
-    return result
+    def _votes(self, found: Neighbourhoods, output: int) -> Array:
+        """All training rows vote for a query that has no other voter."""
+        votes = super()._votes(found, output)
+        if (is_unvoted := ~votes.any(axis=1)).any():
+            priors = self._weighted(self._training_counts(found, output), found, output)
+            check_some_count(priors.any(axis=1), "class_weight")
+            votes[is_unvoted] = priors[is_unvoted]
+        return votes

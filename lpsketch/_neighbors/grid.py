@@ -24,7 +24,8 @@ def ranks_of(scores: Array) -> Array:
     return (1 + np.searchsorted(np.sort(losses), losses)).astype(np.int32)
 
 
-def results_of(grid: list[Setting], scores: Array) -> dict[str, Any]:
+def results_of(grid: list[Setting], by_fold: Array, *, has_folds: bool) -> dict[str, Any]:
+    scores = by_fold.mean(axis=1)
     if not np.isfinite(scores).all():
         warnings.warn(
             f"One or more of the test scores are non-finite: {scores}. Check that the scoring "
@@ -32,6 +33,9 @@ def results_of(grid: list[Setting], scores: Array) -> dict[str, Any]:
             stacklevel=4,
         )
     results = {f"param_{name}": _column([each[name] for each in grid]) for name in grid[0]}
+    if has_folds:
+        results |= {f"split{fold}_test_score": own for fold, own in enumerate(by_fold.T)}
+        results["std_test_score"] = by_fold.std(axis=1)
     return results | {
         "params": grid,
         "mean_test_score": scores,

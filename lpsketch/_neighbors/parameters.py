@@ -37,6 +37,10 @@ SHARED = {
     "weights": """\
 weights : {"uniform", "distance"}, callable or None, default="uniform"
     How neighbours count. A callable maps an array of distances to one of weights.""",
+    "class_weight": """\
+class_weight : dict, "balanced", a list of them for several outputs, or None, default=None
+    Multiplies the vote of each neighbour, by its class. A class that the dict lacks has the
+    weight 1. "balanced" is inverse to the class's number of rows in the model, as it stands.""",
     "radius": """\
 radius : float, default=1.0
     Rows at this distance or less are neighbours.""",

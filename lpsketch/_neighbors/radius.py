@@ -17,7 +17,7 @@ from lpsketch._core.pairs import Pairs
 from lpsketch._core.snapshots import reader
 from lpsketch._core.storage import public
 from lpsketch._core.types import Array, Graph, MatrixLike
-from lpsketch._neighbors.classifier import Classifier, shares, winners
+from lpsketch._neighbors.classifier import Classifier
 from lpsketch._neighbors.labels import each_output
 from lpsketch._neighbors.parameters import ExactParameters, with_shared_docs
 from lpsketch._neighbors.queries import RadiusQueries
@@ -40,6 +40,7 @@ class SketchRadiusNeighborsClassifier(Classifier, RadiusSupervised, ExactParamet
     ----------
     $radius
     $weights
+    $class_weight
     outlier_label : label, list of labels, "most_frequent" or None, default=None
         The answer for a query with no neighbours, or one for each output. None makes such
         a query an error.
@@ -64,16 +65,17 @@ class SketchRadiusNeighborsClassifier(Classifier, RadiusSupervised, ExactParamet
     _: KW_ONLY
     weights: Any = "uniform"
     outlier_label: Any = None
+    class_weight: Any = None
 
     @reader
     def predict(self, X: MatrixLike | None) -> Array:
         """The label that most neighbours have. ``X=None`` leaves each training row out."""
         found, columns = self._checked_neighbourhoods(X), []
-        has_no_votes = found.sums(found.weights != 0) == 0
         for output, known in enumerate(each_output(self.classes_)):
-            best = winners(found, output, len(known), self._runner())
-            if self.outlier_label_ is not None:
-                best[has_no_votes] = len(known)
+            best = self._winners(found, output)
+            if self.outlier_label_ is None:
+                check_some_count(best >= 0, "class_weight")
+            else:  # it comes last, and so has the place of no votes
                 known = _with_label(known, self.outlier_label_[output])
             columns.append(known[best])
         return np.column_stack(columns) if self.outputs_2d_ else columns[0]
@@ -85,7 +87,9 @@ class SketchRadiusNeighborsClassifier(Classifier, RadiusSupervised, ExactParamet
         A query with no neighbours gives all to its outlier label, or zeros if that is no class.
         """
         found = self._checked_neighbourhoods(X)
-        result = shares(found, self.classes_)
+        result = self._shares(found)
+        if self.outlier_label_ is None:
+            check_some_count([shares.any(axis=1) for shares in result], "class_weight")
         for output, label in enumerate(self.outlier_label_ or ()):
             result[output][found.counts == 0] = each_output(self.classes_)[output] == label
         return result if self.outputs_2d_ else result[0]

@@ -26,6 +26,7 @@ class Neighbourhoods(NamedTuple):
     targets: Array
     weights: Array
     counts: Array
+    left_out: Array | None = None  # the queries' own targets, if they are the training rows
 
     def sums(self, values: Array) -> Array:
         """For each query, the sum of its neighbours' `values`."""
@@ -36,7 +37,10 @@ class Neighbourhoods(NamedTuple):
         for span in spans(len(self.counts), n_queries):
             counts = self.counts[span]
             start, stop = stop, stop + int(counts.sum())
-            yield Neighbourhoods(self.targets[start:stop], self.weights[start:stop], counts)
+            left_out = None if self.left_out is None else self.left_out[span]
+            yield Neighbourhoods(
+                self.targets[start:stop], self.weights[start:stop], counts, left_out
+            )
 
 
 class Supervised(MultiOutputMixin, Updatable):
@@ -70,6 +74,9 @@ class Supervised(MultiOutputMixin, Updatable):
             )
         self._targets = Rows(y) if first else self._targets.append(y)
 
+    def _left_out(self, X: Any) -> Array | None:
+        return as_dense(self._targets.take(np.arange(self.n_samples_fit_))) if X is None else None
+
     def _drop_targets(self, is_removed: Array) -> None:
         self._targets = Rows(as_dense(self._targets[:]).compress(~is_removed, axis=0))
 
@@ -85,7 +92,8 @@ class RadiusSupervised(Supervised, RadiusQueries):
     def _neighbourhoods(self, X: Any) -> Neighbourhoods:
         pairs, counts = self._within(X, None)
         weights = radius_weights(pairs.distances, counts, self)
-        return Neighbourhoods(as_dense(self._targets.take(pairs.rows)), weights, counts)
+        targets = as_dense(self._targets.take(pairs.rows))
+        return Neighbourhoods(targets, weights, counts, self._left_out(X))
 
 
 def check_given(model: Any, y: Any) -> None:

@@ -1,5 +1,7 @@
 """How much each neighbour counts in a vote or a mean."""
 
+from collections.abc import Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -10,6 +12,7 @@ from lpsketch._core.checks import is_named
 from lpsketch._core.pairs import Neighbours
 from lpsketch._core.types import Array
 from lpsketch._core.values import numeric
+from lpsketch._neighbors.labels import each_output
 from lpsketch._neighbors.queries import ragged
 
 
@@ -17,6 +20,31 @@ def check_weights(weights: Any) -> None:
     named = isinstance(weights, str) and weights in ("uniform", "distance")
     wanted = "'uniform', 'distance', a callable or None"
     checks.require(named or weights is None or callable(weights), "weights", weights, wanted)
+
+
+def class_weights(given: Any, classes: Any) -> list[Array | None]:
+    """For each output, the weight of each class, or None for "balanced"."""
+    outputs = each_output(classes)
+    each = given if isinstance(given, list | tuple) else [given] * len(outputs)
+    wanted = f"None, 'balanced', a dict, or a list of {len(outputs)}: one for each output"
+    is_valid = [isinstance(own, Mapping | None) or is_named(own, "balanced") for own in each]
+    checks.require(len(each) == len(outputs) and all(is_valid), "class_weight", given, wanted)
+    pairs = zip(each, outputs, strict=True)
+    return [None if isinstance(own, str) else _by_class(own, known) for own, known in pairs]
+
+
+def _by_class(given: Mapping[Any, Any] | None, known: Array) -> Array:
+    if not given:
+        return np.ones(len(known))
+    labels = known.tolist()
+    # As in scikit-learn, a class that these rows lack may have a weight only if all others do.
+    is_matched = given.keys() <= set(labels) or given.keys() >= set(labels)
+    checks.require(is_matched, "class_weight", given, f"keyed by the classes {known}")
+    weights = [given.get(label, 1) for label in labels]
+    is_valid = all(isinstance(each, Real) and 0 <= float(each) < np.inf for each in weights)
+    wanted = "finite numbers, at least 0 and not all 0"
+    checks.require(is_valid and any(weights), "class_weight", given, wanted)
+    return np.array(weights, np.float64)
 
 
 def is_uniform(weights: Any) -> bool:
@@ -79,11 +107,11 @@ def _check_weighable(distances: Array, model: Any) -> None:
         )
 
 
-def check_some_count(has_weight: ArrayLike) -> None:
+def check_some_count(has_weight: ArrayLike, argument: str = "weights") -> None:
     if not np.all(has_weight):
         raise ValueError(
-            "All neighbors of some sample is getting zero weights. Change 'weights' so that at "
-            "least one neighbour of each query counts."
+            f"All neighbors of some sample is getting zero weights. Change {argument!r} so that "
+            "at least one neighbour of each query counts."
         )
 
 

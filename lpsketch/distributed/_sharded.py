@@ -28,6 +28,7 @@ from lpsketch._neighbors.queries import NearestQueries, RadiusQueries
 from lpsketch._neighbors.sources import forwarded
 from lpsketch._neighbors.supervised import check_given
 from lpsketch._neighbors.unsupervised import SketchKNeighborsTransformer, bare_search
+from lpsketch._neighbors.weights import class_weights
 from lpsketch._sketch.recognition import check_comparable
 from lpsketch.distributed import _arrays, _labels, _querying, _shards
 from lpsketch.distributed._placement import Placement, task
@@ -180,6 +181,7 @@ class ShardedNeighbors(Stored, BaseEstimator):
         if is_classifier(self):
             earlier = None if first else self.classes_
             self.classes_: Any = _labels.agreed_classes(self._summaries, classes, earlier)
+            class_weights(self._fitted.class_weight, self.classes_)  # so that bad ones fail now
         self._report()
         if hasattr(self._fitted, "outlier_label"):
             self.outlier_label_ = self._view()._outlier_labels()

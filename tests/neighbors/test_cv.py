@@ -8,10 +8,19 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
-from sklearn import metrics
+from sklearn import config_context, metrics
 from sklearn.base import clone
-from sklearn.model_selection import GridSearchCV, LeaveOneOut, cross_val_predict
+from sklearn.model_selection import (
+    GridSearchCV,
+    GroupKFold,
+    KFold,
+    LeaveOneOut,
+    TimeSeriesSplit,
+    cross_val_predict,
+    cross_val_score,
+)
 from sklearn.neighbors import KNeighborsClassifier, KNeighborsRegressor
+from sklearn.pipeline import make_pipeline
 from sklearn.utils import estimator_checks as checks
 
 from lpsketch import (
@@ -21,7 +30,6 @@ from lpsketch import (
     SketchKNeighborsClassifierCV,
     SketchKNeighborsRegressorCV,
 )
-from lpsketch._index.index import Index
 from tests.helpers import curved, true_distances
 
 # No two distances tie, even at p = inf: scikit-learn breaks ties in no fixed order.
@@ -100,7 +108,7 @@ def test_a_tie_goes_to_the_first_setting_though_its_p_is_searched_later():
 )
 def test_a_scorer_sees_all_left_out_predictions_at_once(scoring, method, measure):
     y = np.array(["yes", "no"])[Y % 2]
-    model = SketchKNeighborsClassifierCV(np.array([3, 6]), weights="uniform", scoring=scoring)
+    model = SketchKNeighborsClassifierCV(np.array([3, 6]), weights="uniform", p=4, scoring=scoring)
     peer = KNeighborsClassifier(3, p=4)
     expected = measure(y, cross_val_predict(peer, X, y, cv=LeaveOneOut(), method=method))
     assert model.fit(X, y).cv_results_["mean_test_score"][0] == pytest.approx(expected)
@@ -140,25 +148,112 @@ def test_a_sketched_search_scores_nearly_as_an_exact_one():
     assert_allclose(*(each.cv_results_["mean_test_score"] for each in (sketched, exact)), atol=0.01)
 
 
-def test_each_p_is_fitted_and_searched_once_with_two_models_alive_at_most(monkeypatch, capsys):
-    alive, calls = weakref.WeakSet(), []
+def test_each_p_is_searched_once_with_two_models_alive_at_most(calls, capsys):
+    alive, counts = weakref.WeakSet(), []
 
-    def counted(kind, name):
-        def call(owner, *arguments, **options):
-            if isinstance(owner, SketchKNeighborsClassifier):
-                alive.add(owner)
-            calls.append((name, len(alive)))
-            return method(owner, *arguments, **options)
+    def scorer(model, X, y):
+        alive.add(model._index)
+        counts.append(len(alive))
+        return -model.p
 
-        method = getattr(kind, name)
-        monkeypatch.setattr(kind, name, call)
-
-    counted(SketchKNeighborsClassifier, "_fit")
-    counted(Index, "nearest")
-    SketchKNeighborsClassifierCV(p=[2, 4, 6, 8, 4], verbose=1).fit(X, Y)
-    assert [name for name, _ in calls] == ["_fit", "nearest"] * 4
-    assert max(count for _, count in calls) == 2
+    SketchKNeighborsClassifierCV(p=[2, 4, 6, 8, 4], scoring=scorer, verbose=1).fit(X, Y)
+    assert [call.n_queries for call in calls] == [len(X)] * 4
+    assert max(counts) == 2
     assert "p = 8 (4 of 4)" in capsys.readouterr().out
+
+
+GROUPS = np.arange(len(X)) % 6
+SPLITTERS = {
+    "groups": (GroupKFold(3), GROUPS),
+    "a number": (2, None),
+    "time": (TimeSeriesSplit(2), None),
+    "a list": ([(np.arange(20, 4, -1), np.arange(4))], None),
+}
+
+
+@pytest.mark.parametrize(("cv", "groups"), SPLITTERS.values(), ids=SPLITTERS)
+@pytest.mark.parametrize(
+    ("kind", "peer", "rows", "y", "options"),
+    [
+        (*CLASSIFIERS[:2], pd.DataFrame(X), pd.Series(WORDS), {}),
+        (*CLASSIFIERS[:2], true_distances(X, X), Y, {"metric": "precomputed"}),
+        (*REGRESSORS[:2], X, X[:, :2], {}),
+        (*REGRESSORS[:2], X.tolist(), list(Y), {"scoring": "neg_mean_absolute_error"}),
+        (
+            *(SketchKNeighborsClassifierCV, SketchKNeighborsClassifier, sparse.coo_array(X), Y > 2),
+            {"class_weight": "balanced", "scoring": lambda m, X, y: m.predict_proba(X)[:, 0].std()},
+        ),
+    ],
+)
+def test_with_a_splitter_the_results_are_those_of_grid_search(
+    cv, groups, kind, peer, rows, y, options
+):
+    grid = {"n_neighbors": [4, 2], "weights": ["uniform", fading], "p": [1, 3]}
+    if "metric" in options:
+        grid["p"] = [2]
+    model = kind(**grid, **options, cv=cv).fit(rows, y, groups=groups)
+    shared = {name: options[name] for name in options.keys() - {"scoring"}}
+    search = GridSearchCV(peer(**shared), grid, scoring=options.get("scoring"), cv=cv)
+    search.fit(rows, y, groups=groups)
+    for key in (key for key in search.cv_results_ if key.endswith("_score")):
+        assert_allclose(model.cv_results_[key], search.cv_results_[key], atol=1e-12)
+    assert (model.best_params_, model.n_splits_) == (search.best_params_, search.n_splits_)
+    assert_allclose(model.kneighbors(rows)[1], search.best_estimator_.kneighbors(rows)[1])
+
+
+def test_each_p_and_fold_is_searched_once_and_all_get_the_same_folds(calls):
+    tested = []
+    options = {"cv": KFold(3, shuffle=True), "scoring": lambda _, X, y: tested.append(X) or 0}
+    SketchKNeighborsRegressorCV(p=[1, 2], **options).fit(X, Y)
+    assert [call.n_queries for call in calls] == [8] * 6
+    assert_array_equal(*np.split(np.array(tested), 2))
+
+
+def test_groups_need_a_splitter_and_a_group_splitter_needs_groups():
+    with pytest.raises(ValueError, match=r"^SketchKNeighborsRegressorCV .*GroupKFold"):
+        SketchKNeighborsRegressorCV().fit(X, Y, groups=GROUPS)
+    with pytest.raises(ValueError, match="groups"):
+        SketchKNeighborsRegressorCV(cv=GroupKFold(3)).fit(X, Y)
+
+
+def test_groups_are_routed_if_the_splitter_takes_them():
+    model = SketchKNeighborsRegressorCV([1, 3], cv=GroupKFold(2))
+    expected = clone(model).fit(X, Y, groups=GROUPS).best_score_
+    with config_context(enable_metadata_routing=True):
+        assert make_pipeline(clone(model)).fit(X, Y, groups=GROUPS)[0].best_score_ == expected
+        renamed = make_pipeline(clone(model).set_fit_request(groups="day"))
+        assert renamed.fit(X, Y, day=GROUPS)[0].best_score_ == expected
+        for inner in (model, SketchKNeighborsRegressorCV(1)):
+            scores = cross_val_score(inner, X, Y, cv=GroupKFold(3), params={"groups": GROUPS})
+            assert np.isfinite(scores).all()
+
+
+@pytest.mark.parametrize(
+    ("options", "orders"),
+    [
+        ({}, {1, 2, 4}),
+        ({"algorithm": "sketch"}, {1, 2, 4}),
+        ({"rerank": False}, {2, 4}),
+        ({"algorithm": "sketch", "projection": "gaussian"}, {2, 4}),
+        ({"metric": "cosine"}, {None}),
+    ],
+)
+def test_the_default_tries_each_p_that_the_other_arguments_allow(options, orders):
+    results = SketchKNeighborsClassifierCV(3, **options).fit(X, Y).cv_results_
+    assert {setting.get("p") for setting in results["params"]} == orders
+
+
+def test_leave_one_out_balances_each_rows_own_training_rows():
+    kinds, y = (SketchKNeighborsClassifierCV, SketchKNeighborsClassifier, None), np.arange(24) % 2
+    grid = {"n_neighbors": [2, 4], "weights": ["uniform"], "p": [2]}
+    assert_as_grid_search(kinds, grid, X, y, class_weight="balanced")
+
+
+def test_balanced_weights_do_not_give_a_left_out_label_away_to_the_auc():
+    rng = np.random.RandomState(0)
+    rows, y = rng.rand(6000, 2), rng.rand(6000) < 0.4
+    model = SketchKNeighborsClassifierCV(3, weights=None, p=2, scoring="roc_auc")
+    assert abs(model.set_params(class_weight="balanced").fit(rows, y).best_score_ - 0.5) < 0.03
 
 
 @pytest.mark.parametrize(
@@ -171,6 +266,9 @@ def test_each_p_is_fitted_and_searched_once_with_two_models_alive_at_most(monkey
         ({"p": [4, -1]}, "'p'.*-1"),
         ({"p": [[4]]}, "'p'"),
         ({"weights": ["uniform", "near"]}, "'weights'.*near"),
+        ({"cv": 1}, "n_splits"),
+        ({"cv": []}, "'cv'"),
+        ({"cv": 2, "n_neighbors": 13}, "fewer neighbours"),
         ({"scoring": "best"}, "scoring"),
         ({"scoring": ["accuracy"]}, "one scorer"),
         ({"scoring": metrics.accuracy_score}, "make_scorer"),
@@ -191,6 +289,9 @@ ESTIMATORS = [SketchKNeighborsClassifierCV(), SketchKNeighborsRegressorCV()]
 
 @checks.parametrize_with_checks(ESTIMATORS)
 def test_scikit_learns_checks(estimator, check):
+    if check.func is checks.check_class_weight_classifiers:
+        # It wants one class to win nearly every vote, which no weight can do among few neighbours.
+        estimator = clone(estimator).set_params(n_neighbors=[7, 9])
     with warnings.catch_warnings():
         # scikit-learn's own validation says this of the checks' DOK matrices.
         warnings.filterwarnings("ignore", "Can't check dok sparse matrix")

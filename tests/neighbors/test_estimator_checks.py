@@ -1,13 +1,16 @@
 import warnings
 
 import pytest
+from sklearn.base import clone
 from sklearn.utils import estimator_checks as checks
 
+import lpsketch
 from lpsketch import (
     LpSketchTransformer,
     SketchKNeighborsClassifier,
     SketchKNeighborsRegressor,
     SketchKNeighborsTransformer,
+    SketchKNNImputer,
     SketchLocalOutlierFactor,
     SketchNearestNeighbors,
     SketchRadiusNeighborsClassifier,
@@ -30,6 +33,7 @@ KINDS = [
 ]
 ESTIMATORS = [kind(**settings) for kind in KINDS for settings in SETTINGS] + [
     SketchKNeighborsClassifier(p=3),
+    SketchKNNImputer(),
     SketchLocalOutlierFactor(5),
     SketchLocalOutlierFactor(5, novelty=True),
     SketchRadiusNeighborsClassifier(),
@@ -44,6 +48,8 @@ TRANSFORMERS = [estimator for estimator in ESTIMATORS if hasattr(estimator, "tra
 
 @checks.parametrize_with_checks(ESTIMATORS)
 def test_scikit_learns_checks(estimator, check):
+    if check.func is checks.check_class_weight_classifiers and "radius" in estimator.get_params():
+        estimator = clone(estimator).set_params(radius=60)  # its rows have a spread of 20
     with warnings.catch_warnings():
         # scikit-learn's own validation says this of the checks' DOK matrices.
         warnings.filterwarnings("ignore", "Can't check dok sparse matrix")
@@ -71,3 +77,12 @@ def test_column_names(estimator):
 )
 def test_feature_names_and_set_output(estimator, check):
     check(type(estimator).__name__, estimator)
+
+
+@pytest.mark.parametrize("name", [name for name in lpsketch.__all__ if name[0].isupper()])
+def test_a_wrong_argument_names_the_public_class(name):
+    kind = getattr(lpsketch, name)
+    for method in ("__init__", "fit", "partial_fit", "remove", "kneighbors", "radius_neighbors"):
+        if hasattr(kind, method) and not (name.endswith("CV") and method == "kneighbors"):
+            with pytest.raises(TypeError, match=rf"^{name}\.{method}\(\) got an unexpected"):
+                getattr(kind(), method)(sample_weight=None)

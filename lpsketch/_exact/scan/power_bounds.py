@@ -8,7 +8,7 @@ from numpy.typing import DTypeLike
 from lpsketch._core import columns
 from lpsketch._core.caching import cached_property
 from lpsketch._core.columns import InvertedRows
-from lpsketch._core.powers import magnitudes, power_features, power_sums, root
+from lpsketch._core.powers import magnitudes, power_features, power_sums
 from lpsketch._core.rows import Rows, as_float, as_sparse, clear_rows, largest_magnitudes
 from lpsketch._core.scaling import Scaling, scaled, scaling_sample
 from lpsketch._core.types import Array, Matrix, Sparse
@@ -123,11 +123,6 @@ class ProductBound(SumBound):
 
     def scores(self, queries: EncodedQueries, tile: Tile, limits: Array) -> Array:
         return self._with_tail(super().scores(queries, tile, limits), queries, tile)
-
-    def distances_at(self, sums: Array) -> Array:
-        """The inverse of `sums_at`, without its allowance for rounding."""
-        with np.errstate(over="ignore"):
-            return root(sums, self.p) * self.scaling.unit
 
     def _terms(self, X: Matrix, *, partner: bool) -> tuple[Terms, Sparse | None]:
         n_sparse = 0 if isinstance(X, np.ndarray) else np.diff(X.indptr)

@@ -25,6 +25,7 @@ from lpsketch._kernels.compiled.shuffle import has_fast_shuffle
 from lpsketch._kernels.compiled.tables import encode, fill_tables
 from lpsketch._kernels.compiled.tree import search_tree
 from lpsketch._kernels.compiled.units import unit_rows
+from lpsketch._kernels.compiled.vectors import has_long_registers
 
 # All that the choice of an index may depend on.
 processor = has_fast_shuffle, byte_cost

@@ -40,6 +40,10 @@ class Whole(Power): ...
 class Fractional(Power): ...
 
 
+class Precise(Fractional):
+    """For a direct scan in float64, whose sums are the answer and not a bound."""
+
+
 class Largest(Power): ...
 
 
@@ -70,17 +74,22 @@ def by_kind(default: Callable[..., Any], **special: Callable[..., Any]) -> Calla
     return function
 
 
-def _fitted(function: Callable[[Any], Any], degree: int, low: float) -> tuple[float, ...]:
-    """The polynomial that follows `function` from `low` to `low + 1`, highest term first."""
-    fit = Chebyshev.interpolate(function, degree, [low, low + 1]).convert(kind=Polynomial)
+def _fitted(
+    function: Callable[[Any], Any], degree: int, low: float, high: float
+) -> tuple[float, ...]:
+    """The polynomial that follows `function` from `low` to `high`, highest term first."""
+    fit = Chebyshev.interpolate(function, degree, [low, high]).convert(kind=Polynomial)
     return tuple(fit.coef[::-1].tolist())
 
 
 # Series for log2((1 + s) / (1 - s)) / s in s^2 and for 2^f, highest terms first, right to 1e-15.
 LOG_SERIES = tuple(2 / log(2) / (2 * n + 1) for n in range(8, -1, -1))
 EXP_SERIES = tuple(log(2) ** n / factorial(n) for n in range(12, -1, -1))
+# The same, right to 3e-14.
+QUICK_LOG = _fitted(lambda t: 2 * np.arctanh(t**0.5) / t**0.5 / log(2), 5, 0, (3 - 8**0.5) ** 2)
+QUICK_EXP = _fitted(np.exp2, 9, -0.5, 0.5)
 # log2(m) and 2^f, right to about 1e-4.
-SHORT_LOG, SHORT_EXP = _fitted(np.log2, 4, 1), _fitted(np.exp2, 3, 0)
+SHORT_LOG, SHORT_EXP = _fitted(np.log2, 4, 1, 2), _fitted(np.exp2, 3, 0, 1)
 SMALLEST_NORMAL = 2.0**-1022
 ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
 # Adding this leaves a float64's nearest integer in its lowest bits.
@@ -112,6 +121,24 @@ def _whole(x: Any, power: Power) -> Any:
 
 
 @inlined
+def _log2(x: Any, series: Any) -> Any:
+    # x = 2^exponent * mantissa, with the mantissa between the roots of 1/2 and 2.
+    bits = v.viewed(x, np.int64) + ((1023 << 52) - ROOT_HALF_BITS)
+    exponent = v.viewed((bits >> 52) + ROUNDER_BITS, np.float64) - (ROUNDER + 1023)
+    mantissa = v.viewed((bits & (2**52 - 1)) + ROOT_HALF_BITS, np.float64)
+    s = (mantissa - 1) / (mantissa + 1)
+    return s * _polynomial(s * s, series) + exponent
+
+
+@inlined
+def _exp2(x: Any, series: Any) -> Any:
+    x = v.minimum(v.maximum(x, -1022), 1023)
+    rounded = x + (ROUNDER + 1023)
+    scale = v.viewed(v.viewed(rounded, np.int64) << 52, np.float64)
+    return _polynomial(x - (rounded - (ROUNDER + 1023)), series) * scale
+
+
+@inlined
 def _fractional(x: Any, power: Power) -> Any:
     """In float64. Results outside its range are held at the edge."""
     x = v.absolute(x)
@@ -119,19 +146,20 @@ def _fractional(x: Any, power: Power) -> Any:
         return v.square_root(x)
     if power.p == 1.5:
         return v.square_root(x) * x
-    # x = 2^exponent * mantissa, with the mantissa between the roots of 1/2 and 2.
     is_subnormal = x < SMALLEST_NORMAL
-    normal = x * (is_subnormal * 2.0**64 + 1)
-    bits = v.viewed(normal, np.int64) + ((1023 << 52) - ROOT_HALF_BITS)
-    exponent = v.viewed((bits >> 52) + ROUNDER_BITS, np.float64) - (ROUNDER + 1023)
-    exponent = exponent - is_subnormal * 64
-    mantissa = v.viewed((bits & (2**52 - 1)) + ROOT_HALF_BITS, np.float64)
-    s = (mantissa - 1) / (mantissa + 1)
-    logarithm = (s * _polynomial(s * s, LOG_SERIES) + exponent) * power.p
-    logarithm = v.minimum(v.maximum(logarithm, -1022), 1023)
-    rounded = logarithm + ROUNDER
-    scale = v.viewed((v.viewed(rounded, np.int64) + 1023) << 52, np.float64)
-    return v.unless_zero(_polynomial(logarithm - (rounded - ROUNDER), EXP_SERIES) * scale, x)
+    logarithm = _log2(x * (is_subnormal * 2.0**64 + 1), LOG_SERIES) - is_subnormal * 64
+    return v.unless_zero(_exp2(logarithm * power.p, EXP_SERIES), x)
+
+
+@inlined
+def _quick_fractionals(xs: Any, power: Power) -> Any:
+    """Of three vectors in float64. The power of zero may be 2^-1022, which callers must allow for.
+
+    Each step waits for the one before, so taking them side by side is far faster than in turn.
+    """
+    if power.p < 1 or power.p == 1.5:
+        return _fractional(xs[0], power), _fractional(xs[1], power), _fractional(xs[2], power)
+    return v.parted(_exp2(_log2(v.absolute(v.joined(xs)), QUICK_LOG) * power.p, QUICK_EXP), xs)
 
 
 @inlined
@@ -182,6 +210,10 @@ _WHOLE_POWERS = {
 exact_power = by_kind(_fractional, **_WHOLE_POWERS)
 approximate_power = by_kind(_short_fractional, **_WHOLE_POWERS)
 low_power = by_kind(_low_fractional, **_WHOLE_POWERS)
+three_powers = by_kind(
+    lambda x, power: (low_power(x[0], power), low_power(x[1], power), low_power(x[2], power)),
+    Precise=_quick_fractionals,
+)
 
 # Of a pair of vectors: their sum or, at p = inf, their maximum.
 combine = by_kind(lambda x, power: x[0] + x[1], Largest=lambda x, power: v.maximum(x[1], x[0]))

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import (
     intrinsic,
     lower_builtin,
@@ -21,9 +22,10 @@ from numba.extending import (
 )
 
 from lpsketch._core.rows import CACHE_LINE
-from lpsketch._kernels.compiled.jit import INLINED_OPTIONS
+from lpsketch._kernels.compiled.jit import CPU_FEATURES, INLINED_OPTIONS
 
 LANES = 16
+has_long_registers = "+avx512f" in CPU_FEATURES
 I32 = ir.IntType(32)
 
 
@@ -99,13 +101,24 @@ def advanced(_: Any, start: Any, count: Any) -> Any:
     return start(start, types.intp), build
 
 
+def short_lanes(itemsize: int) -> int:
+    """As many as two registers hold, up to LANES. A loop with three such sums spills none."""
+    return LANES if has_long_registers else min(64 // itemsize, LANES)
+
+
+def _load(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    kind = context.get_value_type(signature.return_type)
+    return builder.load(address(builder, values[0], values[1], kind), align=1)
+
+
 @intrinsic
 def load(_: Any, start: Any, index: Any) -> Any:
-    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        kind = context.get_value_type(signature.return_type)
-        return builder.load(address(builder, values[0], values[1], kind), align=1)
+    return Vector(start.dtype)(start, types.intp), _load
 
-    return Vector(start.dtype)(start, types.intp), build
+
+@intrinsic
+def load_short(_: Any, start: Any, index: Any) -> Any:
+    return Vector(start.dtype, short_lanes(start.dtype.bitwidth // 8))(start, types.intp), _load
 
 
 @intrinsic
@@ -138,7 +151,7 @@ def store(_: Any, start: Any, index: Any, vector: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         builder.store(values[2], address(builder, values[0], values[1], values[2].type), align=1)
 
-    return types.void(start, types.intp, Vector(start.dtype)), build
+    return types.void(start, types.intp, Vector(start.dtype, vector.lanes)), build
 
 
 @intrinsic
@@ -196,6 +209,26 @@ def viewed(_: Any, vector: Any, dtype: Any) -> Any:
         return builder.bitcast(values[0], context.get_value_type(signature.return_type))
 
     return Vector(dtype.dtype, lanes)(vector, dtype), build
+
+
+@intrinsic
+def joined(_: Any, vectors: Any) -> Any:
+    """A tuple of vectors as one long one. The two lie alike in memory."""
+    return Vector(vectors.dtype.dtype, len(vectors) * vectors.dtype.lanes)(vectors), _through_memory
+
+
+@intrinsic
+def parted(_: Any, vector: Any, like: Any) -> Any:
+    """The inverse of `joined`."""
+    return like(vector, like), _through_memory
+
+
+def _through_memory(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    slot, kind = (
+        cgutils.alloca_once_value(builder, values[0]),
+        context.get_value_type(signature.return_type),
+    )
+    return builder.load(builder.bitcast(slot, kind.as_pointer()), align=1)
 
 
 def _define(symbol: Any, emit: Callable[..., Any]) -> None:
@@ -271,7 +304,7 @@ def _unless_zero(builder: Any, a: Any, b: Any) -> Any:
 
 
 def _at_most(builder: Any, a: Any, b: Any) -> Any:
-    bits = builder.bitcast(_compare(builder, "<=", a, b), ir.IntType(LANES))
+    bits = builder.bitcast(_compare(builder, "<=", a, b), ir.IntType(a.type.count))
     return builder.zext(bits, ir.IntType(64))
 
 
