@@ -5,6 +5,7 @@ import sys
 import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import joblib
 import numpy as np
@@ -281,7 +282,9 @@ def test_a_query_with_no_neighbours_gets_the_most_frequent_label_of_all_batches(
     assert pickle.loads(pickle.dumps(model)).predict(ROWS[:1] + 9).tolist() == [[7, 1]]
 
 
-@pytest.mark.parametrize("kind", [SketchKNeighborsClassifier, SketchRadiusNeighborsClassifier])
+@pytest.mark.parametrize(
+    "kind", [SketchKNeighborsClassifier, partial(SketchRadiusNeighborsClassifier, 1.4)]
+)
 def test_balanced_weights_count_the_rows_of_all_shards_and_batches(no_cluster, kind):
     y, local = LABELS > 0, kind(class_weight="balanced")
     model = ShardedNeighbors(local).fit(chunked(ROWS[:60]), y[:60]).partial_fit(ROWS[60:], y[60:])

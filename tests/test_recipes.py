@@ -35,9 +35,10 @@ WITH_COPIES = "X = np.vstack([X, X[:1].repeat(70, axis=0), X[1:9] * 1.0001])\n"
 
 @pytest.mark.parametrize("changes", ["", WITH_COPIES.replace("70", "30")], ids=["", "copies"])
 def test_hdbscan(changes):
-    names = after("import HDBSCAN", changes)
+    without_ties = "X = X + np.random.RandomState(0).rand(*X.shape) / 100\n"
+    names = after("import HDBSCAN", without_ties + changes)
     assert names["clusters"].max() >= 4
-    expected = HDBSCAN(10, metric="manhattan", copy=True).fit_predict(names["X"])
+    expected = HDBSCAN(15, metric="manhattan", copy=True).fit_predict(names["X"])
     assert adjusted_rand_score(names["clusters"], expected) > 0.95
 
 

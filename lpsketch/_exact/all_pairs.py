@@ -15,8 +15,17 @@ from scipy.spatial.distance import cdist
 from lpsketch._core import columns
 from lpsketch._core.pairs import Pairs
 from lpsketch._core.powers import magnitudes, power_features, power_sums, root
-from lpsketch._core.rows import Rows, as_dense, as_float, as_sparse, row_sums, with_values
+from lpsketch._core.rows import (
+    Rows,
+    as_dense,
+    as_float,
+    as_sparse,
+    largest_magnitudes,
+    row_sums,
+    with_values,
+)
 from lpsketch._core.scaling import scaled
+from lpsketch._core.threads import spans
 from lpsketch._core.types import Array, Matrix, Sparse
 from lpsketch._exact import costs
 from lpsketch._exact.plain import SIMPLE_TERM, SLOW_TERM, plain_quotients
@@ -41,6 +50,8 @@ HIGHEST_MULTIPLIED_P, FEWEST_MULTIPLIED_COLUMNS = 8, 32
 MOST_CANCELLED = 0.02
 # A column of sparse rows is made dense if this share of the rows use it.
 DENSE_SHARE = 0.1
+# At p = inf, so is every column that a block of this many queries uses.
+QUERIES_MADE_DENSE = 9
 
 
 def tile_distances(X: Matrix, Y: Matrix, metric: Metric, is_compiled: bool) -> Array:
@@ -65,12 +76,12 @@ def tile_distances(X: Matrix, Y: Matrix, metric: Metric, is_compiled: bool) -> A
     return reduced
 
 
-def plain_cost(rows: Rows, metric: Metric) -> float:
-    """Of one pair without numba, in the unit of `costs`."""
+def numba_saving(rows: Rows, metric: Metric) -> float:
+    """What numba would save for a pair, in the unit of `costs`. It is as fast as one product."""
     formula = metric.formula
-    if isinstance(metric, Sets):  # numba would not help
+    if isinstance(metric, Sets):
         return 0.0
-    if isinstance(formula, Powers) and _multiplies(formula.p, rows.width, False):
+    if isinstance(formula, Powers) and _multiplies(formula.p, rows.width, is_compiled=False):
         return 2 * costs.PRODUCT_TERM * (formula.p - 2) * rows.values_per_row
     is_simple = formula.p in (1, 2, np.inf) if isinstance(formula, Powers) else formula.all_pairs
     return (SIMPLE_TERM if is_simple else SLOW_TERM) * rows.values_per_row
@@ -95,7 +106,8 @@ def _norms(X: Matrix, Y: Matrix, p: float, is_compiled: bool) -> Array:
     elif p < np.inf:
         sums = _sparse_sums(X, as_sparse(Y), lambda x, y: magnitudes(x - y, p), dense_sums)
     else:
-        sums = np.full((X.shape[0], Y.shape[0]), np.nan)
+        blocks = (X[span] for span in spans(X.shape[0], QUERIES_MADE_DENSE))
+        sums = np.vstack([_sparse_peaks(block, as_sparse(Y), dense_sums) for block in blocks])
     if p in (1, np.inf):
         return sums
     _doubt_extremes(sums, X, Y, p)
@@ -153,11 +165,10 @@ def _expanded_sums(X: Array, Y: Array, p: int) -> Array:
     middle = Y.mean(axis=0)
     X, Y = X - middle, Y - middle
     own, others = power_sums(X, p), power_sums(Y, p)
-    left, right = (
-        power_features(X, p, partner=True, extra_columns=2),
-        power_features(Y, p, extra_columns=2),
-    )
-    left[:, -2], left[:, -1], right[:, -2], right[:, -1] = own, 1, 1, others
+    left = power_features(X, p, partner=True, extra_columns=2)
+    right = power_features(Y, p, extra_columns=2)
+    left[:, -2], left[:, -1] = own, 1
+    right[:, -2], right[:, -1] = 1, others
     sums = left @ right.T
     # Only a row that is near the query can cancel, and it is then about as long.
     is_trusted = sums > 2 ** (p - 1) * TRUSTED_SHARE * own[:, None]
@@ -182,3 +193,10 @@ def _sparse_sums(
         inverted.add_cross_terms(X, sums, cross_terms)
     sums[sums < TRUSTED_SHARE * own[:, None]] = np.nan
     return sums
+
+
+def _sparse_peaks(X: Sparse, Y: Sparse, dense_peaks: Callable[..., Array]) -> Array:
+    """The largest difference is in a column that `X` uses, or is a row's largest other value."""
+    used = np.union1d(X.indices, [0])
+    dense_Y, rest = columns.split(Y, used)
+    return np.maximum(dense_peaks(columns.split(X, used)[0], dense_Y), largest_magnitudes(rest))

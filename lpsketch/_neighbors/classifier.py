@@ -90,26 +90,25 @@ class Classifier(ClassifierMixin, Supervised):
         return _COUNTS[self._targets]
 
     def _training_counts(self, found: Neighbourhoods, output: int) -> Array:
-        """Of shape (queries, classes). A query that is a training row does not count itself."""
-        counts = np.tile(self._class_counts()[output], (len(found.counts), 1))
-        if found.left_out is not None:
-            counts[np.arange(len(counts)), found.left_out[:, output]] -= 1
-        return counts
+        """Of each class, or of shape (queries, classes) if each query leaves itself out."""
+        counts = self._class_counts()[output]
+        if found.left_out is None:
+            return counts
+        return counts - (found.left_out[:, output, None] == np.arange(len(counts)))
 
-    def _weighted(self, votes: Array, found: Neighbourhoods, output: int) -> Array:
-        """Times the class weights, but for a factor that all classes share."""
+    def _weigh(self, votes: Array, found: Neighbourhoods, output: int) -> Array:
+        """In place, by the class weights, but for a factor that all classes share."""
         weights = class_weights(self.class_weight, self.classes_)[output]
-        if weights is None:
-            # Dividing, unlike multiplying by a rounded inverse, keeps a tie a tie.
-            return votes / np.maximum(self._training_counts(found, output), 1)
-        return votes * weights
+        if weights is None:  # dividing, unlike multiplying by a rounded inverse, keeps a tie a tie
+            return np.divide(votes, np.maximum(self._training_counts(found, output), 1), out=votes)
+        return np.multiply(votes, weights, out=votes)
 
     def _votes(self, found: Neighbourhoods, output: int) -> Array:
         """Of shape (queries, classes)."""
         n_classes = len(each_output(self.classes_)[output])
         cells = queries_of(found.counts) * n_classes + found.targets[:, output]
         votes = np.bincount(cells, found.weights, len(found.counts) * n_classes)
-        return self._weighted(votes.reshape(-1, n_classes), found, output)
+        return self._weigh(votes.astype(float, copy=False).reshape(-1, n_classes), found, output)
 
     def _winners(self, found: Neighbourhoods, output: int) -> Array:
         """Each query's encoded label, or -1 if it has no votes. All votes at once may not fit."""
@@ -198,8 +197,11 @@ class SketchKNeighborsClassifier(Classifier, SupervisedBase):
     def _votes(self, found: Neighbourhoods, output: int) -> Array:
         """All training rows vote for a query that has no other voter."""
         votes = super()._votes(found, output)
-        if (is_unvoted := ~votes.any(axis=1)).any():
-            priors = self._weighted(self._training_counts(found, output), found, output)
+        if len(unvoted := np.flatnonzero(~votes.any(axis=1))):
+            some = found._replace(
+                left_out=None if found.left_out is None else found.left_out[unvoted]
+            )
+            priors = self._weigh(votes[unvoted] + self._training_counts(some, output), some, output)
             check_some_count(priors.any(axis=1), "class_weight")
-            votes[is_unvoted] = priors[is_unvoted]
+            votes[unvoted] = priors
         return votes

@@ -55,9 +55,8 @@ class Donors:
     def _are_lists_cheaper(self, gaps: Gaps, length: int) -> bool:
         """Than a filtered search for each query and pattern."""
         filtered = np.sort(gaps.queries * len(self.patterns) + self.patterns[gaps.columns])
-        n_filtered, n_lists = (
-            np.count_nonzero(np.diff(each, prepend=-1)) for each in (filtered, gaps.queries)
-        )
+        n_filtered = np.count_nonzero(np.diff(filtered, prepend=-1))
+        n_lists = np.count_nonzero(np.diff(gaps.queries, prepend=-1))
         return bool(n_filtered > n_lists * (1 + length / LISTED_PER_SEARCH))
 
     def _from_lists(self, X: Array, gaps: Gaps, length: int) -> tuple[Neighbours, Array]:

@@ -26,8 +26,8 @@ PANEL_BYTES = 2**14
 def direct_sums(X: Array, Y: Array, p: float, limits: Array) -> Array:
     """sum(|x - y|^p) for all pairs of rows, or the largest difference at p = inf.
 
-    The result may be lower, as a sum stops once past its query's limit, and as powers are
-    approximate in float32. The rows may also be in float64.
+    A sum stops once past its query's limit. For rows in float32 it may be lower still, as powers
+    are then approximate.
     """
     lanes, power = v.short_lanes(X.itemsize), power_of(p)
     sums = np.zeros((len(X), -(-len(Y) // lanes) * lanes), X.dtype)

@@ -224,10 +224,8 @@ def parted(_: Any, vector: Any, like: Any) -> Any:
 
 
 def _through_memory(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    slot, kind = (
-        cgutils.alloca_once_value(builder, values[0]),
-        context.get_value_type(signature.return_type),
-    )
+    slot = cgutils.alloca_once_value(builder, values[0])
+    kind = context.get_value_type(signature.return_type)
     return builder.load(builder.bitcast(slot, kind.as_pointer()), align=1)
 
 
