@@ -1,12 +1,13 @@
 """`fit_transform` of the imputer beside scikit-learn's, and its growth beside a search's."""
 
 import tracemalloc
+from functools import partial
 
 import numpy as np
 from sklearn import config_context
 from sklearn.impute import KNNImputer
 
-from benchmarks.measuring import apart, median_time, print_head, print_row, timed
+from benchmarks.measuring import apart, by_turns, median_time, print_head, print_row, timed
 from examples.real_data import load
 from lpsketch import SketchKNNImputer, SketchNearestNeighbors
 
@@ -17,7 +18,7 @@ JOBS = [
     ("glosses", 4000, 0.1),
     ("mnist", 3000, 0.1),
 ]
-WORKING_MEMORY = 64
+WORKING_MEMORY, ROUNDS = 64, 11
 
 
 def with_gaps(name: str, n_rows: int, share: float) -> np.ndarray:
@@ -34,15 +35,29 @@ def beside_scikit_learn(name: str, n_rows: int, share: float) -> None:
     print_row(name, X.shape, share, first, ours, theirs, theirs / ours, f"{agreement:.4f}")
 
 
-def growth(n_rows: int) -> None:
-    X, search = with_gaps("campaign", n_rows, 0.1), SketchNearestNeighbors(metric="nan_euclidean")
-    ours = median_time(SketchKNNImputer().fit_transform, X)[0]
-    searching = median_time(lambda: search.fit(X).kneighbors(X))[0]
+def impute(X: np.ndarray) -> None:
+    SketchKNNImputer().fit_transform(X)
+
+
+def search(X: np.ndarray) -> None:
+    SketchNearestNeighbors(metric="nan_euclidean").fit(X).kneighbors(X)
+
+
+def megabytes(X: np.ndarray) -> float:
     imputer = SketchKNNImputer().fit(X)
     with config_context(working_memory=WORKING_MEMORY):
         tracemalloc.start()
         imputer.transform(X)
-    print_row(n_rows, ours, searching, (tracemalloc.get_traced_memory()[1] - X.nbytes) / 2**20)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return (peak - X.nbytes) / 2**20
+
+
+def growth() -> None:
+    tables = [with_gaps("campaign", n_rows, 0.1) for n_rows in (3200, 32000)]
+    times = iter(by_turns([partial(job, X) for X in tables for job in (impute, search)], ROUNDS))
+    for X in tables:
+        print_row(len(X), next(times), next(times), megabytes(X))
 
 
 if __name__ == "__main__":
@@ -52,5 +67,4 @@ if __name__ == "__main__":
         apart(beside_scikit_learn, *job)
     columns = ["rows", "imputing, s", "searching, s", f"MB beyond the output, of {WORKING_MEMORY}"]
     print_head("campaign, a tenth missing", columns)
-    for n_rows in (3200, 32000):
-        apart(growth, n_rows, kernels="numba")
+    apart(growth, kernels="numba")
