@@ -31,7 +31,8 @@ def scores_of(
 
     if not folds:
         return np.array([[value] for value in score(model.fit(X, y), X, y).values()])
-    results = cross_validate(model, X, y, cv=folds, scoring=score, error_score="raise")
+    # With metadata routing on, scikit-learn 1.6 fails on the default `params`.
+    results = cross_validate(model, X, y, cv=folds, scoring=score, params={}, error_score="raise")
     return np.array([results[f"test_{place}"] for place in range(len(settings))])
 
 

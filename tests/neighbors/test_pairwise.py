@@ -88,9 +88,8 @@ def test_empty_and_constant_rows_are_as_far_as_a_search_says(kernels, metric):
 @pytest.mark.parametrize("metric", ["euclidean", "cosine", "chebyshev", "canberra", "jaccard"])
 def test_very_wide_sparse_rows(kernels, metric):
     wide, narrow = wide_sparse(60, 2**40)
-    assert_allclose(
-        pairwise_distances(wide[:9], wide, metric), cdist(narrow[:9], narrow, metric), atol=1e-12
-    )
+    true = distances_by_name(narrow[:9], narrow, metric)
+    assert_allclose(pairwise_distances(wide[:9], wide, metric), true, atol=1e-12)
 
 
 def test_memory_beyond_the_output_stays_within_working_memory(kernels):
