@@ -44,18 +44,8 @@ class Mahalanobis(Minkowski):
     @classmethod
     def of(cls, options: Mapping[str, Any]) -> Self | None:
         [name] = options
-        wanted = "a finite, square matrix with a row for each feature"
-        matrix = numbers(options, name, 2, wanted)
-        if matrix.shape[0] != matrix.shape[1] or not np.isfinite(matrix).all():
-            fault = f"has shape {matrix.shape}" if np.isfinite(matrix).all() else "holds NaN or inf"
-            raise ValueError(f'metric_params["{name}"] {fault}. It must be {wanted}.')
-        try:
-            return cls(inverse=np.linalg.inv(matrix) if name == "V" else matrix, name=name)
-        except np.linalg.LinAlgError:
-            raise ValueError(
-                'metric_params["V"] is singular, as when a column is constant. Pass '
-                '{"VI": np.linalg.pinv(V)} instead.'
-            ) from None
+        matrix = _square_matrix(options, name)
+        return cls(inverse=np.linalg.inv(matrix) if name == "V" else matrix, name=name)
 
     def fitted(self, rows: Rows) -> Self | None:
         check_size(self.name, self.inverse, rows)
@@ -111,6 +101,26 @@ class Mahalanobis(Minkowski):
     def _times_root(self, X: Array) -> Array:
         # Not BLAS, which rounds a row differently at different places in a batch.
         return np.einsum("ij,jk->ik", X, self.root)
+
+
+def check_covariance(options: Mapping[str, Any]) -> None:
+    """Rounding lets most singular matrices be inverted, to noise. Units are no cause to refuse."""
+    matrix = _square_matrix(options, "V")
+    sizes = np.sqrt(np.abs(matrix.diagonal()))
+    if not sizes.all() or np.linalg.cond(matrix / sizes / sizes[:, None]) > 1 / EIGENVALUE_ROUNDING:
+        raise ValueError(
+            'The covariance "V" is singular, as when a column is constant or a sum of others, or '
+            'the rows are fewer than the columns. Pass np.linalg.pinv(V) as "VI" instead.'
+        )
+
+
+def _square_matrix(options: Mapping[str, Any], name: str) -> Array:
+    wanted = "a finite, square matrix with a row for each feature"
+    matrix = numbers(options, name, 2, wanted)
+    if matrix.shape[0] != matrix.shape[1] or not np.isfinite(matrix).all():
+        fault = f"has shape {matrix.shape}" if np.isfinite(matrix).all() else "holds NaN or inf"
+        raise ValueError(f'metric_params["{name}"] {fault}. It must be {wanted}.')
+    return matrix
 
 
 def _square_root(symmetric: Array) -> Array | None:

@@ -67,8 +67,8 @@ def named_metric(name: Any, options: Mapping[str, Any], algorithm: str) -> Metri
         required = sorted(set.union(*kind.parameters))
         if required and options.keys().isdisjoint(required):
             raise ValueError(
-                f"metric={name!r} needs {' or '.join(map(repr, required))} in metric_params, "
-                "as the metric is not learned from X."
+                f"metric={name!r} needs {' or '.join(map(repr, required))}, as the metric is not "
+                "learned from X. An estimator takes it in metric_params."
             )
         return None
     if algorithm not in ("auto", "brute") and name not in VALID_METRICS[algorithm]:

@@ -13,6 +13,7 @@ from lpsketch._core import checks
 from lpsketch._core.checks import is_named
 from lpsketch._index.settings import Route, Settings
 from lpsketch._metrics.base import Metric
+from lpsketch._metrics.mahalanobis import check_covariance
 from lpsketch._metrics.minkowski import Minkowski
 from lpsketch._metrics.names import named_metric, plain_minkowski
 from lpsketch._sketch.layout import ESTIMATORS, Layout, resolve_estimator
@@ -146,6 +147,8 @@ def checked_options(metric: Any, given: dict[str, Any] | None, p: Any) -> dict[s
         checks.check_order(options.setdefault("p", p))
         if options.get("w") is not None:
             _check_feature_weights(options["w"])
+    if is_named(metric, "mahalanobis") and "V" in options:
+        check_covariance(options)
     return options
 
 

@@ -195,9 +195,10 @@ class SketchKNeighborsClassifier(Classifier, SupervisedBase):
         return Neighbourhoods(targets, weights.ravel(), counts, self._left_out(queries))
 
     def _votes(self, found: Neighbourhoods, output: int) -> Array:
-        """All training rows vote for a query that has no other voter."""
+        """All training rows vote for a query that has no neighbour at any distance."""
         votes = super()._votes(found, output)
         if len(unvoted := np.flatnonzero(~votes.any(axis=1))):
+            check_some_count(found.sums(found.weights != 0)[unvoted] == 0, "class_weight")
             some = found._replace(
                 left_out=None if found.left_out is None else found.left_out[unvoted]
             )

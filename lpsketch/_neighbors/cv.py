@@ -13,6 +13,7 @@ from sklearn.utils.metadata_routing import get_routing_for_object
 from sklearn.utils.validation import check_is_fitted
 
 from lpsketch._core import checks
+from lpsketch._core.rows import as_dense
 from lpsketch._core.snapshots import writer
 from lpsketch._core.storage import Stored, public
 from lpsketch._core.threads import Runner
@@ -20,12 +21,14 @@ from lpsketch._core.types import Array, MatrixLike
 from lpsketch._neighbors.arguments import needs_even_p, uses_p
 from lpsketch._neighbors.classifier import SketchKNeighborsClassifier
 from lpsketch._neighbors.grid import Setting, grid_of, ranks_of, results_of
+from lpsketch._neighbors.labels import classes_in
 from lpsketch._neighbors.parameters import SketchParameters
 from lpsketch._neighbors.queries import NearestQueries
 from lpsketch._neighbors.regressor import SketchKNeighborsRegressor
 from lpsketch._neighbors.scoring import Scorer, scores_of
 from lpsketch._neighbors.sources import forwarded
 from lpsketch._neighbors.supervised import check_given
+from lpsketch._neighbors.weights import spelled_out
 
 TUNED, DEFAULT_ORDERS = ("n_neighbors", "p", "weights"), (1, 2, 4)
 
@@ -74,7 +77,8 @@ class _NeighborsCV(Stored, BaseEstimator, SketchParameters):
             places = [place for place, setting in enumerate(grid) if setting.get("p") == p]
             settings = [grid[place] for place in places]
             model = self._model(settings[0] | {"n_neighbors": widest})
-            scores[places] = scores_of(model, settings, scorer, X, y, folds)
+            scored_model = self._for_folds(model, y) if folds else model
+            scores[places] = scores_of(scored_model, settings, scorer, X, y, folds)
             for place in places:
                 say(f"{grid[place]}: score {scores[place].mean():.6g}")
             scored = sorted(scored + places)
@@ -141,6 +145,9 @@ class _NeighborsCV(Stored, BaseEstimator, SketchParameters):
         arguments = self.get_params(deep=False)
         shared = {name: arguments[name] for name in arguments.keys() - {*TUNED, "scoring", "cv"}}
         return clone(self._kind(**shared, **setting))
+
+    def _for_folds(self, model: Any, y: Any) -> Any:
+        return model
 
     def _scorer(self) -> Scorer:
         if self.scoring is None and self.cv is None:
@@ -214,6 +221,13 @@ class SketchKNeighborsClassifierCV(ClassifierMixin, _NeighborsCV):
     classes_ = _of_best_estimator("classes_")
     predict = forwarded(SketchKNeighborsClassifier.predict, _best)
     predict_proba = forwarded(SketchKNeighborsClassifier.predict_proba, _best)
+
+    def _for_folds(self, model: Any, y: Any) -> Any:
+        """A fold's training rows may lack a class that has a weight."""
+        if self.class_weight is None:
+            return model
+        classes = classes_in(model._read_targets(as_dense(y)))
+        return clone(model).set_params(class_weight=spelled_out(self.class_weight, classes))
 
     def _row_scores(self, true: Array, predicted: Array) -> Array:
         return (true == predicted).all(axis=1)

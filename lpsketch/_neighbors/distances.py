@@ -33,7 +33,8 @@ def pairwise_distances(
 ) -> Array:
     """scikit-learn's function of this name, with the distances that our searches return.
 
-    Near rows do not cancel. A metric or an argument that we do not search is left to scikit-learn.
+    Near rows do not cancel. A metric or an argument that we do not search, such as `squared`, is
+    left to scikit-learn, whose result is returned as it is, in its dtype and with its rounding.
 
     Parameters
     ----------
@@ -46,7 +47,7 @@ def pairwise_distances(
         Threads. None takes as many as BLAS may use.
     **params
         The metric's arguments, such as `p`, which is 2 unless given, and `w`. With ``Y=None``,
-        `V` and `VI` are by default computed from `X`.
+        `V` and `VI` are by default computed from `X`. Our metrics ignore `ensure_all_finite`.
 
     Returns
     -------
@@ -60,11 +61,13 @@ def pairwise_distances(
            [4.]])
     """
     checks.check_n_jobs(n_jobs)
-    options, is_square = checked_options(metric, params, p=2), Y is None or Y is X
+    is_square = Y is None or Y is X
     _check_fits(_n_rows(X), _n_rows(X if is_square else Y))
     finite = "allow-nan" if takes_nan(metric) else True
-    if is_square and not params:
-        options |= _learned_from(X, metric)
+    options = {name: value for name, value in params.items() if name != "ensure_all_finite"}
+    if is_square and not options:
+        options = _learned_from(X, metric)
+    options = checked_options(metric, options, p=2)
     if own := plain_minkowski(metric, options) or named_metric(metric, options, "auto"):
         first = checks.check_rows(X, ensure_all_finite=finite)
         second = first if is_square else checks.check_rows(Y, "Y", ensure_all_finite=finite)

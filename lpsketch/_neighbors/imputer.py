@@ -108,7 +108,7 @@ class SketchKNNImputer(Stored, OneToOneFeatureMixin, TransformerMixin, BaseEstim
         # At worst every cell is a gap, which takes a few indices and its donors.
         for span in spans(len(X), memory // (2 * X.shape[1] * (64 + 40 * self.n_neighbors))):
             filled[span] = self._filled(self._with_nan(X[span]), memory // 2)
-        filled[:, np.isnan(self._means)] = 0
+        filled[:, np.isnan(self._means) & self._is_kept] = 0
         filled = filled if self._is_kept.all() else filled[:, self._is_kept]
         return np.hstack([filled, *indicators]) if indicators else filled
 

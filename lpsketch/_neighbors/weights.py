@@ -33,6 +33,14 @@ def class_weights(given: Any, classes: Any) -> list[Array | None]:
     return [None if isinstance(own, str) else _by_class(own, known) for own, known in pairs]
 
 
+def spelled_out(given: Any, classes: list[Array]) -> list[Any]:
+    """With a weight for every class, so that it also suits rows that lack some of them."""
+    return [
+        "balanced" if weights is None else dict(zip(known.tolist(), weights, strict=True))
+        for weights, known in zip(class_weights(given, classes), classes, strict=True)
+    ]
+
+
 def _by_class(given: Mapping[Any, Any] | None, known: Array) -> Array:
     if not given:
         return np.ones(len(known))

@@ -249,8 +249,8 @@ def test_a_mean_of_targets_is_not_summed_in_their_own_dtype(dtype):
 @pytest.mark.parametrize(
     ("metric", "parameters", "named"),
     [
-        ("seuclidean", None, "'V' in metric_params"),
-        ("mahalanobis", None, "'V' or 'VI' in metric_params"),
+        ("seuclidean", None, "'V', .* in metric_params"),
+        ("mahalanobis", None, "'V' or 'VI', .* in metric_params"),
         ("nan_euclidean", {"w": np.ones(20)}, r"metric_params \['w'\]"),
         ("cosine", {"tolerance": 1}, r"metric_params \['tolerance'\]"),
     ],

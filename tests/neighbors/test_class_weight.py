@@ -90,9 +90,10 @@ def test_votes_that_tie_once_balanced_go_to_the_lower_label():
 
 def test_a_class_of_no_weight_is_never_predicted():
     rows, y, options = [[0], [1], [9]], [0, 0, 1], {"class_weight": {0: 0}}
-    assert SketchKNeighborsClassifier(2, **options).fit(rows, y).predict([[0]]) == 1
+    assert SketchKNeighborsClassifier(3, **options).fit(rows, y).predict([[0]]) == 1
+    nearest = SketchKNeighborsClassifier(2, **options).fit(rows, y)
     radius = SketchRadiusNeighborsClassifier(**options).fit(rows, y)
-    for method in (radius.predict, radius.predict_proba):
+    for method in (nearest.predict, nearest.predict_proba, radius.predict, radius.predict_proba):
         with pytest.raises(ValueError, match="class_weight"):
             method([[0]])
     assert radius.set_params(outlier_label=-1).fit(rows, y).predict([[0]]) == -1

@@ -316,3 +316,16 @@ def test_feature_names_can_be_cleared_on_a_copy_as_shap_does(kind):
     del cleared.feature_names_in_
     assert not hasattr(cleared, "feature_names_in_")
     assert list(model.feature_names_in_) == ["a", "b"]
+
+
+@pytest.mark.parametrize("form", [np.asarray, list, pd.Series])
+def test_a_weighted_class_may_be_missing_from_a_folds_training_rows(form):
+    y = np.where(np.arange(24) < 3, "rare", WORDS)
+    weights, grid = {"rare": 5, "a": 2.5}, {"n_neighbors": [3, 5], "weights": ["uniform"], "p": [2]}
+    model = SketchKNeighborsClassifierCV(**grid, cv=KFold(3), class_weight=weights).fit(X, form(y))
+    every = SketchKNeighborsClassifier(class_weight=dict.fromkeys(y, 1) | weights)
+    expected = GridSearchCV(every, grid, cv=KFold(3)).fit(X, y).cv_results_["mean_test_score"]
+    assert_allclose(model.cv_results_["mean_test_score"], expected)
+    assert model.best_estimator_.class_weight == weights
+    with pytest.raises(ValueError, match="class_weight"):
+        model.set_params(class_weight={"Rare": 5}).fit(X, form(y))

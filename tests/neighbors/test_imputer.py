@@ -144,3 +144,10 @@ def test_bad_input_is_named_and_leaves_the_model_as_it_was(options, X, message):
     with pytest.raises(ValueError, match=message):
         imputer.set_params(**options).fit(X)
     assert imputer.n_features_in_ == 4
+
+
+def test_copy_false_leaves_the_values_of_a_column_that_it_drops():
+    imputer = SketchKNNImputer(copy=False).fit([[1, np.nan, 2], [3, np.nan, 5]])
+    given = np.array([[1.0, 7, 2]])
+    assert imputer.transform(given).tolist() == [[1, 2]]
+    assert given.tolist() == [[1, 7, 2]]

@@ -136,3 +136,23 @@ def test_what_is_wrong_is_named():
 def test_an_output_that_cannot_fit_is_refused(metric):
     with pytest.raises(MemoryError, match=r"32000 GB.*in blocks"):
         pairwise_distances(np.zeros((2_000_000, 1), bool), metric=metric)
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "braycurtis", "seuclidean"])
+def test_ensure_all_finite_changes_no_distance(metric):
+    rows = np.array([[1e8, -2], [1e8 + 1, 4], [0, 1]])
+    found = pairwise_distances(rows, metric=metric, ensure_all_finite=True)
+    assert_array_equal(found, pairwise_distances(rows, metric=metric))
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_covariance_is_refused_if_it_is_singular_and_not_for_its_units(seed):
+    rows = np.random.RandomState(seed).rand(30, 5)
+    for singular in (np.c_[rows, rows[:, 0] + rows[:, 1]], rows[:4], np.c_[rows, np.ones(30)]):
+        with pytest.raises(ValueError, match=r"singular.*pinv"):
+            pairwise_distances(singular, metric="mahalanobis")
+        options = {"metric": "mahalanobis", "metric_params": {"V": np.cov(singular.T)}}
+        with pytest.raises(ValueError, match=r"singular.*pinv"):
+            SketchNearestNeighbors(**options).fit(singular)
+    found = pairwise_distances(rows * [1e-9, 1, 1, 1, 1e9], metric="mahalanobis")
+    assert_allclose(found, metrics.pairwise_distances(rows, metric="mahalanobis"))
