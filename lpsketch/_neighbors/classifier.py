@@ -96,33 +96,38 @@ class Classifier(ClassifierMixin, Supervised):
             return counts
         return counts - (found.left_out[:, output, None] == np.arange(len(counts)))
 
-    def _weigh(self, votes: Array, found: Neighbourhoods, output: int) -> Array:
-        """In place, by the class weights, but for a factor that all classes share."""
-        weights = class_weights(self.class_weight, self.classes_)[output]
+    def _weigh(
+        self, votes: Array, found: Neighbourhoods, output: int, weights: Array | None
+    ) -> Array:
+        """In place, by the output's `class_weights`, but for a factor that all classes share."""
         if weights is None:  # dividing, unlike multiplying by a rounded inverse, keeps a tie a tie
             return np.divide(votes, np.maximum(self._training_counts(found, output), 1), out=votes)
         return np.multiply(votes, weights, out=votes)
 
-    def _votes(self, found: Neighbourhoods, output: int) -> Array:
+    def _votes(self, found: Neighbourhoods, output: int, weights: Array | None) -> Array:
         """Of shape (queries, classes)."""
         n_classes = len(each_output(self.classes_)[output])
         cells = queries_of(found.counts) * n_classes + found.targets[:, output]
         votes = np.bincount(cells, found.weights, len(found.counts) * n_classes)
-        return self._weigh(votes.astype(float, copy=False).reshape(-1, n_classes), found, output)
+        votes = votes.astype(float, copy=False).reshape(-1, n_classes)
+        return self._weigh(votes, found, output, weights)
 
-    def _winners(self, found: Neighbourhoods, output: int) -> Array:
-        """Each query's encoded label, or -1 if it has no votes. All votes at once may not fit."""
-        size, best = self._runner().rows_within(32 * len(each_output(self.classes_)[output])), []
-        for block in found.blocks(size):
-            votes = self._votes(block, output)
-            best.append(np.where(votes.any(axis=1), votes.argmax(axis=1), -1))
-        return np.concatenate(best)
+    def _winners(self, found: Neighbourhoods) -> list[Array]:
+        """For each output, each query's encoded label, or -1 if it has no votes."""
+        result, runner = [], self._runner()
+        for output, weights in enumerate(class_weights(self.class_weight, self.classes_)):
+            size, best = runner.rows_within(32 * len(each_output(self.classes_)[output])), []
+            for block in found.blocks(size):  # all votes at once may not fit
+                votes = self._votes(block, output, weights)
+                best.append(np.where(votes.any(axis=1), votes.argmax(axis=1), -1))
+            result.append(np.concatenate(best))
+        return result
 
     def _shares(self, found: Neighbourhoods) -> list[Array]:
         """For each output, each class's share of a query's votes, or zeros if it has none."""
         result = []
-        for output in range(len(each_output(self.classes_))):
-            votes = self._votes(found, output)
+        for output, weights in enumerate(class_weights(self.class_weight, self.classes_)):
+            votes = self._votes(found, output, weights)
             totals = votes.sum(axis=1, keepdims=True)
             result.append(np.divide(votes, totals, out=votes, where=totals != 0))
         return result
@@ -175,8 +180,8 @@ class SketchKNeighborsClassifier(Classifier, SupervisedBase):
     @reader
     def predict(self, X: MatrixLike | None) -> Array:
         """The label that has most votes. ``X=None`` leaves each training row out."""
-        found, classes = self._neighbourhoods(X), each_output(self.classes_)
-        columns = [known[self._winners(found, output)] for output, known in enumerate(classes)]
+        winners, classes = self._winners(self._neighbourhoods(X)), each_output(self.classes_)
+        columns = [known[best] for known, best in zip(classes, winners, strict=True)]
         return np.column_stack(columns) if self.outputs_2d_ else columns[0]
 
     @reader
@@ -194,15 +199,16 @@ class SketchKNeighborsClassifier(Classifier, SupervisedBase):
         targets = as_dense(self._targets.take(found.rows.ravel()))
         return Neighbourhoods(targets, weights.ravel(), counts, self._left_out(queries))
 
-    def _votes(self, found: Neighbourhoods, output: int) -> Array:
+    def _votes(self, found: Neighbourhoods, output: int, weights: Array | None) -> Array:
         """All training rows vote for a query that has no neighbour at any distance."""
-        votes = super()._votes(found, output)
+        votes = super()._votes(found, output, weights)
         if len(unvoted := np.flatnonzero(~votes.any(axis=1))):
             check_some_count(found.sums(found.weights != 0)[unvoted] == 0, "class_weight")
             some = found._replace(
                 left_out=None if found.left_out is None else found.left_out[unvoted]
             )
-            priors = self._weigh(votes[unvoted] + self._training_counts(some, output), some, output)
+            counts = votes[unvoted] + self._training_counts(some, output)
+            priors = self._weigh(counts, some, output, weights)
             check_some_count(priors.any(axis=1), "class_weight")
             votes[unvoted] = priors
         return votes

@@ -70,9 +70,9 @@ class SketchRadiusNeighborsClassifier(Classifier, RadiusSupervised, ExactParamet
     @reader
     def predict(self, X: MatrixLike | None) -> Array:
         """The label that most neighbours have. ``X=None`` leaves each training row out."""
-        found, columns = self._checked_neighbourhoods(X), []
+        winners, columns = self._winners(self._checked_neighbourhoods(X)), []
         for output, known in enumerate(each_output(self.classes_)):
-            best = self._winners(found, output)
+            best = winners[output]
             if self.outlier_label_ is None:
                 check_some_count(best >= 0, "class_weight")
             else:  # it comes last, and so has the place of no votes
