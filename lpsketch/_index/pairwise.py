@@ -14,7 +14,7 @@ from lpsketch._exact.all_pairs import numba_saving, tile_distances
 from lpsketch._exact.search import LARGE_JOB
 from lpsketch._index.mapped import verified
 from lpsketch._kernels.loading import has_numba, retried_without_numba
-from lpsketch._metrics.base import MAPPED_BYTES, Metric
+from lpsketch._metrics.base import Metric, dense_copy
 
 # The side of a tile. A dense one stays in cache, and its rows do not share cache sets, as they
 # would at a power of two. A sparse one must repay inverting its rows.
@@ -74,9 +74,7 @@ def _mapped(given: Rows, rows: Rows, metric: Metric, runner: Runner) -> Rows:
     view = Transformed(given, map_of)
     if rows.is_sparse or not metric.changes_rows or 32 * len(view) * view.width > runner.memory:
         return view
-    copy = np.empty((len(view), view.width), view.dtype)
-    size = runner.rows_within(32 * view.width, MAPPED_BYTES)
-    return Rows(runner.fill(copy, lambda span: as_dense(view[span]), size))
+    return dense_copy(view, runner)
 
 
 def _mend(reduced: Array, queries: Rows, rows: Rows, metric: Metric, runner: Runner) -> None:

@@ -3,7 +3,9 @@
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Self
 
-from lpsketch._core.rows import Rows
+import numpy as np
+
+from lpsketch._core.rows import Rows, as_dense
 from lpsketch._core.state import record, storable
 from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array, Matrix
@@ -119,3 +121,10 @@ class Metric:
     def snapped(self, reduced: Array) -> Array:
         """Those of sparse rows, with any that only rounding keeps from a common value set to it."""
         return reduced
+
+
+def dense_copy(view: Rows, runner: Runner) -> Rows:
+    """Mapped rows, made once and kept."""
+    copy = np.empty((len(view), view.width), view.dtype)
+    size = runner.rows_within(32 * view.width, MAPPED_BYTES)
+    return Rows(runner.fill(copy, lambda span: as_dense(view[span]), size))

@@ -14,7 +14,7 @@ from lpsketch._core.scaling import medians, scaling_sample
 from lpsketch._core.threads import Runner
 from lpsketch._core.types import Array, Matrix
 from lpsketch._core.views import Transformed
-from lpsketch._metrics.base import MAPPED_BYTES
+from lpsketch._metrics.base import dense_copy
 from lpsketch._metrics.euclidean import check_size, numbers
 from lpsketch._metrics.minkowski import Minkowski
 
@@ -79,9 +79,7 @@ class Mahalanobis(Minkowski):
         view = super().view(rows, runner)
         if 8 * len(rows) * rows.width > runner.memory or any(map(is_memory_mapped, rows.parts)):
             return view
-        copy = np.empty((len(rows), rows.width))
-        size = runner.rows_within(32 * rows.width, MAPPED_BYTES)
-        return Rows(runner.fill(copy, lambda span: as_dense(view[span]), size))
+        return dense_copy(view, runner)
 
     def cache_of(self, view: Rows) -> Array | None:
         return None if isinstance(view, Transformed) else as_dense(view[:])

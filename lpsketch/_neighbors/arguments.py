@@ -82,10 +82,10 @@ def read_settings(model: Any, extra_neighbors: int = 0) -> Settings:
 
 def effective_metric(model: Any) -> tuple[Any, dict[str, Any]]:
     """`effective_metric_` and `effective_metric_params_`, as scikit-learn sets them."""
-    options = checked_options(model.metric, model.metric_params, model.p)
+    options = dict(model.metric_params or {})  # which `read_settings` has checked
     if not is_named(model.metric, "minkowski"):
         return model.metric, options
-    p, weights = options.pop("p"), options.pop("w", None)
+    p, weights = options.pop("p", model.p), options.pop("w", None)
     if weights is None and p in NAMED_NORMS:
         return NAMED_NORMS[p], options
     return "minkowski", options | {"p": p, "w": weights}

@@ -71,7 +71,7 @@ class SketchKNeighborsRegressor(Regressor, SupervisedBase):
             shares = weights / weights.sum(axis=1, keepdims=True)
             means = np.einsum("qm,qm...->q...", shares, targets)
         if is_unvoted.any():
-            every = as_float(as_dense(self._targets.take(np.arange(self.n_samples_fit_))))
+            every = as_float(self._all_targets())
             means[is_unvoted] = every.mean(axis=0)
             if queries is None:
                 means[is_unvoted] += (means[is_unvoted] - every[is_unvoted]) / (len(every) - 1)

@@ -74,8 +74,11 @@ class Supervised(MultiOutputMixin, Updatable):
             )
         self._targets = Rows(y) if first else self._targets.append(y)
 
+    def _all_targets(self) -> Array:
+        return as_dense(self._targets.take(np.arange(self.n_samples_fit_)))
+
     def _left_out(self, X: Any) -> Array | None:
-        return as_dense(self._targets.take(np.arange(self.n_samples_fit_))) if X is None else None
+        return self._all_targets() if X is None else None
 
     def _drop_targets(self, is_removed: Array) -> None:
         self._targets = Rows(as_dense(self._targets[:]).compress(~is_removed, axis=0))
